@@ -1,0 +1,1 @@
+"""Bayesian variable selection with determinantal point process priors."""
