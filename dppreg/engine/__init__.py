@@ -1,0 +1,1 @@
+"""Arrays in, a posterior out. Nothing here knows of labels, pandas or notes."""

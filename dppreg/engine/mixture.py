@@ -1,0 +1,218 @@
+"""The posterior of the coefficients over a list of weighted models."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+
+from dppreg._types import Floats, Ints
+from dppreg.engine.gprior import GPrior
+from dppreg.engine.likelihood import Likelihood
+from dppreg.engine.problem import Problem
+from dppreg.engine.quantiles import Components, mixture_quantiles
+from dppreg.priors.space import Model
+
+#: The most numbers that one step of a batched computation holds.
+_BATCH = 2_000_000
+
+
+class Moments(Protocol):
+    """The first two moments of the standardised slopes."""
+
+    @property
+    def mean(self) -> Floats: ...
+
+    @property
+    def sigma2(self) -> float:
+        """The posterior mean of the error variance."""
+
+    def cov(self) -> Floats: ...
+
+    def variances(self, rows: Floats | None = None) -> Floats:
+        """Of each slope, or of each row's product with the slopes."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Group:
+    """Models with k columns each. The second axis of the last three is over g."""
+
+    columns: Ints
+    least_squares: Floats
+    #: The inverse of each model's triangular factor.
+    inverse: Floats
+    weight: Floats
+    shrinkage: Floats
+    #: What stands for sigma squared.
+    scale: Floats
+
+    def project(self, rows: Floats) -> tuple[Floats, Floats]:
+        """x'b and x'(X'X)^-1 x for every row (first axis) and model (second)."""
+        x = rows[:, self.columns].transpose(1, 0, 2)
+        fit = (x @ self.least_squares[:, :, None])[:, :, 0]
+        return fit.T, ((x @ self.inverse) ** 2).sum(axis=2).T
+
+
+def least_squares(
+    problem: Problem, models: Sequence[Model]
+) -> Iterator[tuple[list[int], Ints, Floats]]:
+    """Batches of positions in `models`, their columns, and the R of [X_model, y]."""
+    data, space = problem.data, problem.space
+    grouped = any(width > 1 for width in space.widths)
+    columns = [space.columns(model) if grouped else model for model in models]
+    by_k = defaultdict(list)
+    for position, some in enumerate(columns):
+        by_k[len(some)].append(position)
+    both = np.vstack([data.X.T, data.y])
+    for k, positions in by_k.items():
+        step = max(1, _BATCH // ((k + 1) * max(len(data.y), 400)))
+        for start in range(0, len(positions), step):
+            batch = positions[start : start + step]
+            index = np.array([(*columns[i], -1) for i in batch], dtype=np.intp)
+            R = np.zeros((len(batch), k + 1, k + 1))
+            R[:, : len(data.y)] = np.linalg.qr(both[index].transpose(0, 2, 1), mode="r")
+            yield batch, index[:, :-1], R
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """A mixture of normal or t distributions, one for each model and node of g."""
+
+    problem: Problem
+    likelihood: Likelihood
+    models: Sequence[Model]
+    weights: Floats
+
+    @cached_property
+    def _groups(self) -> list[_Group]:
+        groups = []
+        g = self.likelihood.g
+        for batch, columns, R in least_squares(self.problem, self.models):
+            inverse = np.linalg.inv(R[:, :-1, :-1])
+            slopes = (inverse @ R[:, :-1, -1:])[:, :, 0]
+            rss = R[:, -1, -1] ** 2
+            if isinstance(g, GPrior):
+                # Any order of two or more gives the means and variances exactly.
+                order = int(np.clip(200_000 // len(self.models), 5, 24))
+                u, mass = g.gauss_rule(columns.shape[1], rss, order)
+            else:
+                mass = np.ones((len(batch), 1))
+                u = self.likelihood.u * mass
+            scale = self.likelihood.variance_scale(rss[:, None] * (1 - u) + u)
+            weight = self.weights[batch, None] * mass
+            groups.append(_Group(columns, slopes, inverse, weight, 1 - u, scale))
+        return groups
+
+    @property
+    def _width(self) -> int:
+        return self.problem.data.X.shape[1]
+
+    def _by_column(self, group: _Group, values: Floats) -> Floats:
+        return np.bincount(group.columns.ravel(), values.ravel(), self._width)
+
+    @cached_property
+    def mean(self) -> Floats:
+        total = np.zeros(self._width)
+        for group in self._groups:
+            factor = (group.weight * group.shrinkage).sum(axis=1, keepdims=True)
+            total += self._by_column(group, factor * group.least_squares)
+        return total
+
+    @cached_property
+    def sigma2(self) -> float:
+        total = sum((group.weight * group.scale).sum() for group in self._groups)
+        return float(total) * self.likelihood.inflation
+
+    def cov(self) -> Floats:
+        total = np.zeros((self._width, self._width))
+        used = np.unique(np.concatenate([g.columns.ravel() for g in self._groups]))
+        between = np.zeros((len(used), len(used)))
+        for group in self._groups:
+            mass = group.weight.sum(axis=1)
+            s = (group.weight * group.shrinkage).sum(axis=1) / mass
+            s_spread = (group.weight * (group.shrinkage - s[:, None]) ** 2).sum(axis=1)
+            noise = (group.weight * group.shrinkage * group.scale).sum(axis=1)
+            b = group.least_squares
+            within = group.inverse @ group.inverse.transpose(0, 2, 1)
+            within *= self.likelihood.inflation * noise[:, None, None]
+            within += s_spread[:, None, None] * b[:, :, None] * b[:, None, :]
+            pairs = group.columns[:, :, None], group.columns[:, None, :]
+            np.add.at(total, pairs, within)
+            gaps = np.tile(-self.mean[used], (len(b), 1))
+            places = np.arange(len(b))[:, None], np.searchsorted(used, group.columns)
+            gaps[places] += s[:, None] * b
+            between += gaps.T @ (mass[:, None] * gaps)
+        total[np.ix_(used, used)] += between
+        return total
+
+    def variances(self, rows: Floats | None = None) -> Floats:
+        inflation = self.likelihood.inflation
+        parts = self._slopes if rows is None else self._products(rows, 0.0)
+        return np.concatenate([np.empty(0), *(c.variances(inflation) for c in parts)])
+
+    def quantiles(
+        self, probs: Sequence[float], rows: Floats | None, noise: Floats | float = 0.0
+    ) -> Floats:
+        """Of each slope, or of each row's product plus N(0, noise sigma^2).
+
+        Returns a column for each of `probs`.
+        """
+        dof = self.likelihood.dof if self.likelihood.sigma2 is None else np.inf
+        parts = self._slopes if rows is None else self._products(rows, noise)
+        found = (mixture_quantiles(part, dof, probs) for part in parts)
+        return np.concatenate([np.empty((0, len(probs))), *found])
+
+    @cached_property
+    def _slopes(self) -> list[Components]:
+        """Each slope's components; models without it make up the mass at zero."""
+        fields = []
+        for group in self._groups:
+            s = group.shrinkage[:, None, :]
+            unscaled = (group.inverse**2).sum(axis=2, keepdims=True)
+            arrays = np.broadcast_arrays(
+                group.columns[:, :, None],
+                group.weight[:, None, :],
+                group.least_squares[:, :, None] * s,
+                np.sqrt(unscaled * s * group.scale[:, None, :]),
+            )
+            fields.append([array.ravel() for array in arrays])
+        column, *rest = map(np.concatenate, zip(*fields, strict=True))
+        order = np.argsort(column, kind="stable")
+        starts = np.searchsorted(column[order], np.arange(self._width + 1))
+        weight, location, scale = (array[order] for array in rest)
+        # Summed over the models that lack the column, so that none gives exactly 0.
+        lacking = np.zeros(self._width)
+        for group in self._groups:
+            mass = np.broadcast_to(
+                group.weight.sum(axis=1)[:, None], group.columns.shape
+            )
+            absent = self._by_column(group, np.ones(mass.shape)) < len(mass)
+            lacking += absent * (group.weight.sum() - self._by_column(group, mass))
+        return [Components(starts, weight, location, scale, np.maximum(lacking, 0))]
+
+    def _products(self, rows: Floats, noise: Floats | float) -> Iterator[Components]:
+        groups = self._groups
+        weight = np.concatenate([group.weight.ravel() for group in groups])
+        widest = max(len(weight), *(group.columns.size for group in groups))
+        step = max(1, _BATCH // widest)
+        extra = np.broadcast_to(noise, len(rows))[:, None, None]
+        for start in range(0, len(rows), step):
+            some = rows[start : start + step]
+            locations, variances = [], []
+            for group in groups:
+                fit, leverage = group.project(some)
+                spread = leverage[:, :, None] * group.shrinkage
+                spread = (spread + extra[start : start + step]) * group.scale
+                locations.append(
+                    (fit[:, :, None] * group.shrinkage).reshape(len(some), -1)
+                )
+                variances.append(spread.reshape(len(some), -1))
+            yield Components(
+                np.arange(len(some) + 1) * len(weight),
+                np.tile(weight, len(some)),
+                np.hstack(locations).ravel(),
+                np.sqrt(np.hstack(variances)).ravel(),
+                np.zeros(len(some)),
+            )

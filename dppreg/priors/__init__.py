@@ -1,0 +1,1 @@
+"""Priors on models: the kernels, the allowed models and the normaliser."""

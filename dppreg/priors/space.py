@@ -1,0 +1,156 @@
+"""The allowed models."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import gammaln
+
+from dppreg._types import Floats, Ints
+
+#: A model: the indices of its terms, in increasing order.
+Model = tuple[int, ...]
+
+_PARTICLES = 2000
+
+
+@dataclass(frozen=True)
+class ModelSpace:
+    """Every model that holds `always`, adds some of `optional` and obeys the limits.
+
+    Attributes
+    ----------
+    widths
+        The number of columns of each term; columns are in term order.
+    parents
+        For each term, the earlier optional terms that a model needs beside it.
+    max_terms, max_columns
+        Limits on a whole model, `always` included.
+    """
+
+    widths: tuple[int, ...]
+    parents: tuple[Model, ...]
+    always: Model
+    optional: Model
+    max_terms: int
+    max_columns: int
+
+    @property
+    def n_terms(self) -> int:
+        return len(self.widths)
+
+    @cached_property
+    def starts(self) -> Ints:
+        """Term j has the columns from starts[j] up to starts[j + 1]."""
+        return np.cumsum((0, *self.widths))
+
+    def columns(self, terms: Sequence[int]) -> Ints:
+        """The columns of these terms, in the order given."""
+        starts = self.starts
+        spans = (range(starts[term], starts[term + 1]) for term in terms)
+        return np.array([column for span in spans for column in span], dtype=np.intp)
+
+    @cached_property
+    def has_heredity(self) -> bool:
+        return any(self.parents[term] for term in self.optional)
+
+    @cached_property
+    def has_groups(self) -> bool:
+        return any(self.widths[term] > 1 for term in self.optional)
+
+    @cached_property
+    def spare_columns(self) -> int:
+        """The most columns that a model may add to `always`."""
+        return self.max_columns - sum(self.widths[term] for term in self.always)
+
+    @cached_property
+    def spare_terms(self) -> int:
+        """The most terms that a model may add to `always`."""
+        narrowest = np.cumsum(sorted(self.widths[term] for term in self.optional))
+        fit = int(np.searchsorted(narrowest, self.spare_columns, side="right"))
+        return min(fit, self.max_terms - len(self.always))
+
+    @cached_property
+    def only_size_limits(self) -> bool:
+        """Whether every set of at most `spare_terms` optional terms is allowed."""
+        widest = sorted((self.widths[term] for term in self.optional), reverse=True)
+        fits = sum(widest[: self.spare_terms]) <= self.spare_columns
+        return fits and not self.has_heredity
+
+    def allows(self, model: Sequence[int]) -> bool:
+        held = set(model)
+        return (
+            set(self.always) <= held <= {*self.always, *self.optional}
+            and len(held) <= self.max_terms
+            and sum(self.widths[term] for term in held) <= self.max_columns
+            and all(held.issuperset(self.parents[term]) for term in held)
+        )
+
+    def within(self, terms: Sequence[int]) -> "ModelSpace":
+        """The allowed models that add only these terms to `always`."""
+        kept = set(terms)
+        optional = (t for t in self.optional if kept.issuperset((t, *self.parents[t])))
+        return replace(self, optional=tuple(optional))
+
+    @cached_property
+    def log_count(self) -> float:
+        """The log of the number of models; an estimate for large irregular spaces."""
+        if self.only_size_limits:
+            counts = log_binomials(len(self.optional), self.spare_terms)
+            return float(np.logaddexp.reduce(counts))
+        return self._log_count_by_particles()
+
+    def _log_count_by_particles(self) -> float:
+        # Decide the terms in turn for a weighted population of partial models. It
+        # is thinned within sizes, since small partial models are rare but have the
+        # most completions.
+        needed = sorted({q for term in self.optional for q in self.parents[term]})
+        slot = {term: 2 + i for i, term in enumerate(needed)}
+        state = np.zeros((1, 2 + len(needed)), dtype=np.int32)
+        log_weight = np.zeros(1)
+        rng = np.random.default_rng(0)
+        for term in self.optional:
+            fits = state[:, 0] < self.spare_terms
+            fits &= state[:, 1] + self.widths[term] <= self.spare_columns
+            fits &= state[:, [slot[q] for q in self.parents[term]]].all(axis=1)
+            grown = state[fits]
+            grown[:, :2] += (1, self.widths[term])
+            if term in slot:
+                grown[:, slot[term]] = 1
+            state = np.concatenate([state, grown])
+            log_weight = np.concatenate([log_weight, log_weight[fits]])
+            if len(state) > 2 * _PARTICLES:
+                sizes = np.bincount(state[:, 0])
+                keep = _PARTICLES / np.count_nonzero(sizes) / sizes[state[:, 0]]
+                kept = rng.random(len(state)) < keep
+                state = state[kept]
+                log_weight = (log_weight - np.log(np.minimum(keep, 1)))[kept]
+        return float(np.logaddexp.reduce(log_weight))
+
+
+def log_binomials(count: int, largest: int) -> Floats:
+    """log C(count, s) for s from 0 to `largest`."""
+    sizes = np.arange(largest + 1.0)
+    return gammaln(count + 1) - gammaln(sizes + 1) - gammaln(count - sizes + 1)
+
+
+def build_space(
+    widths: Sequence[int],
+    parents: Sequence[Model],
+    always: Sequence[int] = (),
+    max_terms: int | None = None,
+    max_columns: int | None = None,
+) -> ModelSpace:
+    """Make a space whose `always` is closed under `parents` and fits the limits."""
+    forced = {q for term in always for q in (term, *parents[term])}
+    return ModelSpace(
+        widths=tuple(widths),
+        parents=tuple(tuple(q for q in some if q not in forced) for some in parents),
+        always=tuple(sorted(forced)),
+        optional=tuple(term for term in range(len(widths)) if term not in forced),
+        max_terms=min(len(widths), len(widths) if max_terms is None else max_terms),
+        max_columns=sum(widths)
+        if max_columns is None
+        else max(max_columns, sum(widths[term] for term in forced)),
+    )
