@@ -1,0 +1,256 @@
+"""From terms and a table to a design: the steps that formulas and arrays share."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._types import Floats
+from .algebra import Expansion
+from .aliasing import ROUNDING, constant_columns
+from .blueprint import Blueprint, Variable, total_offset
+from .columns import check_text, is_placeholder, is_plain
+from .design import Design
+from .factors import Factor, resolve_contrast
+from .matrix import build_matrix
+from .rows import choose_rows
+from .syntax import backticked
+from .table import Table
+from .variables import Reading, from_numbers, read
+from .wording import counted, listing, shown
+
+_REMEDY = "Correct the data or the formula, or leave such rows out with subset=."
+_CHUNK = 8192
+
+
+def build_design(
+    response: Reading,
+    expansion: Expansion,
+    table: Table,
+    *,
+    formula: str | None,
+    weights: Any,
+    subset: Any,
+    missing: str,
+    namespace: Mapping[str, Any],
+) -> Design:
+    """Read the variables, choose the rows, settle the levels and code the terms."""
+    used = sorted({v for term in expansion.terms for v in term} | {*expansion.offsets})
+    number = {v: i for i, v in enumerate(used)}
+    terms = [tuple(number[v] for v in term) for term in expansion.terms]
+    offsets = tuple(number[v] for v in expansion.offsets)
+    readings, block = _read_all(expansion, used, table, namespace, formula is None)
+    everything = [response, *readings]
+    for reading in [response, *(readings[v] for v in offsets)]:
+        if np.asarray(reading.values).ndim != 1:
+            raise ValueError(
+                f"{reading.name} has several columns, but a response or an offset "
+                "is one column. Fit one response at a time."
+            )
+
+    rows = choose_rows(table, everything, weights, subset, missing, namespace)
+    least = 3 if expansion.intercept else 2
+    if rows.n < least:
+        raise ValueError(
+            f"Too few rows: the fit has {counted(rows.n, 'row')} and needs at least "
+            f"{least}. {' '.join(rows.notes)}".strip()
+        )
+    for reading in everything:
+        reading.check(rows.positions, table.index, _REMEDY)
+    index = table.index if rows.positions is None else table.index[rows.positions]
+
+    if block is not None and terms == [(v,) for v in range(block.shape[1])]:
+        if rows.positions is not None:
+            block = block.T.take(rows.positions, axis=1).T
+    else:
+        block = None
+    notes = [*expansion.notes, *rows.notes, *_type_notes(everything)]
+    variables, suffixes, values = [], [], []
+    for v, reading in enumerate(readings):
+        direct = block is not None and v < block.shape[1]
+        value = reading.values if direct else reading.take(rows.positions)
+        if isinstance(value, Factor):
+            value = _settled(reading, value, index, formula is None, notes)
+        variable, ends = _described(reading, value)
+        variables.append(variable)
+        suffixes.append(ends)
+        values.append(value)
+
+    y = np.asarray(response.take(rows.positions))
+    offset = total_offset(offsets, values)
+    _check_response(response.name, y, offset, expansion.intercept)
+    matrix = build_matrix(
+        terms,
+        variables,
+        suffixes,
+        values,
+        expansion.intercept,
+        rows.weights,
+        index,
+        block,
+    )
+    return Design(
+        y=y,
+        X=matrix.X,
+        offset=offset,
+        weights=rows.weights,
+        intercept=expansion.intercept,
+        response=response.name,
+        formula=formula,
+        columns=matrix.columns,
+        terms=matrix.terms,
+        index=index.copy(),
+        n_missing=rows.n_missing,
+        notes=(*notes, *matrix.notes),
+        blueprint=Blueprint(
+            tuple(variables),
+            matrix.codings,
+            matrix.dropped,
+            offsets,
+            tuple(table.names) if formula is None else None,
+        ),
+    )
+
+
+def _read_all(
+    expansion: Expansion,
+    used: list[int],
+    table: Table,
+    namespace: Mapping[str, Any],
+    arrays: bool,
+) -> tuple[list[Reading], Floats | None]:
+    """Read the variables; also return the block that the plain ones share, if first.
+
+    In the common case that block is the design matrix, and the data is copied once.
+    """
+    plain, readings = {}, {}
+    for v in used:
+        mention = expansion.variables[v]
+        if mention.source is None and mention.name in table:
+            cells = table[mention.name]
+            # Beside arrays, dummies from pandas.get_dummies are numbers.
+            if is_plain(cells) or (arrays and cells.dtype == bool):
+                plain[v] = cells if isinstance(cells, np.ndarray) else cells.values
+                continue
+        need = "An offset must be numbers" if v in expansion.offsets else None
+        readings[v] = read(mention, table, namespace, need)
+
+    block = np.empty((table.n, len(plain)), order="F")
+    finite = np.ones(len(plain), dtype=bool)
+    # By chunks of rows, so that a source stored row by row is read from the cache.
+    for start in range(0, table.n, _CHUNK):
+        chunk = block[start : start + _CHUNK]
+        for j, cells in enumerate(plain.values()):
+            chunk[:, j] = cells[start : start + _CHUNK]
+        finite &= np.isfinite(chunk).all(axis=0)
+    for j, v in enumerate(plain):
+        make: Any = Reading if finite[j] else from_numbers
+        readings[v] = make(expansion.variables[v].name, block[:, j])
+    leading = list(plain) == used[: len(plain)]
+    return [readings[v] for v in used], block if leading else None
+
+
+def _type_notes(readings: list[Reading]) -> list[str]:
+    notes = []
+    if readings[0].kind == "logical":
+        notes.append(f"The response {readings[0].name} is read as 1 for True, else 0.")
+    if held := [reading.name for reading in readings if reading.kind == "object"]:
+        notes.append(f"Read the Python objects in {listing(held)} as numbers.")
+    for reading in readings[1:]:
+        if reading.recipe is not None and reading.recipe.obstacle is not None:
+            notes.append(
+                f"{reading.name} cannot be computed for new rows, because "
+                f"{reading.recipe.obstacle}."
+            )
+    return notes
+
+
+def _settled(
+    reading: Reading, factor: Factor, index: pd.Index, arrays: bool, notes: list[str]
+) -> Factor:
+    """Return a factor on the levels that occur, having checked that it is one."""
+    name, levels = reading.name, factor.used()
+    spelled = name if reading.recipe else backticked(name)
+    insist = "make it a pandas Categorical" if arrays else f"write factor({spelled})"
+    if reading.kind == "text":
+        check_text(factor.codes, factor.levels, name, index, insist)
+    if reading.kind in ("text", "category"):
+        if len(levels) == len(factor):
+            remove = "Drop the column" if arrays else f"Write '- {spelled}' to drop it"
+            raise ValueError(
+                f"{name!r} has a different level in every row, such as "
+                f"{shown(levels[factor.recoded(levels).codes[0]])}, so it is an "
+                f"identifier and not a predictor. {remove}, or make it the index."
+            )
+        notes.extend(_level_notes(name, levels, len(factor)))
+    if reading.kind != "logical" and len(levels) < len(factor.levels):
+        kept = set(levels)
+        unused = [shown(level) for level in factor.levels if level not in kept]
+        notes.append(
+            f"Dropped {counted(len(unused), 'unused level')} of {name}: "
+            f"{listing(unused)}."
+        )
+    return factor.recoded(levels)
+
+
+def _level_notes(name: str, levels: list[Any], n: int) -> list[str]:
+    notes = []
+    if len(levels) > max(10, n / 2):
+        notes.append(
+            f"{name} is a factor with {len(levels):,} levels in {n:,} rows. If it is "
+            "an identifier or a measurement held as text, leave it out or convert it."
+        )
+    blanks = [v for v in levels if is_placeholder(v) and v.strip().lower() != "none"]
+    if blanks:
+        notes.append(
+            f"In {name}, {listing([shown(v) for v in blanks])} counts as a level, not "
+            "as a missing value."
+        )
+    spellings: dict[str, list[str]] = {}
+    for level in levels:
+        folded = " ".join(str(level).casefold().split())
+        spellings.setdefault(folded, []).append(shown(level))
+    if alike := [group for group in spellings.values() if len(group) > 1]:
+        notes.append(
+            f"In {name}, levels that are spelt almost alike, such as "
+            f"{listing(alike[0])}, are kept apart."
+        )
+    return notes
+
+
+def _described(reading: Reading, value: Floats | Factor) -> tuple[Variable, list[str]]:
+    """Return a variable's record, and the suffixes of its columns' labels."""
+    name, recipe = reading.name, reading.recipe
+    if not isinstance(value, Factor):
+        if value.ndim == 1:
+            return Variable(name, recipe), [""]
+        width = value.shape[1]
+        return Variable(name, recipe, width), [f"[{j}]" for j in range(width)]
+    try:
+        contrast, suffixes = resolve_contrast(value)
+    except Exception as error:  # patsy's own errors derive from Exception alone.
+        raise ValueError(
+            f"Cannot use the contrasts of {name}: {str(error).rstrip('.')}. The levels "
+            f"in the rows used are {listing([shown(v) for v in value.levels])}."
+        ) from error
+    return Variable(name, recipe, 1, value.levels, contrast), suffixes
+
+
+def _check_response(
+    name: str, y: Floats, offset: Floats | None, intercept: bool
+) -> None:
+    if offset is None:
+        constant = bool(constant_columns(y[:, None], intercept)[0])
+    else:
+        rest = y - offset
+        spread = np.ptp(rest) if intercept else np.abs(rest).max()
+        constant = spread <= ROUNDING * max(np.abs(y).max(), np.abs(offset).max())
+    if constant:
+        raise ValueError(
+            f"The response {name!r}{'' if offset is None else ' less the offset'} is "
+            f"constant{'' if intercept else ' at zero'} in the rows used, so there is "
+            "nothing to explain. Check the response and the rows chosen."
+        )

@@ -1,0 +1,197 @@
+"""The design: what the other rooms get from a formula and its data."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._types import Floats
+from . import state as stored
+from .algebra import Mention, expand
+from .blueprint import Blueprint, Coding
+from .syntax import parse_expression
+from .wording import suggestion
+
+
+@dataclass(frozen=True)
+class Term:
+    """Columns that enter and leave a model together.
+
+    Attributes
+    ----------
+    name : str
+        As the formula writes it; a plain column has its plain name.
+    columns : tuple of int
+        Its columns of `Design.X`, which are adjacent.
+    parents : tuple of int
+        All its lower-order terms that the design has. They come before it.
+    """
+
+    name: str
+    columns: tuple[int, ...]
+    parents: tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class NewRows:
+    """New data, coded as the training data was.
+
+    Attributes
+    ----------
+    X : ndarray of shape (m, P)
+        Zero in the columns of terms not asked for, NaN where a value is missing.
+    offset : ndarray of shape (m,) or None
+    index : pandas.Index
+    """
+
+    X: Floats
+    offset: Floats | None
+    index: pd.Index
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A response, a matrix of predictors, and how they were made.
+
+    Attributes
+    ----------
+    y : ndarray of shape (n,)
+        The response in the rows used. The offset is not subtracted.
+    X : ndarray of shape (n, P)
+        Finite, in Fortran order and the data's units, with no intercept column.
+    offset, weights : ndarray of shape (n,) or None
+        Weights are positive.
+    intercept : bool
+    response : str
+    formula : str or None
+        None for a design made from arrays.
+    columns : tuple of str
+        Unique labels, in the style of statsmodels.
+    terms : tuple of Term
+        By degree, and then as written.
+    index : pandas.Index
+        The labels of the rows used.
+    n_missing : int
+        The number of rows dropped for missing values.
+    notes : tuple of str
+        Sentences on all that was dropped or retyped.
+    blueprint : Blueprint
+        The record that `new_rows` replays.
+
+    Examples
+    --------
+    >>> from dppreg.formula import design_from_formula
+    >>> data = {"y": [1, 3, 2, 5], "x": [1, 2, 3, 6], "f": ["a", "b", "b", "a"]}
+    >>> design = design_from_formula("y ~ center(x) + f", data)
+    >>> design.term_index("center( x )")
+    0
+    >>> design.new_rows({"x": 10, "f": "b"}, [0, 1]).X
+    array([[7., 1.]])
+    """
+
+    y: Floats
+    X: Floats
+    offset: Floats | None
+    weights: Floats | None
+    intercept: bool
+    response: str
+    formula: str | None
+    columns: tuple[str, ...]
+    terms: tuple[Term, ...]
+    index: pd.Index
+    n_missing: int
+    notes: tuple[str, ...]
+    blueprint: Blueprint = field(repr=False)
+
+    def term_index(self, name: Any) -> int:
+        """Return the position of a term, however it is spaced, quoted or ordered."""
+        text = str(name)
+        names = [term.name for term in self.terms]
+        if text in names:
+            return names.index(text)
+        wanted = None
+        with contextlib.suppress(ValueError):
+            parsed = expand(parse_expression(text), text, ())
+            if len(parsed.terms) == 1:
+                wanted = {parsed.variables[v].key for v in parsed.terms[0]}
+        for position, coding in enumerate(
+            self.blueprint.terms + self.blueprint.dropped
+        ):
+            if coding.name == text or (wanted and self._keys(coding) == wanted):
+                if position < len(names):
+                    return position
+                raise ValueError(
+                    f"The term {text!r} was dropped, because it is constant, aliased "
+                    "or the response. Leave it out."
+                )
+        raise ValueError(
+            f"{text!r} is not a term of the model. {suggestion(text, names, 'terms')}"
+        )
+
+    def _keys(self, coding: Coding) -> set[Any]:
+        keys = set()
+        for v in coding.variables:
+            name, recipe = self.blueprint.variables[v][:2]
+            bare = recipe is None or recipe.columns == [name]
+            keys.add(Mention(name, None if bare or not recipe else recipe.source).key)
+        return keys
+
+    def new_rows(self, newdata: Any, terms: Sequence[int]) -> NewRows:
+        """Code new data, reading only what ``terms`` and the offset need."""
+        terms = [int(t) for t in terms]
+        blocks, offset, index = self.blueprint.replay(newdata, terms)
+        X = np.zeros((len(index), len(self.columns)), order="F")
+        for t, block in zip(terms, blocks, strict=True):
+            columns = self.terms[t].columns
+            X[:, columns[0] : columns[-1] + 1] = block
+        return NewRows(X, offset, index)
+
+    def to_state(self) -> dict[str, Any]:
+        """Return the design as plain Python values and NumPy arrays."""
+        return {
+            "version": stored.VERSION,
+            "y": self.y,
+            "X": self.X,
+            "offset": self.offset,
+            "weights": self.weights,
+            "intercept": self.intercept,
+            "response": self.response,
+            "formula": self.formula,
+            "columns": self.columns,
+            "terms": [(term.name, term.columns, term.parents) for term in self.terms],
+            "index": stored.index_to_state(self.index),
+            "n_missing": self.n_missing,
+            "notes": self.notes,
+            "blueprint": stored.blueprint_to_state(self.blueprint),
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Design:
+        """Rebuild a design from `to_state`. None of the caller's code is run."""
+        if state["version"] > stored.VERSION:
+            raise ValueError(
+                "This design was saved by a newer dppreg. Upgrade dppreg to read it."
+            )
+        return cls(
+            y=state["y"],
+            X=np.asfortranarray(state["X"]),
+            offset=state["offset"],
+            weights=state["weights"],
+            intercept=state["intercept"],
+            response=state["response"],
+            formula=state["formula"],
+            columns=tuple(state["columns"]),
+            terms=tuple(Term(n, tuple(c), tuple(p)) for n, c, p in state["terms"]),
+            index=stored.index_from_state(state["index"]),
+            n_missing=state["n_missing"],
+            notes=tuple(state["notes"]),
+            blueprint=stored.blueprint_from_state(state["blueprint"]),
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Design.from_state, (self.to_state(),)

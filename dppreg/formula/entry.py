@@ -1,0 +1,212 @@
+"""The two ways to a design: a formula with a frame, or arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .algebra import Expansion, Mention, expand, mention, names_in
+from .build import build_design
+from .design import Design
+from .syntax import Node, backticked, parse_formula
+from .table import Table, as_cells, as_table, index_of, is_frame
+from .variables import from_column, read
+from .wording import listing
+
+_NEED = "The response must be numbers"
+
+
+def design_from_formula(
+    formula: str,
+    data: Any,
+    *,
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    namespace: Mapping[str, Any] | None = None,
+) -> Design:
+    """Build the design of an R-style formula.
+
+    Parameters
+    ----------
+    formula : str
+        For instance ``"log(y) ~ . - id + poly(x, 2)"``.
+    data : DataFrame or dict
+        From pandas, polars or Arrow. It is never changed.
+    weights : str or array_like, optional
+        A column, an expression, or a number for each row.
+    subset : str or array_like, optional
+        A column, a condition, a truth value for each row, positions or labels.
+    missing : {"drop", "raise"}
+        What to do about a row that lacks a value which the formula uses.
+    namespace : Mapping, optional
+        The caller's variables and functions; see `caller_namespace`.
+
+    Returns
+    -------
+    Design
+
+    Examples
+    --------
+    >>> data = {"y": [1, 3, 2, 5, 4], "x": [7, 1, 11, 2, 4], "f": list("ababb")}
+    >>> design = design_from_formula("y ~ f * x + I(x^2)", data)
+    >>> design.columns
+    ('f[T.b]', 'x', 'I(x^2)', 'f[T.b]:x')
+    >>> design.terms[-1]
+    Term(name='f:x', columns=(3,), parents=(0, 1))
+    """
+    if not isinstance(formula, str):
+        raise TypeError(
+            f"formula must be text such as 'y ~ a + b', not {type(formula).__name__}."
+        )
+    namespace = {} if namespace is None else namespace
+    table = as_table(data)
+    left, right = parse_formula(formula)
+    if left.kind == "constant":
+        raise ValueError(
+            f"The response is the constant {left.value!r}. A column of that name goes "
+            f"in backticks: `{left.value}`."
+        )
+    target = mention(left, formula)
+    response = read(target, table, namespace, _NEED)
+    spent = {table.find(name) for name in (*names_in(left), *response.inputs)}
+    dot = [name for name in table.names if name not in spent]
+    expansion = expand(right, formula, dot, table.find)
+
+    _check_removed(expansion, table, namespace)
+    for term in expansion.terms:
+        if len(term) == 1 and expansion.variables[term[0]].key == target.key:
+            expansion.terms.remove(term)
+            expansion.notes.append(
+                f"Dropped {target.name} from the predictors: it is the response."
+            )
+            break
+    expansion.notes += _dot_notes(expansion, right, weights, table)
+    return build_design(
+        response,
+        expansion,
+        table,
+        formula=formula,
+        weights=weights,
+        subset=subset,
+        missing=missing,
+        namespace=namespace,
+    )
+
+
+def design_from_arrays(
+    endog: Any,
+    exog: Any,
+    *,
+    intercept: bool = True,
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+) -> Design:
+    """Build a design with one term for each column of ``exog``.
+
+    Parameters
+    ----------
+    endog : array_like of shape (n,)
+        The response.
+    exog : array_like of shape (n, p) or (n,)
+        The predictors. A frame or a Series gives their names; otherwise they are x1,
+        x2 and so on.
+    intercept : bool
+        Whether the model has one. If so, a constant column is dropped with a note.
+    weights, subset, missing
+        As in `design_from_formula`.
+
+    Returns
+    -------
+    Design
+
+    Examples
+    --------
+    >>> design = design_from_arrays([1, 3, 2], [[1, 5], [1, 7], [1, 4]])
+    >>> design.columns
+    ('x2',)
+    """
+    if not isinstance(intercept, bool | np.bool_):
+        raise TypeError(f"intercept must be True or False, not {intercept!r}.")
+    name = getattr(endog, "name", None)
+    if isinstance(endog, pd.DataFrame) and endog.shape[1] == 1:
+        name, endog = endog.columns[0], endog.iloc[:, 0]
+    name = "y" if name is None or name == "" else str(name)
+    y = as_cells(endog)
+    if y.ndim == 0:
+        raise TypeError(f"endog must be an array, not {type(endog).__name__}.")
+    table = _exog_table(np.empty((len(y), 0)) if exog is None else exog)
+    table.beside(endog, "endog")
+    if not table.labelled and (index := index_of(endog)) is not None:
+        table.index, table.labelled = index, True
+    expansion = Expansion(
+        variables=[Mention(column) for column in table.names],
+        terms=[(j,) for j in range(len(table.names))],
+        intercept=bool(intercept),
+    )
+    return build_design(
+        from_column(name, y, table.index, _NEED),
+        expansion,
+        table,
+        formula=None,
+        weights=weights,
+        subset=subset,
+        missing=missing,
+        namespace={},
+    )
+
+
+def _exog_table(exog: Any) -> Table:
+    if is_frame(exog):
+        return as_table(exog, "exog")
+    cells = as_cells(exog)
+    if cells.ndim == 1:
+        name = getattr(exog, "name", None)
+        names = ["x1" if name is None or name == "" else name]
+        return Table(names, lambda _: cells, len(cells), index_of(exog))
+    if cells.ndim != 2:
+        raise ValueError(
+            "exog must be a matrix with a row for each observation, but it has shape "
+            f"{cells.shape}."
+        )
+    names = [f"x{j + 1}" for j in range(cells.shape[1])]
+    return Table(names, lambda j: cells[:, j], len(cells))
+
+
+def _check_removed(
+    expansion: Expansion, table: Table, namespace: Mapping[str, Any]
+) -> None:
+    """Refuse a misspelt name after a minus sign: its column would stay in."""
+    used = {v for term in expansion.terms for v in term}
+    for v, (name, source) in enumerate(expansion.variables):
+        if source is None and v not in used and name not in table:
+            read(Mention(name), table, namespace)
+
+
+def _has_dot(node: Node) -> bool:
+    return node[:2] == ("name", ".") or any(map(_has_dot, node.args))
+
+
+def _dot_notes(
+    expansion: Expansion, right: Node, weights: Any, table: Table
+) -> list[str]:
+    """Point out the columns that ``.`` brings in though they are hardly predictors."""
+    if not _has_dot(right):
+        return []
+    names = [expansion.variables[t[0]].name for t in expansion.terms if len(t) == 1]
+    notes = []
+    if isinstance(weights, str | int) and str(weights) in names:
+        notes.append(
+            f"The weights {weights} are also a predictor, as in R. Write "
+            f"'- {backticked(str(weights))}' to leave them out."
+        )
+    if unnamed := [name for name in names if name.startswith("Unnamed: ")]:
+        notes.append(
+            f"'.' brings in {listing([repr(name) for name in unnamed])}, which had no "
+            "heading in its file. If it numbers the rows, read it with index_col=0."
+        )
+    return notes

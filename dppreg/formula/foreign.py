@@ -1,0 +1,123 @@
+"""The border with code that is not ours: NumPy, pandas and the caller's functions."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .columns import kind_of
+from .operators import by_row, gaps, numbers, plain
+
+# Functions that are about missing values, whose answer for a gap is therefore kept.
+HANDLE_GAPS = (
+    *("isna", "isnull", "notna", "notnull", "isnan", "isfinite"),
+    *("fillna", "nan_to_num", "ffill", "bfill", "interpolate", "fmin", "fmax"),
+)
+_LIBRARIES = ("builtins", "math", "numpy", "pandas", "patsy", "scipy", "sklearn")
+_LIBRARIES += ("statistics", "formulaic", "matplotlib")
+
+
+@dataclass(frozen=True)
+class Frame:
+    """A caller's DataFrame on its way to a column, as in ``other$x``."""
+
+    frame: pd.DataFrame
+
+
+def is_library(function: Any) -> bool:
+    """Say whether a function was merely imported, as by ``from math import log``."""
+    module = getattr(function, "__module__", None) or type(function).__module__
+    return module.partition(".")[0] in _LIBRARIES
+
+
+def is_method(name: str) -> bool:
+    """Say whether ``x.<name>`` asks something of the column x."""
+    return name in ("dt", "str", "values") or callable(getattr(pd.Series, name, None))
+
+
+def is_vector(value: Any) -> bool:
+    """Say whether a value is a sequence that could be a column or a matrix."""
+    if isinstance(value, list | tuple):
+        return not any(by_row(item) for item in value[:1])
+    if isinstance(value, range):
+        return True
+    return (
+        hasattr(value, "__array__")
+        and hasattr(value, "__len__")
+        and (getattr(value, "shape", None) != () and not isinstance(value, type))
+    )
+
+
+def as_parameter(value: Any, keyed: bool = True) -> Any:
+    """Keep a pandas object that does not follow the rows from passing for one."""
+    if isinstance(value, pd.Series) and keyed and value.index.inferred_type == "string":
+        return value.to_dict()
+    return value.to_numpy() if isinstance(value, pd.Series | pd.DataFrame) else value
+
+
+def lend(value: Any) -> Any:
+    """Return a value as foreign code expects it: a Series, or a 2-D array."""
+    if isinstance(value, Frame):
+        return value.frame
+    if isinstance(value, pd.DataFrame):
+        return value.to_numpy(copy=True)
+    if isinstance(value, list):
+        return [lend(item) for item in value]
+    value = plain(value)
+    if isinstance(value, pd.Series) and isinstance(value.dtype, pd.BooleanDtype):
+        return value.fillna(False).astype(bool)
+    return value
+
+
+def call(function: Any, args: list[Any], keywords: dict[str, Any]) -> Any:
+    """Call a foreign function on values."""
+    if isinstance(function, np.ufunc) and function.__name__ not in HANDLE_GAPS:
+        if len(args) > function.nin:
+            # NumPy would overwrite it with the result.
+            raise ValueError(f"np.{function.__name__} takes {function.nin} argument(s)")
+        # On truth values NumPy would work in half precision.
+        args = [
+            pd.Series(numbers(arg)) if isinstance(arg, pd.Series) else arg
+            for arg in args
+        ]
+    return function(*lend(args), **{key: lend(v) for key, v in keywords.items()})
+
+
+def subscript(owner: Any, keys: list[Any]) -> Any:
+    """Return ``owner[keys]``, where a column of keys looks up a value for each row."""
+    owner = lend(owner)
+    if len(keys) == 1 and by_row(keys[0]):
+        key = lend(keys[0])
+        if kind_of(key) == "logical":
+            return np.asarray(owner)[key.to_numpy()]
+        table = owner if isinstance(owner, dict) else dict(enumerate(owner))
+        return key.map(table)
+    return owner[keys[0] if len(keys) == 1 else tuple(keys)]
+
+
+def with_gaps(result: Any, operands: list[Any]) -> Any:
+    """Make a result missing wherever an operand is.
+
+    Otherwise a function such as ``lambda x: x > 3`` would turn a gap into False.
+    """
+    missing = np.zeros(len(result), dtype=bool)
+    for operand in operands:
+        for item in operand if isinstance(operand, list) else [operand]:
+            if by_row(item):
+                missing |= gaps(item)
+    if missing.any():
+        result.loc[missing] = None
+    return result
+
+
+def explain(error: Exception) -> str:
+    """Word an exception for someone who wrote a formula."""
+    text = str(error).strip().rstrip(".")
+    if isinstance(error, TypeError):
+        # Python would name our private function.
+        return re.sub(r"^[\w.<>]+\(\) (?=got|takes|missing)", "it ", text)
+    return text if type(error) is ValueError else f"{type(error).__name__}: {text}"

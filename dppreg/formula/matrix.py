@@ -1,0 +1,187 @@
+"""Turn terms and their variables' values into labelled columns of full rank."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._types import Bools, Floats
+from .algebra import full_codings, lower_order
+from .aliasing import aliased_columns, constant_columns
+from .blueprint import Coding, Variable, check_overflow, term_columns
+from .design import Term
+from .wording import counted, listing
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """The columns that were kept, and the terms that have any."""
+
+    X: Floats
+    columns: tuple[str, ...]
+    terms: tuple[Term, ...]
+    codings: tuple[Coding, ...]
+    dropped: tuple[Coding, ...]
+    notes: list[str]
+
+
+def build_matrix(
+    terms: Sequence[tuple[int, ...]],
+    variables: Sequence[Variable],
+    suffixes: Sequence[list[str]],
+    values: Sequence[Any],
+    intercept: bool,
+    weights: Floats | None,
+    index: pd.Index,
+    ready: Floats | None,
+) -> Matrix:
+    """Code ``terms``. ``ready`` is their columns, if the caller has them already."""
+    factors = {v for v, variable in enumerate(variables) if variable.levels is not None}
+    fulls = full_codings(terms, factors, intercept)
+    names = _distinct(
+        [":".join(variables[v].name for v in term) for term in terms],
+        [len(term) == 1 and variables[term[0]].recipe is None for term in terms],
+    )
+    codings = [Coding(*parts, ()) for parts in zip(names, terms, fulls, strict=True)]
+    labels = [_labels(coding, variables, suffixes) for coding in codings]
+    starts = np.cumsum([0, *map(len, labels)]).tolist()
+    spans = [range(starts[t], starts[t + 1]) for t in range(len(terms))]
+
+    X = ready
+    if X is None:
+        X = np.empty((len(index), starts[-1]), order="F")
+        for coding, span in zip(codings, spans, strict=True):
+            block = term_columns(coding, variables, values)
+            if len(coding.variables) > 1:
+                check_overflow(block, coding.name, index)
+            X[:, span.start : span.stop] = block
+
+    parents = lower_order(terms)
+    constant = constant_columns(X, intercept)
+    keep = ~constant
+    for t, term in enumerate(terms):
+        # Treatment contrasts on levels that all occur are independent as they stand.
+        simple = len(term) == 1 and isinstance(variables[term[0]].contrast, int)
+        if (parents[t] or len(spans[t]) > 1) and not simple:
+            before = [j for parent in parents[t] for j in spans[parent] if keep[j]]
+            own = [j for j in spans[t] if keep[j]]
+            if own:
+                block = X.T[before + own].T
+                keep[own] = ~aliased_columns(block, len(before), intercept, weights)
+
+    flat = [label for group in labels for label in group]
+    kept_terms: list[Term] = []
+    kept_codings, dropped = [], []
+    position: dict[int, int] = {}
+    flags, width = keep.tolist(), 0
+    for t, (name, term, full, _) in enumerate(codings):
+        kept = tuple(i for i, j in enumerate(spans[t]) if flags[j])
+        if not kept:
+            dropped.append(codings[t])
+            continue
+        position[t] = len(kept_terms)
+        above = tuple(position[parent] for parent in parents[t] if parent in position)
+        kept_terms.append(Term(name, tuple(range(width, width + len(kept))), above))
+        kept_codings.append(Coding(name, term, full, kept))
+        width += len(kept)
+
+    notes = []
+    if not keep.all() or dropped:
+        crossed = np.repeat([len(term) > 1 for term in terms], np.diff(starts))
+        empty = [names[t] for t, span in enumerate(spans) if not span]
+        notes = _notes(flat, constant, keep, crossed, empty, intercept)
+        X = X if keep.all() else X.T[keep].T
+    columns = [label for label, flag in zip(flat, flags, strict=True) if flag]
+    plain = {v.name for v in variables if v.recipe is None}
+    reserved = ["Intercept"] if intercept else []
+    columns = _distinct(columns, [label in plain for label in columns], reserved)
+    if intercept and "Intercept" in flat and "`Intercept`" in columns:
+        notes.append(
+            "The coefficient of the column named Intercept is labelled `Intercept`, "
+            "in backticks, to tell it from the model's intercept."
+        )
+    return Matrix(
+        X, tuple(columns), tuple(kept_terms), tuple(kept_codings), tuple(dropped), notes
+    )
+
+
+def _labels(
+    coding: Coding, variables: Sequence[Variable], suffixes: Sequence[list[str]]
+) -> list[str]:
+    parts = []
+    for v, full in zip(coding.variables, coding.full, strict=True):
+        variable = variables[v]
+        ends = (
+            [f"[{level}]" for level in variable.levels or ()] if full else suffixes[v]
+        )
+        parts.append([variable.name + end for end in ends])
+    if len(parts) == 1:
+        return parts[0]
+    return [":".join(reversed(cell)) for cell in product(*reversed(parts))]
+
+
+def _distinct(
+    labels: list[str], plain: list[bool], reserved: Sequence[str] = ()
+) -> list[str]:
+    """Put backticks round a column's name where it reads like some other label."""
+    counts = Counter([*labels, *reserved])
+    if len(counts) == len(labels) + len(reserved):
+        return labels
+    taken, result = set(reserved), []
+    for label, is_plain in zip(labels, plain, strict=True):
+        if is_plain and counts[label] > 1:
+            counts[label] -= 1
+            label = f"`{label}`"
+        unique, copy = label, 1
+        while unique in taken:
+            copy += 1
+            unique = f"{label}#{copy}"
+        taken.add(unique)
+        result.append(unique)
+    return result
+
+
+def _notes(
+    labels: list[str],
+    constant: Bools,
+    keep: Bools,
+    crossed: Bools,
+    empty: list[str],
+    intercept: bool,
+) -> list[str]:
+    aliased = ~keep & ~constant
+    flat = "constant" if intercept else "zero"
+    reasons = [
+        (
+            constant & ~crossed,
+            "constant in the rows used; the intercept stands for a constant"
+            if intercept
+            else "zero in every row used",
+        ),
+        (constant & crossed, f"{flat} in the rows used, as for an empty cell"),
+        (aliased & ~crossed, "aliased with the intercept or the rest of the term"),
+        (
+            aliased & crossed,
+            "aliased with the rest of the interaction and its lower-order terms, as "
+            "for an empty cell or a variable that needs centring",
+        ),
+    ]
+    notes = []
+    for mask, reason in reasons:
+        if names := [labels[j] for j in np.flatnonzero(mask)]:
+            what = (
+                "the column" if len(names) == 1 else counted(len(names), "column") + ","
+            )
+            notes.append(f"Dropped {what} {listing(names)}: {reason}.")
+    if empty:
+        notes.append(
+            f"Dropped {listing(empty)}: a factor with one level in the rows used is "
+            "constant."
+        )
+    return notes

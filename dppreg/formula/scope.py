@@ -1,0 +1,125 @@
+"""The caller's variables and functions: finding them, and keeping them for later."""
+
+from __future__ import annotations
+
+import importlib
+import pickle
+import sys
+from collections import ChainMap
+from collections.abc import Iterator, Mapping
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from .wording import FormulaError
+
+
+def caller_namespace(depth: int) -> Mapping[str, Any]:
+    """Return the names that a calling frame can see.
+
+    Parameters
+    ----------
+    depth : int
+        How many frames above the function that calls this one: 1 is its caller.
+
+    Returns
+    -------
+    Mapping
+        That frame's locals over its globals.
+
+    Examples
+    --------
+    >>> def fit():
+    ...     return caller_namespace(1)["knots"]
+    >>> def analysis(knots):
+    ...     return fit()
+    >>> analysis([1, 2])
+    [1, 2]
+    """
+    try:
+        frame = sys._getframe(depth + 1)
+    except ValueError:
+        return {}
+    return ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+def plain_copy(value: Any) -> Any:
+    """Copy a value that a saved file can hold as it is; otherwise raise TypeError."""
+    if isinstance(value, np.generic) and value.dtype.kind in "biufU":
+        return value.item()
+    if value is None or type(value) in (bool, int, float, str, bytes):
+        return value
+    if type(value) in (list, tuple):
+        return type(value)(plain_copy(item) for item in value)
+    if type(value) is dict:
+        return {plain_copy(key): plain_copy(item) for key, item in value.items()}
+    if type(value) is np.ndarray and not value.dtype.hasobject:
+        return value.copy()
+    raise TypeError(f"{type(value).__name__} is not a plain value")
+
+
+def capture(value: Any) -> tuple[str, Any]:
+    """Freeze an object as a "value", a "module" or a "pickle", or say it is "lost"."""
+    if isinstance(value, ModuleType) and sys.modules.get(value.__name__) is value:
+        return "module", value.__name__
+    try:
+        return "value", plain_copy(value)
+    except (TypeError, RecursionError):
+        pass
+    try:
+        import cloudpickle
+
+        return "pickle", cloudpickle.dumps(value, protocol=4)
+    except Exception as error:  # Pickling runs the object's own code.
+        return "lost", str(error)
+
+
+class Captured(Mapping[str, Any]):
+    """Objects as they were at the fit, each thawed only when it is used.
+
+    ``live`` holds those that could not be frozen; they last as long as the process.
+    """
+
+    def __init__(
+        self, frozen: dict[str, tuple[str, Any]], live: dict[str, Any] | None = None
+    ) -> None:
+        self.frozen = frozen
+        self.live = live or {}
+
+    @classmethod
+    def of(cls, objects: Mapping[str, Any]) -> Captured:
+        frozen = {name: capture(value) for name, value in objects.items()}
+        lost = [name for name, (kind, _) in frozen.items() if kind == "lost"]
+        return cls(frozen, {name: objects[name] for name in lost})
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.frozen
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.frozen)
+
+    def __len__(self) -> int:
+        return len(self.frozen)
+
+    def __getitem__(self, name: str) -> Any:
+        kind, content = self.frozen[name]
+        if name in self.live:
+            return self.live[name]
+        if kind == "value":
+            return plain_copy(content)
+        if kind == "lost":
+            raise FormulaError(
+                f"Prediction needs your {name!r}, which could not be saved with the "
+                f"fit ({content}). Fit again, or compute that term as a column."
+            )
+        try:
+            if kind == "module":
+                return importlib.import_module(content)
+            return pickle.loads(content)
+        except Exception as error:  # Importing and unpickling run foreign code.
+            raise FormulaError(
+                f"Prediction needs your {name!r}, which cannot be restored here "
+                f"({type(error).__name__}: {error}). Use the Python version and the "
+                "modules that the fit used, or fit again."
+            ) from error

@@ -1,0 +1,201 @@
+"""One read-only view of the many things that users pass as data."""
+
+from __future__ import annotations
+
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .wording import FormulaError, counted, suggestion
+
+# A pandas Series, or a NumPy array of one or two dimensions. Rows go by position.
+Cells = Any
+
+
+class Table:
+    """Columns by name, each fetched only when it is asked for.
+
+    ``index`` is None when the data has no row labels of its own.
+    """
+
+    def __init__(
+        self,
+        labels: Sequence[Any],
+        fetch: Callable[[int], Cells],
+        n: int,
+        index: pd.Index | None = None,
+    ) -> None:
+        self.names = [str(label) for label in labels]
+        self.n = n
+        self.labelled = index is not None
+        self.index = pd.RangeIndex(n) if index is None else index
+        self._fetch = fetch
+        self._positions = {name: i for i, name in enumerate(self.names)}
+        self._repeated: set[str] = set()
+        if len(self._positions) < len(self.names):
+            self._repeated = {k for k, v in Counter(self.names).items() if v > 1}
+
+    @cached_property
+    def _composed(self) -> dict[str, str]:
+        return {unicodedata.normalize("NFC", name): name for name in self.names}
+
+    def find(self, name: str) -> str | None:
+        """Return the data's spelling of ``name``: an accent has two encodings."""
+        if name in self._positions:
+            return name
+        if name.isascii():
+            return None
+        return self._composed.get(unicodedata.normalize("NFC", name))
+
+    def __contains__(self, name: str) -> bool:
+        return self.find(name) is not None
+
+    def __getitem__(self, name: str) -> Cells:
+        found = self.find(name)
+        if found is None:
+            raise self.unknown(name)
+        if found in self._repeated:
+            raise FormulaError(
+                f"The column name {name!r} is repeated in the data. Rename or drop "
+                "all but one of those columns."
+            )
+        return self._fetch(self._positions[found])
+
+    def unknown(self, name: str) -> FormulaError:
+        """Return the error for a name that is not a column."""
+        hint = suggestion(name, self.names, "columns")
+        if len(self.names) == 1 and any(mark in self.names[0] for mark in ";\t,|"):
+            hint = (
+                f"Its only column is {self.names[0]!r}: was the file read with the "
+                "wrong separator?"
+            )
+        return FormulaError(f"The data has no column {name!r}. {hint}")
+
+    def beside(self, values: Any, what: str) -> Cells:
+        """Return ``values`` as cells, having checked that they match the rows."""
+        cells = as_cells(values)
+        if cells.ndim == 0 or len(cells) != self.n:
+            raise FormulaError(
+                f"{what} has {counted(len(cells) if cells.ndim else 1, 'value')}, but "
+                f"the data has {counted(self.n, 'row')}. Give one value for each row."
+            )
+        index = index_of(values)
+        if self.labelled and index is not None and not index.equals(self.index):
+            raise FormulaError(
+                f"The index of {what} is not aligned with that of the data. Reindex "
+                "it, or pass .to_numpy() to match the rows by position."
+            )
+        return cells
+
+
+def index_of(values: Any) -> pd.Index | None:
+    """Return the row labels of a pandas object, and None for anything else."""
+    return values.index if isinstance(values, pd.Series | pd.DataFrame) else None
+
+
+def as_cells(values: Any) -> Cells:
+    """Return any vector or matrix as a Series or an array, keeping its types."""
+    if isinstance(values, pd.Series):
+        return values
+    if _library(values) == "polars" and hasattr(values, "dtype"):
+        return _from_polars(values)
+    if _library(values) == "pyarrow":
+        return as_cells(values.to_pandas())
+    if isinstance(values, np.ma.MaskedArray):
+        kind = np.float64 if values.dtype.kind in "iuf" else object
+        return np.where(np.ma.getmaskarray(values), np.nan, values.data.astype(kind))
+    if isinstance(values, pd.Index | pd.api.extensions.ExtensionArray):
+        return pd.Series(values)
+    if isinstance(values, list | tuple):
+        # NumPy would turn [1, "?"] into text, and NaN among words into "nan".
+        if not values or np.ndim(values[0]) == 0:
+            return pd.Series(values)
+        return pd.DataFrame(list(values)).to_numpy()
+    if hasattr(values, "toarray"):
+        return values.toarray()
+    return np.asarray(values)
+
+
+def is_frame(data: Any) -> bool:
+    """Say whether ``data`` has named columns."""
+    return (
+        isinstance(data, pd.DataFrame | Mapping)
+        or (isinstance(data, np.ndarray) and data.dtype.names is not None)
+        or (_library(data) in ("polars", "pyarrow") and hasattr(data, "schema"))
+    )
+
+
+def as_table(data: Any, what: str = "data") -> Table:
+    """Wrap a pandas, polars or Arrow frame, a dict, or a record array."""
+    if isinstance(data, pd.DataFrame):
+        labels = data.columns.tolist()
+        if data.columns.is_unique and not isinstance(data.columns, pd.MultiIndex):
+            return Table(labels, lambda i: data[labels[i]], len(data), data.index)
+        return Table(labels, lambda i: data.iloc[:, i], len(data), data.index)
+    if isinstance(data, Mapping):
+        return _from_mapping(data)
+    if not is_frame(data) or hasattr(data, "collect"):
+        hint = " Call .collect() on it first." if hasattr(data, "collect") else ""
+        raise TypeError(
+            f"{what} must be a data frame or a dict of columns, not "
+            f"{type(data).__name__}.{hint}"
+        )
+    if isinstance(data, np.ndarray):
+        return _from_mapping({name: data[name] for name in data.dtype.names or ()})
+    names = data.column_names if _library(data) == "pyarrow" else data.columns
+    return Table(names, lambda i: as_cells(data[names[i]]), len(data))
+
+
+def as_new_table(data: Any) -> Table:
+    """As `as_table`, but also one row as a Series, or a list of dicts."""
+    if isinstance(data, pd.Series):
+        cells = data.tolist()
+        index = pd.Index([0 if data.name is None else data.name])
+        return Table(data.index.tolist(), lambda i: pd.Series([cells[i]]), 1, index)
+    if isinstance(data, list) and data and all(isinstance(r, Mapping) for r in data):
+        data = pd.DataFrame(data)
+    return as_table(data, "newdata")
+
+
+def _library(value: Any) -> str:
+    return type(value).__module__.partition(".")[0]
+
+
+def _from_polars(series: Any) -> Cells:
+    # By hand, because polars' own to_pandas needs pyarrow.
+    dtype = series.dtype
+    if dtype.is_integer() or dtype.is_float() or type(dtype).__name__ == "Datetime":
+        return series.to_numpy()
+    if type(dtype).__name__ in ("Enum", "Categorical"):
+        is_enum = type(dtype).__name__ == "Enum"
+        levels = dtype.categories.to_list() if is_enum else None
+        return pd.Series(pd.Categorical(series.to_list(), categories=levels))
+    return pd.Series(series.to_list())
+
+
+def _from_mapping(data: Mapping[Any, Any]) -> Table:
+    labels = list(data)
+    columns = [
+        as_cells(pd.Series(v) if isinstance(v, Mapping) else v) for v in data.values()
+    ]
+    vectors = [i for i, cells in enumerate(columns) if cells.ndim]
+    n = len(columns[vectors[0]]) if vectors else 1
+    indexes = (index_of(v) for v in data.values())
+    index = next((found for found in indexes if found is not None), None)
+    keyed = [i for i in vectors if isinstance(data[labels[i]], Mapping)]
+    if index is None and keyed:
+        index = columns[keyed[0]].index
+
+    def fetch(i: int) -> Cells:
+        return columns[i] if columns[i].ndim else pd.Series([data[labels[i]]] * n)
+
+    table = Table(labels, fetch, n, index)
+    for i in vectors:
+        given = columns[i] if i in keyed else data[labels[i]]
+        table.beside(given, f"the column {str(labels[i])!r}")
+    return table

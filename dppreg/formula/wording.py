@@ -1,0 +1,69 @@
+"""Pieces of the notes and error messages."""
+
+from __future__ import annotations
+
+import difflib
+import unicodedata
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+
+class FormulaError(ValueError):
+    """An error whose message is complete, and so is passed on as it is."""
+
+
+def listing(items: Sequence[Any], limit: int = 6) -> str:
+    """Join items as prose, counting those beyond ``limit``.
+
+    >>> listing("abc"), listing("abcde", limit=2)
+    ('a, b and c', 'a, b and 3 more')
+    """
+    words = [str(item) for item in items[:limit]]
+    if len(items) > limit:
+        words.append(f"{len(items) - limit:,} more")
+    return " and ".join(filter(None, [", ".join(words[:-1]), *words[-1:]]))
+
+
+def counted(number: int, noun: str) -> str:
+    """Return ``"1 row"`` or ``"2 rows"``."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def shown(value: Any) -> str:
+    """Quote a cell or a label as its owner would have typed it."""
+    if isinstance(value, tuple):
+        return "(" + ", ".join(map(shown, value)) + ")"
+    if isinstance(value, np.generic) and value.dtype.kind not in "mM":
+        value = value.item()
+    text = repr(value) if isinstance(value, str | bytes) else str(value)
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def row_name(index: pd.Index, position: int) -> str:
+    """Name a row by its label, and by its position if the label is not enough."""
+    name = f"row {shown(index[position])}"
+    return name if index.is_unique else f"{name} (position {position})"
+
+
+def nearest(name: str, candidates: Iterable[str]) -> str | None:
+    """Return the candidate most like ``name``, if any is like it."""
+
+    def folded(text: str) -> str:
+        return unicodedata.normalize("NFKD", text).casefold().strip()
+
+    originals = {folded(candidate): candidate for candidate in candidates}
+    close = difflib.get_close_matches(folded(name), originals, n=1, cutoff=0.5)
+    return originals[close[0]] if close else None
+
+
+def suggestion(name: str, candidates: Sequence[str], plural: str) -> str:
+    """Return a sentence that offers the nearest candidate, or else lists them."""
+    close = nearest(name, candidates)
+    if close is not None:
+        return f"Did you mean {close!r}?"
+    if not candidates:
+        return f"There are no {plural}."
+    return f"The {plural} are {listing([shown(c) for c in candidates], 10)}."
