@@ -185,10 +185,17 @@ class _Expander:
             return self.constant(node)
         if node.kind == "unary" and node.value in "+-":
             return self.sum([node.value], node.args)
+        if node.kind == "unary" and node.args[0].kind == "chain":
+            raise ValueError(
+                f"In {self.source(node)!r}, {node.value} applies to all that follows "
+                f"it. Put it inside I(), as in I({node.value}a) + b."
+            )
         if node.kind == "group" and not _is_condition(node.args[0]):
             return self.terms(node.args[0])
         if node.kind == "chain":
             return self.chain(node)
+        if node.kind == "list":
+            raise ValueError(f"{self.source(node)} is not a term. Join terms with +.")
         variable = mention(node, self.text)
         if variable.source is None:
             variable = Mention(self.find(variable.name) or variable.name)
@@ -262,8 +269,7 @@ class _Expander:
         return left
 
     def operand(self, node: Node, whole: Node) -> _Terms:
-        listed = _calls(node, "c") or node.kind == "list"
-        terms = {} if listed else self.terms(node)
+        terms = {} if _calls(node, "c") else self.terms(node)
         if not terms and node[:2] != ("name", "."):
             source = self.source(whole)
             raise ValueError(

@@ -43,7 +43,7 @@ def aliased_columns(
     ``noise`` is its rounding error on the new scale, and a residual that the noise of
     the columns involved could explain counts as none. ``block`` is overwritten.
     """
-    block /= np.abs(block).max(axis=0)
+    np.ldexp(block, -np.frexp(np.abs(block).max(axis=0))[1], out=block)  # Exact.
     share = np.ones(len(block)) if weights is None else weights / weights.max()
     share = share / share.sum()
     size = np.sqrt(np.einsum("i,ij,ij->j", share, block, block))
@@ -55,7 +55,7 @@ def aliased_columns(
     block /= length
     noise = ROUNDING / 4 * size / length
 
-    R = np.linalg.qr(block, mode="r")
+    R = np.asarray(np.linalg.qr(block, mode="r"))
     rank, width = R.shape
     basis = np.zeros((rank, rank))
     # Row i writes basis vector i in terms of the columns.

@@ -12,7 +12,7 @@ from .._types import Floats
 from .algebra import Expansion
 from .aliasing import ROUNDING, constant_columns
 from .blueprint import Blueprint, Variable, total_offset
-from .columns import check_text, is_placeholder, is_plain
+from .columns import check_text, is_placeholder, is_plain, kind_of, to_floats
 from .design import Design
 from .factors import Factor, resolve_contrast
 from .matrix import build_matrix
@@ -67,7 +67,7 @@ def build_design(
             block = block.T.take(rows.positions, axis=1).T
     else:
         block = None
-    notes = [*expansion.notes, *rows.notes, *_type_notes(everything)]
+    notes = [*expansion.notes, *rows.notes, *_reading_notes(everything, table)]
     variables, suffixes, values = [], [], []
     for v, reading in enumerate(readings):
         direct = block is not None and v < block.shape[1]
@@ -131,8 +131,9 @@ def _read_all(
         mention = expansion.variables[v]
         if mention.source is None and mention.name in table:
             cells = table[mention.name]
-            # Beside arrays, dummies from pandas.get_dummies are numbers.
-            if is_plain(cells) or (arrays and cells.dtype == bool):
+            if arrays and kind_of(cells) == "logical":
+                cells = to_floats(cells)  # Dummies, as from pandas.get_dummies.
+            if is_plain(cells):
                 plain[v] = cells if isinstance(cells, np.ndarray) else cells.values
                 continue
         need = "An offset must be numbers" if v in expansion.offsets else None
@@ -153,8 +154,14 @@ def _read_all(
     return [readings[v] for v in used], block if leading else None
 
 
-def _type_notes(readings: list[Reading]) -> list[str]:
+def _reading_notes(readings: list[Reading], table: Table) -> list[str]:
     notes = []
+    inputs = dict.fromkeys(name for reading in readings for name in reading.inputs)
+    if outside := [name for name in inputs if name not in table]:
+        notes.append(
+            f"Took {listing(outside)} from your variables, not from the data, and "
+            "matched the rows by position."
+        )
     if readings[0].kind == "logical":
         notes.append(f"The response {readings[0].name} is read as 1 for True, else 0.")
     if held := [reading.name for reading in readings if reading.kind == "object"]:

@@ -190,10 +190,8 @@ class Evaluator:
     def borrow(self, name: str, keep_frame: bool = False) -> Any:
         """Return the caller's variable; one as long as the data acts as a column."""
         value = self.namespace[name]
-        if keep_frame and isinstance(value, pd.DataFrame):
-            self.borrowed[name] = value
-            return foreign.Frame(value)
-        if self.learning and not self.in_parameter and self.fits_rows(value):
+        whole = self.in_parameter or (keep_frame and isinstance(value, pd.DataFrame))
+        if self.learning and not whole and self.fits_rows(value):
             self.inputs[name] = self.table.beside(value, f"your variable {name!r}")
             return from_cells(self.cells(name), name)
         self.borrowed[name] = value
@@ -214,7 +212,7 @@ class Evaluator:
         from_data = self.reads > reads
         outside = self.learning and not self.in_parameter and not from_data
         if not self.fits_rows(result) or not (from_data or outside):
-            return foreign.as_parameter(result, keyed=not from_data)
+            return foreign.as_parameter(result)
         if outside:
             source = self.recipe.source[node.start : node.end]
             self.recipe.obstacle = f"{source} does not come from the data's columns"
@@ -227,6 +225,8 @@ class Evaluator:
         name = node.value
         if node.kind != "name":
             return None
+        if name.startswith("patsy.") and name.rpartition(".")[2] in FUNCTIONS:
+            return name.rpartition(".")[2]
         if name in self.namespace and name not in _RESERVED:
             theirs = self.namespace[name]
             if callable(theirs) and not (
@@ -248,14 +248,14 @@ class Evaluator:
             name = str(self.value(node.args[1]))
             return self.value(node._replace(kind="quoted", value=name))
         reads, inputs, borrowed = self.reads, dict(self.inputs), dict(self.borrowed)
-        name = self.own_function(node.args[0])
-        if name is None:
+        own = self.own_function(node.args[0])
+        if own is None:
             result = self.call_foreign(node)
-        elif name in STATELESS:
+        elif own in STATELESS:
             args, keywords = self.arguments(node)
-            result = STATELESS[name](*args, **_pythonic(keywords))
+            result = STATELESS[own](*args, **_pythonic(keywords))
         else:
-            result = self.transform(name, node)
+            result = self.transform(own, node)
         if self.learning and self.reads > reads and not by_row(result):
             # A summary such as mean(x) keeps its value: new rows must not change it.
             with contextlib.suppress(TypeError):
@@ -324,6 +324,14 @@ class Evaluator:
         if function is np.where and len(args) == 3:
             return STATELESS["ifelse"](*args)
         self.called_foreign = True
+        if factory := getattr(function, "__patsy_stateful_transform__", None):
+            # No name in a formula looks like this, so it can sit among the caller's.
+            key = f"{name}() at {node.end}"
+            if self.learning:
+                self.borrowed[key] = foreign.learnt(factory, args, keywords)
+            function = (self.borrowed if self.learning else self.namespace)[
+                key
+            ].transform
         operands = [owner, *args, *keywords.values()]
         result = foreign.call(function, args, keywords)
         aware = name.rpartition(".")[2] in foreign.HANDLE_GAPS

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,15 +18,31 @@ HANDLE_GAPS = (
     *("isna", "isnull", "notna", "notnull", "isnan", "isfinite"),
     *("fillna", "nan_to_num", "ffill", "bfill", "interpolate", "fmin", "fmax"),
 )
-_LIBRARIES = ("builtins", "math", "numpy", "pandas", "patsy", "scipy", "sklearn")
-_LIBRARIES += ("statistics", "formulaic", "matplotlib")
+_LIBRARIES = (
+    "builtins",
+    "math",
+    "numpy",
+    "pandas",
+    "patsy",
+    "scipy",
+    "sklearn",
+    "statistics",
+    "formulaic",
+    "matplotlib",
+)
 
 
 @dataclass(frozen=True)
-class Frame:
-    """A caller's DataFrame on its way to a column, as in ``other$x``."""
+class Held:
+    """A pandas object that does not follow the rows: knots, or a look-up table."""
 
-    frame: pd.DataFrame
+    content: pd.Series | pd.DataFrame
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
+        return np.array(self.content, dtype=dtype)
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.content)
 
 
 def is_library(function: Any) -> bool:
@@ -52,17 +69,15 @@ def is_vector(value: Any) -> bool:
     )
 
 
-def as_parameter(value: Any, keyed: bool = True) -> Any:
+def as_parameter(value: Any) -> Any:
     """Keep a pandas object that does not follow the rows from passing for one."""
-    if isinstance(value, pd.Series) and keyed and value.index.inferred_type == "string":
-        return value.to_dict()
-    return value.to_numpy() if isinstance(value, pd.Series | pd.DataFrame) else value
+    return Held(value) if isinstance(value, pd.Series | pd.DataFrame) else value
 
 
 def lend(value: Any) -> Any:
     """Return a value as foreign code expects it: a Series, or a 2-D array."""
-    if isinstance(value, Frame):
-        return value.frame
+    if isinstance(value, Held):
+        return value.content.copy(deep=False)
     if isinstance(value, pd.DataFrame):
         return value.to_numpy(copy=True)
     if isinstance(value, list):
@@ -87,6 +102,16 @@ def call(function: Any, args: list[Any], keywords: dict[str, Any]) -> Any:
     return function(*lend(args), **{key: lend(v) for key, v in keywords.items()})
 
 
+def learnt(factory: Any, args: list[Any], keywords: dict[str, Any]) -> Any:
+    """Train one of patsy's stateful transforms on the complete rows."""
+    complete = ~np.any([gaps(arg) for arg in args if by_row(arg)], axis=0)
+    known = [lend(arg)[complete] if by_row(arg) else lend(arg) for arg in args]
+    transform = factory()
+    transform.memorize_chunk(*known, **{key: lend(v) for key, v in keywords.items()})
+    transform.memorize_finish()
+    return transform
+
+
 def subscript(owner: Any, keys: list[Any]) -> Any:
     """Return ``owner[keys]``, where a column of keys looks up a value for each row."""
     owner = lend(owner)
@@ -94,8 +119,8 @@ def subscript(owner: Any, keys: list[Any]) -> Any:
         key = lend(keys[0])
         if kind_of(key) == "logical":
             return np.asarray(owner)[key.to_numpy()]
-        table = owner if isinstance(owner, dict) else dict(enumerate(owner))
-        return key.map(table)
+        keyed = isinstance(owner, dict | pd.Series)
+        return key.map(dict(owner) if keyed else dict(enumerate(owner)))
     return owner[keys[0] if len(keys) == 1 else tuple(keys)]
 
 

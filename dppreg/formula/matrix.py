@@ -59,7 +59,7 @@ def build_matrix(
         for coding, span in zip(codings, spans, strict=True):
             block = term_columns(coding, variables, values)
             if len(coding.variables) > 1:
-                check_overflow(block, coding.name, index)
+                _check_product(block, coding, variables, values, index)
             X[:, span.start : span.stop] = block
 
     parents = lower_order(terms)
@@ -109,6 +109,30 @@ def build_matrix(
     return Matrix(
         X, tuple(columns), tuple(kept_terms), tuple(kept_codings), tuple(dropped), notes
     )
+
+
+def _check_product(
+    block: Floats,
+    coding: Coding,
+    variables: Sequence[Variable],
+    values: Sequence[Any],
+    index: pd.Index,
+) -> None:
+    """Raise if an interaction has left the range of floats, at either end."""
+    peak = np.abs(block).max(axis=0)
+    if not np.isfinite(peak).all():
+        check_overflow(np.where(np.isnan(block), np.inf, block), coding.name, index)
+    faint = peak < np.finfo(np.float64).tiny
+    if faint.any():
+        signs = {
+            v: np.sign(values[v]) if variables[v].levels is None else values[v]
+            for v in coding.variables
+        }
+        if term_columns(coding, variables, signs)[:, faint].any():
+            raise ValueError(
+                f"{coding.name} is too small for a float: the product underflows. "
+                "Rescale its columns."
+            )
 
 
 def _labels(

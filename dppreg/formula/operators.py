@@ -77,7 +77,7 @@ def gaps(value: Any) -> Bools:
     """Return the rows in which a value is missing."""
     if isinstance(value, Factor):
         return value.codes < 0
-    missing = np.asarray(pd.isna(value))
+    missing: Any = np.asarray(pd.isna(value))
     return missing.any(axis=1) if missing.ndim == 2 else missing
 
 

@@ -41,7 +41,7 @@ def choose_rows(
     if not isinstance(missing, str) or missing not in ("drop", "raise"):
         raise ValueError(f"missing must be 'drop' or 'raise', not {missing!r}.")
     notes = []
-    rows = np.arange(table.n)
+    rows: Ints = np.arange(table.n)
     if subset is not None:
         rows = _subset(subset, table, namespace)
         notes.append(f"subset selects {len(rows):,} of {counted(table.n, 'row')}.")
@@ -119,16 +119,19 @@ def _subset(subset: Any, table: Table, namespace: Mapping[str, Any]) -> Ints:
     cells = as_cells(subset)
     if cells.ndim == 1 and kind_of(cells) != "logical":
         values = to_floats(cells) if kind_of(cells) == "number" else None
-        flags = values is not None and len(values) == table.n > 2
-        if not (flags and np.isin(np.nan_to_num(values), (0, 1)).all()):
+        if values is None or not (len(values) == table.n > 2 and _are_flags(values)):
             return _listed(subset, values, table)
     mask = np.asarray(_vector(subset, "subset", table, namespace).values)
-    if not np.isin(np.nan_to_num(mask), (0, 1)).all():
+    if not _are_flags(mask):
         raise ValueError(
             "subset must be True or False in each row. Write a condition, such as "
             "subset='age > 30'."
         )
     return np.flatnonzero(mask == 1)
+
+
+def _are_flags(values: Floats) -> bool:
+    return bool(np.isin(np.nan_to_num(values), (0, 1)).all())
 
 
 def _listed(subset: Any, numbers: Floats | None, table: Table) -> Ints:

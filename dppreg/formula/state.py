@@ -183,13 +183,13 @@ def index_from_state(state: State) -> pd.Index:
 
 
 def _zone_to_state(zone: datetime.tzinfo) -> str | float:
-    name = getattr(zone, "key", None) or getattr(zone, "zone", None)
-    if name:
-        return str(name)
-    if (offset := zone.utcoffset(None)) is not None:
-        return offset.total_seconds() or "UTC"
     _, found, name = str(getattr(zone, "_filename", "")).rpartition("zoneinfo/")
-    return f"dateutil/{name}" if found else "UTC"
+    if found:
+        return f"dateutil/{name}"
+    if key := getattr(zone, "key", None) or getattr(zone, "zone", None):
+        return str(key)
+    offset = zone.utcoffset(None)
+    return offset.total_seconds() if offset else "UTC"
 
 
 def _label_to_state(label: Any) -> Any:

@@ -188,7 +188,8 @@ class _Parser:
     def expression(self, lowest: int = 1) -> Node:
         node = self.operand()
         while (level := self.level()) >= lowest:
-            operators, operands = [], [node]
+            operators: list[str] = []
+            operands = [node]
             while self.level() == level:
                 if operators and level == _COMPARE:
                     self.fail("Write a < x < b as a < x & x < b.")

@@ -125,13 +125,16 @@ def is_frame(data: Any) -> bool:
     """Say whether ``data`` has named columns."""
     return (
         isinstance(data, pd.DataFrame | Mapping)
+        or _is_records(data)
         or (isinstance(data, np.ndarray) and data.dtype.names is not None)
         or (_library(data) in ("polars", "pyarrow") and hasattr(data, "schema"))
     )
 
 
 def as_table(data: Any, what: str = "data") -> Table:
-    """Wrap a pandas, polars or Arrow frame, a dict, or a record array."""
+    """Wrap a pandas, polars or Arrow frame, a dict, a record array or dicts."""
+    if _is_records(data):
+        data = pd.DataFrame(data)
     if isinstance(data, pd.DataFrame):
         labels = data.columns.tolist()
         if data.columns.is_unique and not isinstance(data.columns, pd.MultiIndex):
@@ -152,14 +155,16 @@ def as_table(data: Any, what: str = "data") -> Table:
 
 
 def as_new_table(data: Any) -> Table:
-    """As `as_table`, but also one row as a Series, or a list of dicts."""
+    """As `as_table`, but also one row as a Series."""
     if isinstance(data, pd.Series):
         cells = data.tolist()
         index = pd.Index([0 if data.name is None else data.name])
         return Table(data.index.tolist(), lambda i: pd.Series([cells[i]]), 1, index)
-    if isinstance(data, list) and data and all(isinstance(r, Mapping) for r in data):
-        data = pd.DataFrame(data)
     return as_table(data, "newdata")
+
+
+def _is_records(data: Any) -> bool:
+    return isinstance(data, list) and bool(data) and isinstance(data[0], Mapping)
 
 
 def _library(value: Any) -> str:

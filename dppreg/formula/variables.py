@@ -112,7 +112,7 @@ def from_numbers(name: str, values: Floats, kind: str = "number") -> Reading:
     reading = Reading(name, values, kind)
     if not np.isfinite(values).all():
         missing = gaps(values)
-        faulty = np.isinf(values).reshape(len(values), -1).any(axis=1)
+        faulty: Any = np.isinf(values).reshape(len(values), -1).any(axis=1)
         reading.missing = missing if missing.any() else None
         reading.faulty = faulty if faulty.any() else None
     return reading
@@ -192,7 +192,9 @@ def _row_by_row(reading: Reading, evaluator: Evaluator) -> bool:
                 levels = isinstance(before, Factor)
                 again = from_recipe(reading.name, recipe, table, levels=levels).values
         except FormulaError:
-            continue  # Prediction will fail as loudly, which misleads nobody.
+            if len(rows) > 1:
+                return False
+            continue  # Some functions merely squeeze one row into a scalar.
         if not _same(before, again, reading.values):
             return False
     return True
