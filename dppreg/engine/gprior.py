@@ -16,8 +16,8 @@ from dppreg.engine.hyper import MAX_G
 PIECE_BITS = 4
 #: Coefficients to a piece, constant first, in the position within it, from -1/2 to 1/2.
 ORDER = 8
-_NODES = np.cos(np.pi * (np.arange(ORDER) + 0.5) / ORDER) / 2
-_TO_COEFFICIENTS = np.linalg.inv(np.vander(_NODES, increasing=True)).T
+NODES = np.cos(np.pi * (np.arange(ORDER) + 0.5) / ORDER) / 2
+TO_COEFFICIENTS = np.linalg.inv(np.vander(NODES, increasing=True)).T
 _GROUP = 12
 
 
@@ -106,7 +106,7 @@ class GPrior:
         octaves = np.log2(1 + self.dof / 4 * (1 / self.floor - 1))
         piece = np.arange((int(octaves) + 1) << PIECE_BITS)[:, None]
         octave, within = np.divmod(piece, 2**PIECE_BITS)
-        x = 2.0**octave * (1 + (within + 0.5 + _NODES) / 2**PIECE_BITS)
+        x = 2.0**octave * (1 + (within + 0.5 + NODES) / 2**PIECE_BITS)
         fit = self._log_fit(1 / (1 + (x.ravel() - 1) * 4 / self.dof)) + log_prior
         # Neighbouring k share their exponentials; too many at once would underflow.
         factors = np.exp(np.arange(_GROUP)[:, None] / 2 * log_u)
@@ -122,6 +122,6 @@ class GPrior:
 def _interpolate(values: Floats) -> Floats:
     # The level is taken out first, or its rounding would leak into the high powers.
     level = values.mean(axis=-1)
-    coefficients = (values - level[..., None]) @ _TO_COEFFICIENTS
+    coefficients = (values - level[..., None]) @ TO_COEFFICIENTS
     coefficients[..., 0] += level
     return coefficients

@@ -41,8 +41,7 @@ class Fitted:
     Attributes
     ----------
     at_limit
-        Those of "g" and "w" whose maximum is at infinity, and "sigma2" if its
-        maximum is at zero.
+        Those of "g" and "w" whose maximum is at infinity.
     unidentified
         Nothing beat the smallest allowed model, which then has probability one.
     binning_error

@@ -1,0 +1,35 @@
+"""Exact enumeration.
+
+`plan` splits the models into heads and tails, `heads` and `tails` compute their RSS
+and determinants, and `tally`, `bins`, `averages` and `thinning` are the passes over
+them. `search` finds the hyperparameters and `posterior` asks for the passes.
+"""
+
+from dppreg.engine.exact.enumerator import Enumerator
+from dppreg.engine.exact.posterior import ExactPosterior
+from dppreg.engine.exact.search import BINNING_TOLERANCE, NoModelError, Search
+from dppreg.engine.hyper import Hyper
+from dppreg.engine.problem import Problem
+from dppreg.engine.tasks import Runner
+
+__all__ = [
+    "BINNING_TOLERANCE",
+    "Enumerator",
+    "ExactPosterior",
+    "NoModelError",
+    "fit_exact",
+]
+
+
+def fit_exact(
+    problem: Problem,
+    request: Hyper,
+    runner: Runner,
+    enumerator: Enumerator | None = None,
+) -> ExactPosterior:
+    """Estimate what `request` leaves free, and sum over every allowed model."""
+    if enumerator is None:
+        space, rows = problem.space, len(problem.data.y)
+        enumerator = Enumerator(space, problem.kernel, rows, request.shape, space)
+    fitted = Search(enumerator, problem, request, runner).run()
+    return ExactPosterior(enumerator, problem, fitted, runner)

@@ -1,0 +1,287 @@
+"""The pass for model-averaged means and covariances of the slopes.
+
+Write a model's slopes as v, with v[0] = -s standing for y. The row that was dropped
+when a column came in is one equation of back-substitution: that column's slope is
+-rho . v, over y and the columns that came in later. The equation is linear and the
+same for a whole subtree, so it can be applied to the subtree's *sums*. One sweep up
+the tree thus averages all models, again at a constant cost for each.
+
+For example, let y on a alone give the slope 2 and let b come in first with the row
+rho = (0.5, 0.25) over (y, a). Then {b} and {a, b}, with weights 1 and 3 and s = 1,
+have sums (-4, 6), and b's slopes sum to -(0.5 * -4 + 0.25 * 6) = 0.5.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
+
+from dppreg._jit import compiled, inlined
+from dppreg._types import Floats, Ints
+from dppreg.engine import lanes
+from dppreg.engine.exact.plan import Span
+from dppreg.engine.exact.tails import Batch, Tree
+from dppreg.engine.exact.weights import Scoring, look_up, weigh, weight_space
+from dppreg.engine.lanes import exp, fill, if_above, load, store
+from dppreg.engine.likelihood import NORMAL, TABULATED
+
+# A subtree's sums: its probability; that times sigma^2, and times s sigma^2; the
+# sum of v; and the scatter of v about its mean, as a square.
+_MASS, _SIGMA2, _NOISE, _SUM = range(4)
+_SIDE = 13
+_SCATTER = _SUM + _SIDE
+_STATE = _SCATTER + _SIDE**2
+#: The slot after the tree's own, for a single model.
+_OWN = 12 * _STATE
+
+
+@dataclass(frozen=True, eq=False)
+class Averaging:
+    """What the pass needs beside the tree.
+
+    Attributes
+    ----------
+    centre
+        Empty for means alone. Otherwise second moments are taken about it: the mean
+        for columns that are probably in, whose variance may be tiny beside it, and
+        zero for the others, so that absent columns cost nothing.
+    """
+
+    score: Scoring
+    log_total: float
+    inflation: float
+    shrinkage_tables: Floats
+    centre: Floats
+
+
+def average_span(
+    tree: Tree, task: Averaging, span: Span
+) -> tuple[Floats, Floats, float]:
+    """Sums of v and of its products about the centre, by column, and the mass.
+
+    Entry 0 of the first is for y, and holds the sum for sigma squared instead.
+    """
+    width = 1 + len(tree.plan.columns)
+    first, second = np.zeros(width), np.zeros((len(task.centre),) * 2)
+    mass = 0.0
+    side = _SIDE + tree.plan.largest_head[1]
+    for batch, dropped in tree.batches(span, keep_rows=True):
+        weights, by_bits = weight_space(batch)
+        state = lanes.empty(_OWN + _STATE)
+        state[:] = 0
+        mass += _average(
+            batch, task.score, task.log_total, task.inflation, task.shrinkage_tables,
+            weights, by_bits, state, dropped, tree.plan.first_columns + 1,
+            tree.plan.widths, task.centre, np.flatnonzero(task.centre),
+            np.empty(side), np.empty((side, side)), np.empty(side + width, np.int64),
+            np.zeros(width), first, second,
+        )  # fmt: skip
+    return first, second, mass
+
+
+@compiled
+def _average(
+    batch: Batch,
+    score: Scoring,
+    log_total: float,
+    inflation: float,
+    tables: Floats,
+    weights: Floats,
+    by_bits: Floats,
+    state: Floats,
+    dropped: Floats,
+    first_columns: Ints,
+    widths: Ints,
+    centre: Floats,
+    core: Ints,
+    v: Floats,
+    scatter: Floats,
+    places: Ints,
+    gap: Floats,
+    first: Floats,
+    second: Floats,
+) -> float:
+    t, squares = batch.t, len(centre) > 0
+    root, whole = t * _STATE, 0.0
+    for block in range(len(batch.log_det) // 8):
+        weigh(batch, block, score, weights, by_bits)
+        _climb_tail(
+            batch, score, log_total, inflation, tables, weights, by_bits, state, squares
+        )
+        for h in range(8 * block, min(8 * block + 8, len(batch.heads))):
+            mass = state[root + _MASS, h & 7]
+            if not mass > 1e-290:
+                continue
+            whole += mass
+            first[0] += state[root + _SIGMA2, h & 7]
+            for i in range(t + 1):
+                v[i], places[i] = state[root + _SUM + i, h & 7], i
+                for j in range((t + 1) * squares):
+                    scatter[i, j] = state[root + _SCATTER + i * _SIDE + j, h & 7]
+            # The same step as in the tail, for the head's columns, last first.
+            m, k = t + 1, batch.heads[h, 1]
+            for place in range(batch.heads[h, 0] - 1, -1, -1):
+                term = batch.heads[h, 2 + place]
+                for column in range(
+                    first_columns[term] - widths[term], first_columns[term]
+                ):
+                    row = dropped[h, k + t - m]
+                    rate = -1 / row[m]
+                    slope, own = 0.0, state[root + _NOISE, h & 7] * rate * rate
+                    for i in range(m):
+                        slope += row[i] * v[i]
+                        if squares:
+                            cross = 0.0
+                            for j in range(m):
+                                cross += row[j] * scatter[i, j]
+                            scatter[i, m] = scatter[m, i] = cross * rate
+                            own += row[i] * cross * rate * rate
+                    v[m], scatter[m, m], places[m] = slope * rate, own, column + 1
+                    m += 1
+            for i in range(1, m):
+                first[places[i]] += v[i]
+            if squares:
+                _add_products(mass, m, v, scatter, places, centre, core, gap, second)
+        _clear(state, root, t + 1, squares)
+    return whole
+
+
+@inlined
+def _add_products(
+    mass: float,
+    m: int,
+    v: Floats,
+    scatter: Floats,
+    places: Ints,
+    centre: Floats,
+    core: Ints,
+    gap: Floats,
+    second: Floats,
+) -> None:
+    """Add one head's products about the centre; `gap` is zero before and after."""
+    for i in range(1, m):
+        gap[places[i]] = 1.0
+        for j in range(1, m):
+            second[places[i], places[j]] += scatter[i, j]
+    count = m
+    for i in range(len(core)):
+        if gap[core[i]] == 0:
+            gap[core[i]], places[count] = -centre[core[i]], core[i]
+            count += 1
+    for i in range(1, m):
+        gap[places[i]] = v[i] / mass - centre[places[i]]
+    for i in range(1, count):
+        for j in range(1, count):
+            second[places[i], places[j]] += mass * gap[places[i]] * gap[places[j]]
+    for i in range(1, count):
+        gap[places[i]] = 0.0
+
+
+@compiled
+def _climb_tail(
+    batch: Batch,
+    score: Scoring,
+    log_total: float,
+    inflation: float,
+    tables: Floats,
+    weights: Floats,
+    by_bits: Floats,
+    state: Floats,
+    squares: bool,
+) -> None:
+    """Leave the sums over each head's tails in slot t. Counting the masks down
+    meets every model after its descendants."""
+    t, rows = batch.t, batch.rows
+    scale = exp(load(by_bits, 0) - log_total)
+    read = 3 * (1 << t) - t - 3
+    for mask in range((1 << t) - 1, -1, -1):
+        b = trailing_zeros(mask | 1 << t)
+        here = b * _STATE
+        w = load(weights, mask) * scale
+        rss = if_above(w, 0.0, load(batch.rss, mask), 1.0)
+        u, uu = fill(score.u), fill(score.u * score.u)
+        if score.kind == TABULATED:
+            k = load(by_bits, t + 1) + batch.bit_counts[mask]
+            u, uu = look_up(tables[0], score, k, rss), look_up(tables[1], score, k, rss)
+        if score.kind == NORMAL:
+            sigma2 = w * (0.5 / score.rate)
+            noise = sigma2 * (1.0 - u)
+        else:  # the means of Q and of s Q, over the degrees of freedom
+            factor = w * (0.5 * inflation / score.rate)
+            sigma2 = factor * (rss + (1.0 - rss) * u)
+            noise = factor * (rss * (1.0 - u) + (1.0 - rss) * (u - uu))
+        if squares:
+            store(state, _OWN + _MASS, w)
+            store(state, _OWN + _SUM, w * (u - 1.0))
+            _pool(state, _OWN, here, b + 1)
+            spread = w * (uu - u * u) if score.kind == TABULATED else fill(0.0)
+            _add(state, here + _SCATTER, spread)
+            _add(state, here + _NOISE, noise)
+        _add(state, here + _MASS, w)
+        _add(state, here + _SIGMA2, sigma2)
+        _add(state, here + _SUM, w * (u - 1.0))
+        if not mask:
+            break
+        read -= b + 2
+        parent = trailing_zeros(mask & (mask - 1) | 1 << t) * _STATE
+        mass, slope = load(state, here + _MASS), fill(0.0)
+        for i in range(b + 1):
+            slope -= load(rows, read + i) * load(state, here + _SUM + i)
+        # A dependent model has no mass, and rows that may be NaN.
+        store(state, here + _SUM + b + 1, if_above(mass, 0.0, slope, 0.0))
+        if squares:
+            own = load(state, here + _NOISE) * load(rows, read + b + 1)
+            for i in range(b + 1):
+                cross = fill(0.0)
+                for j in range(b + 1):
+                    cross -= load(rows, read + j) * load(
+                        state, here + _SCATTER + i * _SIDE + j
+                    )
+                cross = if_above(mass, 0.0, cross, 0.0)
+                own -= load(rows, read + i) * cross
+                store(state, here + _SCATTER + i * _SIDE + b + 1, cross)
+                store(state, here + _SCATTER + (b + 1) * _SIDE + i, cross)
+            store(
+                state,
+                here + _SCATTER + (b + 1) * (_SIDE + 1),
+                if_above(mass, 0.0, own, 0.0),
+            )
+            # Children come highest bit first, so the parent may hold more columns.
+            _pool(state, here, parent, parent // _STATE + 1)
+        for i in range(_SUM + b + 2):
+            _add(state, parent + i, load(state, here + i))
+        _clear(state, here, b + 2, squares)
+
+
+@inlined
+def _add(state: Floats, i: int, value: lanes.Lanes) -> None:
+    store(state, i, load(state, i) + value)
+
+
+@inlined
+def _clear(state: Floats, slot: int, width: int, squares: bool) -> None:
+    for i in range(_SUM + width):
+        store(state, slot + i, 0.0)
+    for i in range(width * squares):
+        for j in range(width):
+            store(state, slot + _SCATTER + i * _SIDE + j, 0.0)
+
+
+@inlined
+def _pool(state: Floats, source: int, target: int, width: int) -> None:
+    """Add a scatter to another, with the gap between their means (Chan's update)."""
+    a, b = load(state, source + _MASS), load(state, target + _MASS)
+    per_a, per_b = if_above(a, 1e-290, 1.0 / a, 0.0), if_above(b, 1e-290, 1.0 / b, 0.0)
+    share = if_above(a * per_a * b * per_b, 0.0, 1.0 / (per_a + per_b), 0.0)
+    for i in range(width):
+        gap = (
+            load(state, source + _SUM + i) * per_a
+            - load(state, target + _SUM + i) * per_b
+        )
+        for j in range(width):
+            other = (
+                load(state, source + _SUM + j) * per_a
+                - load(state, target + _SUM + j) * per_b
+            )
+            cell = _SCATTER + i * _SIDE + j
+            _add(state, target + cell, load(state, source + cell) + share * gap * other)

@@ -1,0 +1,155 @@
+"""Condense a pass into a few thousand points that stand for all the models.
+
+The evidence is a sum of det(K) f(RSS) within each class of models with one size and
+k. On a narrow bin of RSS, f is as good as a polynomial of degree 7, so the bin's
+first eight moments are all that the sum needs; they become signed weights at eight
+Chebyshev points. Bins cut the octaves of x = 1 + (RSS - floor) / unit evenly, so they
+are finest beside the best models of a class, and found from the bits of x.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dppreg._jit import compiled
+from dppreg._types import Floats, Ints
+from dppreg.engine import lanes
+from dppreg.engine.exact.plan import Plan, Span
+from dppreg.engine.exact.tails import Batch, Tree, expand_block, kernel_det
+from dppreg.engine.gprior import NODES, TO_COEFFICIENTS
+from dppreg.engine.lanes import exp, if_above, larger, load, store
+from dppreg.engine.optimise import Points
+
+#: Bins to an octave are 2**bits.
+COARSE, FINE = 3, 7
+# The rows of a `Binning.table`.
+_START, _FLOOR, _PER_UNIT, _LOG_TOP = range(4)
+
+
+def model_classes(plan: Plan) -> tuple[Ints, Ints]:
+    """Every pair of size and k that the limits allow, as two arrays."""
+    space = plan.space
+    reach = np.zeros((space.spare_terms + 1, space.spare_columns + 1), dtype=bool)
+    reach[0, 0] = True
+    for term in space.optional:
+        width = space.widths[term]
+        reach[1:, width:] |= reach[:-1, :-width].copy()
+    size, k = np.nonzero(reach)
+    return size + len(space.always), k + space.max_columns - space.spare_columns
+
+
+@dataclass(frozen=True, eq=False)
+class Binning:
+    """The bins of each class.
+
+    Attributes
+    ----------
+    floor
+        At most the class's least RSS.
+    log_top
+        At least the log of its largest determinant, so that sums cannot overflow.
+    """
+
+    size: Ints
+    k: Ints
+    floor: Floats
+    unit: Floats
+    log_top: Floats
+    bits: int
+
+    @cached_property
+    def starts(self) -> Ints:
+        octaves = np.log2(1 + (1.001 - self.floor) / self.unit).astype(np.int64) + 1
+        return np.concatenate([[0], np.cumsum(octaves << self.bits)])
+
+    def points(self, moments: Floats) -> tuple[Points, Floats]:
+        """The points for summed moments, and the half-width of each one's bin."""
+        used = np.flatnonzero(moments[:, 0] > 0)
+        c = np.searchsorted(self.starts, used, side="right") - 1
+        octave, within = np.divmod(used - self.starts[c], 2**self.bits)
+        width = self.unit[c] * 2.0 ** (octave - self.bits)
+        middle = (
+            self.floor[c] + self.unit[c] * (2.0**octave - 1) + width * (within + 0.5)
+        )
+        weights = moments[used] @ TO_COEFFICIENTS.T
+        with np.errstate(divide="ignore"):
+            log_weight = np.log(np.abs(weights)) + self.log_top[c, None]
+        points = Points(
+            np.repeat(self.size[c].astype(float), len(NODES)),
+            np.repeat(self.k[c].astype(float), len(NODES)),
+            (middle[:, None] + width[:, None] * NODES).ravel(),
+            log_weight.ravel(),
+            np.sign(weights).ravel(),
+        )
+        return points, np.repeat(width / 2, len(NODES))
+
+
+def bin_span(tree: Tree, binning: Binning, span: Span) -> tuple[Floats, Floats]:
+    """The moments in each bin, and the least RSS in each class."""
+    t, count = len(tree.plan.tail), len(binning.size)
+    # Forbidden models go to one more class, which has no weight and is cut off.
+    classes = np.full((binning.size.max() + t + 1, binning.k.max() + t + 1), count)
+    classes[binning.size, binning.k] = np.arange(count)
+    columns = binning.starts[:-1], binning.floor, 1 / binning.unit, binning.log_top
+    table = np.vstack([np.column_stack(columns), [0, 0, 0, np.inf]])
+    moments = lanes.empty(binning.starts[-1])
+    moments[:] = 0
+    least = np.ones(count + 1)
+    for batch, _ in tree.batches(span):
+        _bin(
+            batch,
+            classes,
+            table,
+            binning.bits,
+            lanes.empty(5 * (t + 1)),
+            moments,
+            least,
+        )
+    return moments, least[:-1]
+
+
+@compiled
+def _bin(
+    batch: Batch,
+    classes: Ints,
+    table: Floats,
+    bits: int,
+    by_bits: Floats,
+    moments: Floats,
+    least: Floats,
+) -> None:
+    """by_bits holds, for each size of tail, the lanes of `table`'s row and then -RSS."""
+    last = len(batch.heads) - 1
+    for block in range(len(batch.log_det) // 8):
+        expand_block(batch, block)
+        for more in range(batch.t + 1):
+            row = 5 * more
+            for i in range(8):
+                h = min(8 * block + i, last)
+                k = batch.heads[h, 1] + more
+                c = classes[batch.heads[h, 0] + more, k]
+                for field in range(_LOG_TOP):
+                    by_bits[row + field, i] = table[c, field]
+                by_bits[row + _LOG_TOP, i] = k * batch.log_scale - table[c, _LOG_TOP]
+            log_factor = load(by_bits, row + _LOG_TOP) + load(batch.log_det, block)
+            store(by_bits, row + _LOG_TOP, exp(log_factor))
+            store(by_bits, row + 4, -1.0)
+        for mask in range(len(batch.bit_counts)):
+            row = 5 * batch.bit_counts[mask]
+            rss = load(batch.rss, mask)
+            store(by_bits, row + 4, larger(0.0 - rss, load(by_bits, row + 4)))
+            weight = load(by_bits, row + _LOG_TOP) * kernel_det(batch, mask)
+            above = (rss - load(by_bits, row + _FLOOR)) * load(by_bits, row + _PER_UNIT)
+            x = larger(above + 1.0, 1.0)
+            lanes.add_powers(
+                moments,
+                load(by_bits, row + _START) + lanes.piece(x, bits),
+                if_above(rss, -1.0, weight, 0.0),
+                lanes.position(x, bits),
+            )
+        for more in range(batch.t + 1):
+            for i in range(8):
+                h = min(8 * block + i, last)
+                c = classes[batch.heads[h, 0] + more, batch.heads[h, 1] + more]
+                least[c] = min(least[c], -by_bits[5 * more + 4, i])

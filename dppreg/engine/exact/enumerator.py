@@ -1,0 +1,187 @@
+"""The part of an exact fit that depends on X alone, which many responses can share."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from dppreg._types import Floats, Ints
+from dppreg.engine import lanes
+from dppreg.engine.exact.heads import Factor, kernel_factor, reduce_heads
+from dppreg.engine.exact.plan import Plan, Span, make_plan
+from dppreg.engine.exact.tails import Tree
+from dppreg.engine.exact.tally import Tally, merge, tally_span
+from dppreg.engine.exact.weights import Scoring, scoring
+from dppreg.engine.hyper import Hyper
+from dppreg.engine.tasks import Runner
+from dppreg.priors.kernels import Kernel, KernelMatrix
+from dppreg.priors.normaliser import closed_form
+from dppreg.priors.space import ModelSpace
+
+Result = TypeVar("Result")
+
+#: Up to this many models the search holds them all; beyond, it condenses them.
+MOST_LISTED = 2**15
+#: About how many passes the search for a shape makes beyond its grid.
+_REFINING_PASSES = 12
+_CACHED_SHAPES = 48
+
+
+@dataclass(frozen=True, eq=False)
+class Enumerator:
+    """Plans and priors for one space and kernel.
+
+    Attributes
+    ----------
+    rows
+        The number of rows of the reduced data.
+    shape
+        The shape if it is fixed, and None if it will be searched for.
+    searched
+        The models whose sum the hyperparameters maximise: `space`, unless screened.
+    """
+
+    space: ModelSpace
+    kernel: Kernel
+    rows: int
+    shape: float | None
+    searched: ModelSpace
+    _priors: dict[float, "Prior"] = field(default_factory=dict)
+
+    @cached_property
+    def grid(self) -> Floats:
+        return self.kernel.grid() if self.shape is None else np.array([self.shape])
+
+    @cached_property
+    def plan(self) -> Plan:
+        return self._plan(self.space)
+
+    @cached_property
+    def search_plan(self) -> Plan:
+        if self.listed:
+            return Plan(self.searched, (), self.rows)
+        return self.plan if self.searched is self.space else self._plan(self.searched)
+
+    @cached_property
+    def listed(self) -> bool:
+        return bool(self.searched.log_count <= np.log(MOST_LISTED + 0.5))
+
+    @cached_property
+    def listing(self) -> Ints:
+        """Every searched model, as a head with no tail."""
+        return np.concatenate(list(self.search_plan.heads()))
+
+    @cached_property
+    def listed_sizes(self) -> tuple[Floats, Floats]:
+        """The size and the k of each model of `listing`, as lanes."""
+        return lanes.padded(self.listing[:, 0], 0.0), lanes.padded(
+            self.listing[:, 1], 0.0
+        )
+
+    @cached_property
+    def smallest(self) -> "Enumerator":
+        """For the space that holds the smallest model alone."""
+        space = self.space.within(())
+        return Enumerator(space, self.kernel, self.rows, self.shape, space)
+
+    def prior(self, shape: float) -> "Prior":
+        prior = self._priors.pop(shape, None) or Prior(self, self.kernel.matrix(shape))
+        self._priors[shape] = prior
+        if len(self._priors) > _CACHED_SHAPES:
+            self._priors.pop(next(iter(self._priors)), None)  # the least recently used
+        return prior
+
+    def seconds(self, request: Hyper) -> float:
+        """The nominal cost of a fit, on one core."""
+        typical = self.kernel.matrix(float(self.grid[len(self.grid) // 2]))
+        weight = 1.0 if typical.is_identity else 1.4
+        summed = closed_form(self.space, typical) is None
+        prior = summed * self.plan.seconds
+        seconds = weight * self.plan.seconds + prior
+        if request.free:
+            passes = len(self.grid) + _REFINING_PASSES if request.shape is None else 1
+            seconds += passes * weight * self.search_plan.seconds + (passes - 1) * prior
+        return seconds
+
+    def _plan(self, space: ModelSpace) -> Plan:
+        wildest = self.kernel.matrix(float(self.grid[-1]))
+        # A ridge adds a row for each column to the kernel's root.
+        ridged = len(self.grid) > 1 and self.kernel.matrix(float(self.grid[1])).ridge
+        tall = ridged or (wildest.ridge and not wildest.is_identity)
+        return make_plan(space, sum(space.widths) if tall else self.rows, wildest)
+
+
+@dataclass(eq=False)
+class Prior:
+    """The prior's sums for one kernel matrix."""
+
+    enumerator: Enumerator
+    matrix: KernelMatrix
+    _log_c: Floats | None = None
+
+    @cached_property
+    def factor(self) -> Factor | None:
+        return kernel_factor(self.enumerator.plan, self.matrix)
+
+    @cached_property
+    def listed_log_dets(self) -> Floats:
+        """log det(K) for each model of the enumerator's listing, as lanes."""
+        plan, listing = self.enumerator.search_plan, self.enumerator.listing
+        factor = kernel_factor(plan, self.matrix)
+        if factor is None:
+            return lanes.padded(np.zeros(len(listing)), -np.inf)
+        k = self.enumerator.listed_sizes[1]
+        return reduce_heads(plan, factor, listing).log_det + factor.log_scale * k
+
+    def log_c(self, runner: Runner) -> Floats:
+        if self._log_c is None:
+            closed = closed_form(self.enumerator.space, self.matrix)
+            if closed is not None:
+                self._log_c = closed.log_c()
+            else:
+                # Undoing the kernel's scale keeps all sizes within floating point.
+                scale = 0.0 if self.factor is None else self.factor.log_scale
+                log_a = -scale * np.arange(self.enumerator.plan.largest_size + 1)
+                self._log_c = self._tally(log_a, runner).log_by_size - log_a
+        return self._log_c
+
+    def inclusion(self, log_a: Floats, runner: Runner) -> Floats:
+        closed = closed_form(self.enumerator.space, self.matrix)
+        if closed is not None:
+            return closed.inclusion(log_a)
+        return inclusion_of(self.enumerator.plan, self._tally(log_a, runner))
+
+    def _tally(self, log_a: Floats, runner: Runner) -> Tally:
+        plan = self.enumerator.plan
+        return tally(
+            Tree(plan, None, self.factor), scoring(plan, log_a, None), 0, runner
+        )
+
+
+def each_span(
+    task: Callable[[Tree, Any, Span], Result],
+    tree: Tree,
+    argument: Any,
+    runner: Runner,
+    cost: float = 1.0,
+) -> Iterator[Result]:
+    """Run a pass: task(tree, argument, span) for each span, `cost` times the tally's."""
+    plan = tree.plan
+    cost *= 1.0 if tree.kernel is None or tree.data is None else 1.4
+    count = max(1, round(cost))
+    tasks = ((tree, argument, span) for span in plan.spans(count))
+    return runner.map(task, tasks, plan.n_tasks(count), cost * plan.seconds)
+
+
+def tally(tree: Tree, score: Scoring, count: int, runner: Runner) -> Tally:
+    """Sum over all models, keeping the heads of the `count` best."""
+    return merge(each_span(tally_span, tree, (score, count), runner), count)
+
+
+def inclusion_of(plan: Plan, sums: Tally) -> Floats:
+    probs = np.zeros(plan.space.n_terms)
+    probs[[*plan.head, *plan.tail]] = np.minimum(sums.by_term / sums.total, 1)
+    probs[list(plan.space.always)] = 1
+    return probs

@@ -1,0 +1,264 @@
+"""The exact posterior. Each costly quantity is one more pass, made when first asked."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dppreg._types import Floats
+from dppreg.engine.exact.averages import Averaging, average_span
+from dppreg.engine.exact.enumerator import Enumerator, each_span, inclusion_of, tally
+from dppreg.engine.exact.heads import data_factor
+from dppreg.engine.exact.search import NoModelError, Search
+from dppreg.engine.exact.tails import Tree
+from dppreg.engine.exact.tally import SCALE, Tally, leading, model_weights
+from dppreg.engine.exact.thinning import pairs_span, thin_span
+from dppreg.engine.exact.weights import Scoring, scoring
+from dppreg.engine.gprior import ORDER, GPrior
+from dppreg.engine.hyper import Fitted
+from dppreg.engine.mixture import Moments
+from dppreg.engine.posterior import Draws, Posterior, rank
+from dppreg.engine.problem import Problem
+from dppreg.engine.tasks import Runner
+from dppreg.priors.normaliser import size_weights
+from dppreg.priors.space import Model
+
+#: Up to this many models, mixture quantiles use them all.
+_MOST_DRAWN = 2**16
+#: Beyond it, they use every model of this probability and a sample of the rest.
+_DRAW_BAR = 2.0**-15
+
+
+class ExactPosterior(Posterior):
+    """Sums over every allowed model.
+
+    `known` holds what has been computed, as plain values; it is the saved state.
+    """
+
+    method = "exact"
+
+    def __init__(
+        self,
+        enumerator: Enumerator,
+        problem: Problem,
+        fitted: Fitted,
+        runner: Runner,
+        known: dict[str, Any] | None = None,
+    ) -> None:
+        self.problem, self.fitted = problem, fitted
+        self._enumerator, self._runner = enumerator, runner
+        self._tally: Tally | None = None
+        # Where a pass is slow, it pays to note more models than are usually asked for.
+        self._leaders = 1000 if enumerator.plan.seconds > 0.5 else 10
+        self._known = self._summarise() if known is None else known
+        self.log_evidence = self._known["log_evidence"]
+        self.inclusion = self._known["inclusion"]
+        self.size_probs = self._known["size_probs"]
+
+    def _summarise(self) -> dict[str, Any]:
+        self._tally = sums = tally(self._tree, self._score, self._leaders, self._runner)
+        if not sums.total > 0:
+            raise NoModelError
+        log_total = sums.log_scale + float(np.log(sums.total))
+        size_probs = np.zeros(self.problem.space.n_terms + 1)
+        by_size = np.exp(sums.log_by_size - sums.log_by_size.max())
+        size_probs[: len(by_size)] = by_size / by_size.sum()
+        return {
+            "log_evidence": log_total + self.likelihood.constant,
+            "inclusion": inclusion_of(self._tree.plan, sums),
+            "size_probs": size_probs,
+        }
+
+    @cached_property
+    def _support(self) -> Enumerator:
+        """The models that have posterior probability."""
+        return (
+            self._enumerator.smallest if self.fitted.unidentified else self._enumerator
+        )
+
+    @property
+    def _shape(self) -> float:
+        assert self.fitted.hyper.shape is not None
+        return self.fitted.hyper.shape
+
+    @cached_property
+    def _tree(self) -> Tree:
+        plan = self._support.plan
+        kernel = self._support.prior(self._shape).factor
+        return Tree(plan, data_factor(plan, self.problem.data), kernel)
+
+    @cached_property
+    def _score(self) -> Scoring:
+        return scoring(
+            self._tree.plan, self._size_weights(self._support), self.likelihood
+        )
+
+    @property
+    def _log_total(self) -> float:
+        return float(self.log_evidence - self.likelihood.constant)
+
+    def _size_weights(self, enumerator: Enumerator) -> Floats:
+        assert self.fitted.hyper.w is not None
+        log_c = enumerator.prior(self._shape).log_c(self._runner)
+        return size_weights(log_c, self.fitted.hyper.w)
+
+    def size_weights(self) -> Floats:
+        if "size_weights" not in self._known:
+            self._known["size_weights"] = self._size_weights(self._enumerator)
+        return self._known["size_weights"]
+
+    def prior_inclusion(self) -> Floats:
+        if "prior_inclusion" not in self._known:
+            prior = self._enumerator.prior(self._shape)
+            self._known["prior_inclusion"] = prior.inclusion(
+                self.size_weights(), self._runner
+            )
+        return self._known["prior_inclusion"]
+
+    def top(self, count: int) -> tuple[list[Model], Floats]:
+        asked, models, probs = self._known.get("top", (0, [], None))
+        if count > asked:
+            sums = self._tally
+            if sums is None or count > self._leaders:
+                self._tally = sums = tally(self._tree, self._score, count, self._runner)
+                self._leaders = count
+            models, logs = [], []
+            heads = sums.leaders[leading(sums.log_best, count)]
+            for some, own, weights in model_weights(self._tree, self._score, heads):
+                with np.errstate(divide="ignore"):
+                    values = (np.log(weights) + own[:, SCALE, None]).ravel()
+                kept = leading(values, count)
+                rows, masks = np.divmod(kept, weights.shape[1])
+                models += self._tree.plan.models(some[rows], masks)
+                logs.append(values[kept])
+            models, levels = rank(models, np.concatenate(logs))
+            models, probs = (
+                models[:count],
+                np.exp(np.minimum(levels[:count] - self._log_total, 0)),
+            )
+            if len(models) == 1 < count or self.fitted.unidentified:
+                probs = np.ones(1)
+            self._known["top"] = count, models, probs
+        return models[:count], probs[:count]
+
+    def joint_inclusion(self) -> Floats:
+        if "joint_inclusion" not in self._known:
+            task = self._score, self._log_total
+            pairs = sum(each_span(pairs_span, self._tree, task, self._runner, cost=3))
+            order = [*self._tree.plan.head, *self._tree.plan.tail]
+            joint = np.zeros((len(self.inclusion),) * 2)
+            joint[np.ix_(order, order)] = pairs
+            joint = np.minimum(joint, np.minimum.outer(self.inclusion, self.inclusion))
+            np.fill_diagonal(joint, self.inclusion)
+            self._known["joint_inclusion"] = joint
+        return self._known["joint_inclusion"]
+
+    def draws(self) -> Draws:
+        return self._draws
+
+    @cached_property
+    def _draws(self) -> Draws:
+        few = self._support.space.log_count <= np.log(_MOST_DRAWN + 0.5)
+        task = self._score, self._log_total, 0.0 if few else _DRAW_BAR
+        parts = list(each_span(thin_span, self._tree, task, self._runner))
+        models = [model for part in parts for model in part[0]]
+        weights = np.concatenate([part[1] for part in parts])
+        share = 1.0 if few else min(1.0, float(sum(part[2] for part in parts)))
+        # The sample's total is random; the exact weights should not pay for that.
+        sampled = weights == task[2]
+        if sampled.any():
+            weights[sampled] = max(1 - share, 1e-300) / sampled.sum()
+        return Draws(models, weights / weights.sum(), share)
+
+    def moments(self) -> Moments:
+        return _ExactMoments(self)
+
+    def _means(self) -> tuple[Floats, float]:
+        if "mean" not in self._known:
+            first, _ = self._average(np.empty(0), cost=2)
+            mean = np.zeros(self.problem.data.X.shape[1])
+            mean[self._tree.plan.columns] = first[1:]
+            self._known["mean"] = mean, float(first[0])
+        return self._known["mean"]
+
+    def _cov(self) -> Floats:
+        if "cov" not in self._known:
+            columns, mean = self._tree.plan.columns, self._means()[0]
+            likely = np.repeat(self.inclusion, self.problem.space.widths) > 0.5
+            centre = np.where(likely, mean, 0.0)
+            _, second = self._average(np.append(0.0, centre[columns]), cost=12)
+            cov = np.zeros((len(mean),) * 2)
+            cov[np.ix_(columns, columns)] = second[1:, 1:]
+            cov -= np.outer(mean - centre, mean - centre)
+            self._known["cov"] = (cov + cov.T) / 2
+        return self._known["cov"]
+
+    def _average(self, centre: Floats, cost: float) -> tuple[Floats, Floats]:
+        likelihood = self.likelihood
+        g = likelihood.g
+        tables = (
+            g.shrinkage_moments if isinstance(g, GPrior) else np.empty((2, 0, 0, ORDER))
+        )
+        task = Averaging(
+            self._score, self._log_total, likelihood.inflation, tables, centre
+        )
+        parts = each_span(average_span, self._tree, task, self._runner, cost)
+        first, second, mass = next(parts)
+        for more, products, part in parts:
+            first, second, mass = first + more, second + products, mass + part
+        # The mass is 1 but for the rounding of a log evidence that may be large.
+        return first / mass, second / mass
+
+    def profile(self, requested_free: Sequence[str]) -> tuple[Floats, Floats]:
+        request = replace(
+            self.fitted.hyper, **dict.fromkeys({*requested_free, "shape"})
+        )
+        own = self._enumerator
+        enumerator = Enumerator(own.space, own.kernel, own.rows, None, own.space)
+        shapes = enumerator.grid
+        if enumerator.plan.seconds < 0.05:
+            shapes = np.append(shapes, np.linspace(shapes[0], shapes[-1], 31))
+        shapes = np.unique(np.append(shapes, self._shape))
+        search = Search(enumerator, self.problem, request, self._runner)
+        with self._runner.watch(1.4 * len(shapes) * enumerator.plan.seconds):
+            search.find_floors()
+            return shapes, np.array(
+                [search.at(s).log_evidence for s in shapes.tolist()]
+            )
+
+    def to_state(self) -> dict[str, Any]:
+        # What a summary shows is stored, so that printing a loaded result is quick.
+        self.top(self._leaders)
+        self.size_weights()
+        return dict(self._known)
+
+    @classmethod
+    def from_state(
+        cls, problem: Problem, fitted: Fitted, state: dict[str, Any], runner: Runner
+    ) -> "ExactPosterior":
+        space, rows = problem.space, len(problem.data.y)
+        enumerator = Enumerator(space, problem.kernel, rows, fitted.hyper.shape, space)
+        return cls(enumerator, problem, fitted, runner, dict(state))
+
+
+@dataclass(frozen=True, eq=False)
+class _ExactMoments:
+    posterior: ExactPosterior
+
+    @property
+    def mean(self) -> Floats:
+        return self.posterior._means()[0]
+
+    @property
+    def sigma2(self) -> float:
+        return self.posterior._means()[1]
+
+    def cov(self) -> Floats:
+        return self.posterior._cov()
+
+    def variances(self, rows: Floats | None = None) -> Floats:
+        cov = self.cov()
+        values = np.diag(cov) if rows is None else ((rows @ cov) * rows).sum(axis=1)
+        return np.maximum(values, 0)

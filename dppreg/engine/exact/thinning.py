@@ -1,0 +1,79 @@
+"""Passes that need single models: pairs of terms, and a thinned list of models."""
+
+import numpy as np
+
+from dppreg._types import Floats, Ints
+from dppreg.engine.exact.plan import Span
+from dppreg.engine.exact.tails import Tree
+from dppreg.engine.exact.tally import SCALE, SUM, TERMS, head_sums, model_weights
+from dppreg.engine.exact.weights import Scoring
+from dppreg.priors.space import Model
+
+#: Below this a model cannot change a quantile's last digit.
+_NEGLIGIBLE = 1e-22
+
+
+def pairs_span(tree: Tree, task: tuple[Scoring, float], span: Span) -> Floats:
+    """The probability of each pair of terms, in the order of the head, then the tail."""
+    from scipy import sparse
+
+    score, log_total = task
+    h, t = len(tree.plan.head), len(tree.plan.tail)
+    pairs, by_mask = np.zeros((h + t, h + t)), np.zeros(2**t)
+    for batch in tree.plan.heads(span):
+        probs, by_tail = [], []
+        for _, sums, weights in model_weights(tree, score, batch):
+            scale = np.exp(sums[:, SCALE] - log_total)
+            by_mask += np.einsum("h,hm->m", scale, weights)
+            probs.append(scale * sums[:, SUM])
+            by_tail.append(scale[:, None] * sums[:, TERMS : TERMS + t])
+        rows, places = np.nonzero(np.arange(batch.shape[1] - 2) < batch[:, :1])
+        held = sparse.csr_array(
+            (np.ones(len(rows)), (rows, batch[rows, 2 + places])), (len(batch), h)
+        )
+        pairs[:h, :h] += (
+            held.T @ held.multiply(np.concatenate(probs)[:, None])
+        ).toarray()
+        pairs[:h, h:] += held.T @ np.concatenate(by_tail)
+    bits = np.arange(2**t)[:, None] >> np.arange(t) & 1
+    pairs[h:, :h] = pairs[:h, h:].T
+    pairs[h:, h:] = np.einsum("m,mi,mj->ij", by_mask, bits, bits)
+    return pairs
+
+
+def thin_span(
+    tree: Tree, task: tuple[Scoring, float, float], span: Span
+) -> tuple[list[Model], Floats, float]:
+    """Models, their weights, and the weight of those whose probability is exact.
+
+    Models of probability `bar` or more are all kept. The rest are sampled
+    systematically, first by head and then within it, and each stands for `bar`.
+    """
+    score, log_total, bar = task
+    rng = np.random.default_rng(span.first[: 2 + span.first[0]].tolist())
+    models, weights, exact = [], [np.empty(0)], 0.0
+    for batch, _ in tree.batches(span):
+        sums = head_sums(batch, score)
+        probs = np.exp(sums[:, SCALE] - log_total) * sums[:, SUM]
+        chosen = _thin(probs, bar, rng)
+        done = 0
+        for heads, own, shares in model_weights(tree, score, batch.heads[chosen]):
+            mass = probs[chosen[done : done + len(heads)]]
+            done += len(heads)
+            raised = shares * (np.maximum(mass, bar) / own[:, SUM])[:, None]
+            kept = _thin(raised.ravel(), bar, rng)
+            rows, masks = np.divmod(kept, shares.shape[1])
+            models += tree.plan.models(heads[rows], masks)
+            values = raised[rows, masks]
+            weights.append(np.maximum(values, bar))
+            exact += values[(values >= bar) & (mass[rows] >= bar)].sum()
+    return models, np.concatenate(weights), exact
+
+
+def _thin(probs: Floats, bar: float, rng: np.random.Generator) -> Ints:
+    """Keep each entry with probability min(1, prob / bar)."""
+    if not bar:
+        return np.flatnonzero(probs > _NEGLIGIBLE)
+    heavy = probs >= bar
+    passed = np.floor(np.cumsum(np.where(heavy, 0, probs)) / bar + rng.random())
+    return np.flatnonzero(heavy | (np.diff(passed, prepend=0) > 0))
