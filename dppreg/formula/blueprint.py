@@ -79,10 +79,11 @@ class Blueprint:
                 return as_new_table(newdata)
             index = newdata.index
         elif isinstance(newdata, pd.Series):
-            named = any(str(label) in names for label in newdata.index[: len(names)])
-            if len(names) == 1 and (not named or len(newdata) > 1):
+            # One row by name, unless it is the column of a one-column design.
+            worded = newdata.index.inferred_type == "string"
+            if len(names) == 1 and not (worded and names[0] in newdata.index):
                 index = newdata.index
-            elif named or newdata.index.inferred_type == "string":
+            elif worded or any(str(label) in names for label in newdata.index):
                 return as_new_table(newdata)
         elif is_frame(newdata):
             return as_new_table(newdata)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
@@ -185,10 +186,11 @@ def _settled(
     if reading.kind == "text":
         check_text(factor.codes, factor.levels, name, index, insist)
     if reading.kind in ("text", "category"):
-        if len(levels) == len(factor):
+        # A few repeats do not redeem an identifier whose columns would fill the memory.
+        if len(levels) == len(factor) or len(levels) > max(1000, len(factor) / 2):
             remove = "Drop the column" if arrays else f"Write '- {spelled}' to drop it"
             raise ValueError(
-                f"{name!r} has a different level in every row, such as "
+                f"{name!r} has {len(levels):,} levels in {len(factor):,} rows, such as "
                 f"{shown(levels[factor.recoded(levels).codes[0]])}, so it is an "
                 f"identifier and not a predictor. {remove}, or make it the index."
             )
@@ -218,14 +220,21 @@ def _level_notes(name: str, levels: list[Any], n: int) -> list[str]:
         )
     spellings: dict[str, list[str]] = {}
     for level in levels:
-        folded = " ".join(str(level).casefold().split())
-        spellings.setdefault(folded, []).append(shown(level))
+        spellings.setdefault(_folded(str(level)), []).append(shown(level))
     if alike := [group for group in spellings.values() if len(group) > 1]:
         notes.append(
             f"In {name}, levels that are spelt almost alike, such as "
             f"{listing(alike[0])}, are kept apart."
         )
     return notes
+
+
+def _folded(text: str) -> str:
+    """Drop what typing and encoding vary: case, accents, spaces and a final stop."""
+    letters = unicodedata.normalize("NFKD", text).casefold()
+    unseen = ("Mn", "Zs", "Cc", "Cf")
+    kept = "".join(c for c in letters if unicodedata.category(c) not in unseen)
+    return kept.rstrip(".")
 
 
 def _described(reading: Reading, value: Floats | Factor) -> tuple[Variable, list[str]]:

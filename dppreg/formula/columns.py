@@ -32,6 +32,7 @@ _LOOSE_NUMBER = re.compile(
     (?:\s(?:[A-Z]{3}|kr))?[\s)%‰*°"\-$€£¥₹]*""",
     re.VERBOSE,
 )
+_WITH_UNIT = re.compile(r"\s*[+\-−]?\d[\d.,]*\s?[^\d\s]{1,8}\s*")
 _CLEAN_NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?")
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
@@ -150,7 +151,8 @@ def check_text(
             f"a number, such as days since a start, or leave the column out. If each "
             f"date is a level, {as_factor}."
         )
-    if mostly(_is_number):
+    # A few doses such as "10 mg" are levels; dozens are a measurement.
+    if mostly(_is_number) or (len(levels) > 12 and mostly(_has_unit)):
         worst = cell(
             lambda level: not _is_number(level),
             lambda level: not _is_clean(level),
@@ -166,6 +168,10 @@ def check_text(
 
 def _is_date(level: Any) -> bool:
     return isinstance(level, str) and _DATE.fullmatch(level) is not None
+
+
+def _has_unit(level: Any) -> bool:
+    return isinstance(level, str) and _WITH_UNIT.fullmatch(level) is not None
 
 
 def _is_number(level: Any) -> bool:

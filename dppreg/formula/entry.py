@@ -72,7 +72,14 @@ def design_from_formula(
         )
     target = mention(left, formula)
     response = read(target, table, namespace, _NEED)
-    spent = {table.find(name) for name in (*names_in(left), *response.inputs)}
+    names = [*names_in(left), *response.inputs]
+    names += [  # In frame.y ~ ., the column y is the response too.
+        name.partition(".")[2]
+        for name in names
+        if isinstance(namespace.get(name.partition(".")[0]), pd.DataFrame)
+        and name not in table
+    ]
+    spent = {table.find(name) for name in names}
     dot = [name for name in table.names if name not in spent]
     expansion = expand(right, formula, dot, table.find)
 

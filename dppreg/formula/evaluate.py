@@ -20,15 +20,15 @@ from .functions import (
     CONSTANTS,
     FACTOR_MAKERS,
     FUNCTIONS,
-    INSTEAD,
     PATSY_CONTRASTS,
     STATELESS,
+    unknown_function,
 )
 from .operators import NotNumbers, by_row, from_cells, gaps
 from .scope import Captured, plain_copy
 from .syntax import Node, parse_expression
 from .table import Cells, Table, as_cells
-from .wording import FormulaError, nearest
+from .wording import FormulaError
 
 _RESERVED = ("I", "C", "offset")
 
@@ -237,7 +237,7 @@ class Evaluator:
         if name in FUNCTIONS:
             return name
         if "." not in name and name not in (*CONSTANTS, *PATSY_CONTRASTS):
-            raise _unknown_function(name)
+            raise unknown_function(name)
         return None
 
     def call(self, node: Node) -> Any:
@@ -245,8 +245,9 @@ class Evaluator:
         if "value" in kept:
             return plain_copy(kept["value"])
         if node.args[0][:2] == ("name", "Q") and len(node.args) == 2:
-            name = str(self.value(node.args[1]))
-            return self.value(node._replace(kind="quoted", value=name))
+            if by_row(name := self.value(node.args[1])):
+                raise ValueError("Q takes a name in quotes")
+            return self.value(node._replace(kind="quoted", value=str(name)))
         reads, inputs, borrowed = self.reads, dict(self.inputs), dict(self.borrowed)
         own = self.own_function(node.args[0])
         if own is None:
@@ -316,9 +317,9 @@ class Evaluator:
             try:
                 owner, path = self.path(target)
             except FormulaError:
-                if target.kind != "name":
+                if target.kind != "name" or head in self.table:
                     raise
-                raise _unknown_function(name) from None
+                raise unknown_function(name) from None
         function = reduce(getattr, path, foreign.lend(owner))
         args, keywords = self.arguments(node)
         if function is np.where and len(args) == 3:
@@ -340,12 +341,3 @@ class Evaluator:
 
 def _pythonic(keywords: dict[str, Any]) -> dict[str, Any]:
     return {key.replace(".", "_").lower(): value for key, value in keywords.items()}
-
-
-def _unknown_function(name: str) -> FormulaError:
-    close = nearest(name, FUNCTIONS)
-    advice = INSTEAD.get(name) or (
-        (f"Did you mean {close}()? Otherwise define" if close else "Define")
-        + " it before the fit, or compute the term as a column."
-    )
-    return FormulaError(f"The formula calls {name}(), which is not known. {advice}")

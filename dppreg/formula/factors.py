@@ -246,6 +246,8 @@ def resolve_contrast(factor: Factor) -> tuple[Contrast, list[str]]:
         matrix = matrix[:, None] if matrix.ndim == 1 else matrix
         if matrix.ndim != 2 or len(matrix) != len(levels):
             raise ValueError(f"they need a row for each of {len(levels)} used levels")
+        if not matrix.size or not np.isfinite(matrix).all():
+            raise ValueError("they must be finite numbers")
         reference = int(np.abs(matrix).sum(axis=1).argmin())
         if not np.array_equal(matrix, treatment_matrix(len(levels), reference + 1)):
             custom = [f"[custom{j}]" for j in range(matrix.shape[1])]

@@ -114,6 +114,8 @@ def learnt(factory: Any, args: list[Any], keywords: dict[str, Any]) -> Any:
 
 def subscript(owner: Any, keys: list[Any]) -> Any:
     """Return ``owner[keys]``, where a column of keys looks up a value for each row."""
+    if isinstance(owner, pd.Series) and not by_row(keys[0]):
+        raise ValueError("R and Python count rows differently; write the value itself")
     owner = lend(owner)
     if len(keys) == 1 and by_row(keys[0]):
         key = lend(keys[0])
@@ -121,6 +123,7 @@ def subscript(owner: Any, keys: list[Any]) -> Any:
             return np.asarray(owner)[key.to_numpy()]
         keyed = isinstance(owner, dict | pd.Series)
         return key.map(dict(owner) if keyed else dict(enumerate(owner)))
+    keys = lend(keys)
     return owner[keys[0] if len(keys) == 1 else tuple(keys)]
 
 
@@ -143,6 +146,8 @@ def explain(error: Exception) -> str:
     """Word an exception for someone who wrote a formula."""
     text = str(error).strip().rstrip(".")
     if isinstance(error, TypeError):
+        if "Series" in text:
+            return f"{text}; a function gets a whole column, so use NumPy's"
         # Python would name our private function.
         return re.sub(r"^[\w.<>]+\(\) (?=got|takes|missing)", "it ", text)
     return text if type(error) is ValueError else f"{type(error).__name__}: {text}"

@@ -14,6 +14,7 @@ from .._types import Floats
 from . import factors, transforms
 from .columns import kind_of
 from .operators import by_row, from_cells, gaps, logical, numbers, on_numbers, plain
+from .wording import FormulaError, nearest
 
 
 def _log(x: Any, base: Any = None) -> Any:
@@ -214,7 +215,7 @@ CONSTANTS: dict[str, Any] = {
 PATSY_CONTRASTS = ("Treatment", "Sum", "Helmert", "Poly", "Diff", "ContrastMatrix")
 
 # What to write for the functions of R and its packages that formulas often hold.
-INSTEAD = {
+_INSTEAD = {
     **dict.fromkeys(("s", "lo", "rcs", "pspline"), "Write ns(x, df = 4) for a smooth."),
     **dict.fromkeys(("polym", "pol"), "Write poly(a, 2) * poly(b, 2)."),
     **dict.fromkeys(("Error", "strata", "cluster"), "Only fixed effects are fitted."),
@@ -222,7 +223,18 @@ INSTEAD = {
         ("lag", "diff", "cumsum", "rank", "ave", "reorder"),
         "It depends on other rows, so compute it as a column of the data first.",
     ),
+    **dict.fromkeys(("paste", "paste0"), "Write interaction(f, g)."),
     "ln": "Write log(x).",
     "logit": "Write qlogis(x).",
     "as.logical": "Write I(x != 0).",
 }
+
+
+def unknown_function(name: str) -> FormulaError:
+    """Return the error for a function that is neither ours nor the caller's."""
+    close = nearest(name, FUNCTIONS, cutoff=0.65)
+    advice = _INSTEAD.get(name) or (
+        (f"Did you mean {close}()? Otherwise define" if close else "Define")
+        + " it before the fit, or compute the term as a column."
+    )
+    return FormulaError(f"The formula calls {name}(), which is not known. {advice}")

@@ -12,7 +12,7 @@ import pandas as pd
 from .._types import Floats, Ints
 from .algebra import Mention, mention
 from .columns import kind_of, to_floats
-from .syntax import parse_expression
+from .syntax import backticked, parse_expression
 from .table import Table, as_cells
 from .variables import Reading, from_column, read
 from .wording import counted, listing, row_name, shown
@@ -62,6 +62,12 @@ def choose_rows(
         counts = {name: int(lacks.sum()) for name, lacks in incomplete.items()}
         worst = sorted(counts, key=lambda name: -counts[name])
         where = listing([f"{name} ({counts[name]:,})" for name in worst])
+        if blank := [name for name in worst if counts[name] == len(rows)]:
+            raise ValueError(
+                f"Too few rows: every row has a missing value in "
+                f"{listing([repr(name) for name in blank])}. Leave that out of the "
+                f"fit, as with '- {backticked(blank[0])}' after a '.'."
+            )
         if missing == "raise":
             first = row_name(table.index, rows[dropped][0])
             raise ValueError(

@@ -170,8 +170,9 @@ class _Parser:
 
     def unexpected(self, problem: str) -> NoReturn:
         if self.next.kind in ("name", "number", "quoted"):
-            if self.next.value in ("and", "or", "if", "in"):
-                self.fail("Write &, |, %in% or ifelse() for and, or, in or if.")
+            before = self.tokens[self.position - 1].value
+            if self.next.value in ("and", "or", "if", "in") or before == "not":
+                self.fail("Write &, |, !, %in%, ifelse() for and, or, not, in, if.")
             self.fail(f"An operator such as + is missing. {_BACKTICKS}")
         self.fail(problem)
 
@@ -218,6 +219,8 @@ class _Parser:
             self.take()
             kind = token.kind if token.kind in ("name", "quoted") else "constant"
             return Node(kind, token.value, (), token.start, token.end)
+        if self.at("&", "|", ":") and self.at(token.value, ahead=-1):
+            self.fail("Write & for &&, | for ||, and a function without its package.")
         if not self.at("(", "[", "{"):
             self.fail("A name, a number or a bracket is missing.")
         self.take()
@@ -289,7 +292,7 @@ class _Parser:
             elif self.at(",", "]"):
                 self.fail("Subscripts are Python's: R's m[, 1] is m[:, 0].")
             else:
-                parts.append(self.expression(_RANGE + 1))
-        if not self.at("]"):
-            self.fail("A subscript is a name, a number or a lone ':'.")
-        return Node("subscript", None, tuple(parts), owner.start, self.take().end)
+                parts.append(self.expression())
+                if parts[-1][:2] == ("chain", (":",)):
+                    self.fail("R and Python read this range differently: list it out.")
+        return Node("subscript", None, tuple(parts), owner.start, self.expect("]").end)

@@ -123,11 +123,12 @@ def as_cells(values: Any) -> Cells:
 
 def is_frame(data: Any) -> bool:
     """Say whether ``data`` has named columns."""
+    kind = type(data)
     return (
         isinstance(data, pd.DataFrame | Mapping)
         or _is_records(data)
         or (isinstance(data, np.ndarray) and data.dtype.names is not None)
-        or (_library(data) in ("polars", "pyarrow") and hasattr(data, "schema"))
+        or (_library(data) in ("polars", "pyarrow") and hasattr(kind, "schema"))
     )
 
 

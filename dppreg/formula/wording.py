@@ -48,14 +48,14 @@ def row_name(index: pd.Index, position: int) -> str:
     return name if index.is_unique else f"{name} (position {position})"
 
 
-def nearest(name: str, candidates: Iterable[str]) -> str | None:
+def nearest(name: str, candidates: Iterable[str], cutoff: float = 0.5) -> str | None:
     """Return the candidate most like ``name``, if any is like it."""
 
     def folded(text: str) -> str:
         return unicodedata.normalize("NFKD", text).casefold().strip()
 
     originals = {folded(candidate): candidate for candidate in candidates}
-    close = difflib.get_close_matches(folded(name), originals, n=1, cutoff=0.5)
+    close = difflib.get_close_matches(folded(name), originals, n=1, cutoff=cutoff)
     return originals[close[0]] if close else None
 
 

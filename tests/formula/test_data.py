@@ -132,6 +132,7 @@ DAYS = pd.date_range("2024-01-01", periods=12).repeat(2)
         (["1", "2"] * 12, "mostly numbers: see '1' in row 0"),
         (["1,5", "2,5"] * 12, "mostly numbers: see '1,5' in row 0"),
         (["?"] * 20 + ["1", "2", "3", "4"], "mostly numbers: see '\\?'"),
+        ([f"{i % 20}.5 kg" for i in range(24)], "mostly numbers: see '0.5 kg'"),
         (DAYS, "dates"),
         (DAYS.tz_localize("UTC"), "dates"),
         (DAYS.date, "dates"),
@@ -154,6 +155,12 @@ def test_columns_that_are_no_predictors(frame, column, message):
     assert len(design_from_formula("y ~ . - x", frame).terms) == 5
 
 
+def test_a_long_identifier_with_a_repeat():
+    data = {"y": np.arange(1200), "id": [f"p{i % 1199}" for i in range(1200)]}
+    with pytest.raises(ValueError, match="1,199 levels in 1,200 rows.*identifier"):
+        design_from_formula("y ~ .", data)
+
+
 def test_dates_can_be_computed_on(frame):
     frame["day"] = DAYS
     start = {"start": datetime.datetime(2024, 1, 1)}
@@ -173,6 +180,9 @@ def test_long_codes_stay_distinct(frame):
     ("cells", "note"),
     [
         (["u", "v", "u "], "spelt almost alike, such as 'u' and 'u '"),
+        (["u", "v", "U."], "spelt almost alike"),
+        (["\u00e9", "v", "e\u0301"], "spelt almost alike"),
+        (["u", "v", "\uff55"], "spelt almost alike"),
         (["u", "v", "?"], "'?' counts as a level"),
         ([f"id{i}" for i in range(23)] + ["id0"], "23 levels in 24 rows"),
         (pd.Categorical(["u", "v"] * 12, list("tuv")), "1 unused level of x: 't'"),
@@ -192,7 +202,7 @@ def test_doubtful_levels_earn_a_note(frame, cells, note):
         ("tenth ~ a", "'tenth' is constant"),
         ("I(b + 0.1) ~ a + offset(b)", "less the offset is constant"),
         ("I(0 * b) ~ a - 1", "constant at zero"),
-        ("y ~ a + blank", r"Too few rows.*24 rows with missing values in blank"),
+        ("y ~ a + blank", "every row has a missing value in 'blank'"),
     ],
 )
 def test_unusable_responses(frame, formula, message):

@@ -40,7 +40,7 @@ def names(design):
         "0 + te(cr(a, df=3), cr(b, df=3))",
         "np.log(b) + I(a ** 2) + I(k // 2 * 3 % 4) + np.maximum(a, 0)",
         "I((a > 0) & (b < 5)) + np.where(g == 'u', a, 0)",
-        "a.clip(0) + f.str.len() + np.power(b, 2)",
+        "I(a - np.mean(a[g == 'u'])) + a.clip(0) + f.str.len() + np.power(b, 2)",
     ],
 )
 def test_python_spellings_match_patsy(frame, right):
@@ -93,10 +93,13 @@ def test_accents_match_in_either_encoding(frame):
 
 
 @pytest.mark.parametrize(
-    "left", ["y", "log(y)", "Q('y')", "`y`", "y.clip(1.2)", "I(y - mean(y))"]
+    "left",
+    ["y", "log(y)", "Q('y')", "`y`", "y.clip(1.2)", "I(y - mean(y))", "d.y", "d$y"],
 )
 def test_dot_leaves_out_the_response(frame, left):
-    assert names(design_from_formula(f"{left} ~ .", frame)) == list("abkfg")
+    assert names(
+        design_from_formula(f"{left} ~ .", frame, namespace={"d": frame})
+    ) == list("abkfg")
 
 
 def test_empty_models(frame):
@@ -184,6 +187,12 @@ def test_likely_slips_earn_a_note(frame, formula, note):
         ("y ~ !a + b", r"inside I\(\)"),
         ("y ~ I(0 < a < 1)", "a < x & x < b"),
         ("y ~ I(a > 0 and b > 0)", "Write &"),
+        ("y ~ I(not a)", "Write &"),
+        ("y ~ I(a > 0 && b > 0)", "Write & for &&"),
+        ("y ~ I(a - a[1])", "count rows differently"),
+        ("y ~ I(a - mean(a[1:3]))", "range differently"),
+        ("y ~ Q(a)", "in quotes"),
+        ("y ~ C(f, c(1, NA, 2))", "finite"),
         ("y ~ I(a:b)", r"a \* b"),
         ("y ~ a:offset(b)", "offset cannot"),
         ("y ~ offset(f)", "offset must be numbers"),

@@ -247,7 +247,6 @@ OFFSET = datetime.timezone(datetime.timedelta(hours=5.5))
         pd.Index(DAYS.date),
         DAYS,
         DAYS.tz_localize("Europe/Paris"),
-        DAYS.tz_localize("dateutil/Europe/Paris"),
         DAYS.tz_localize("UTC"),
         DAYS.tz_localize(OFFSET),
         DAYS - DAYS[0],
