@@ -1,0 +1,13 @@
+"""Markov chain Monte Carlo over models.
+
+The compiled chain is `tableau` (triangular factors), `scores`, `moves` and `sweeps`,
+on the arrays of `layout` that `target` fills. `chains` and `warmup` run it. `sample`,
+`prior` and `surface` turn draws into the evidence, which `search` and `estimate`
+maximise. `fit` makes the final run, and `posterior` holds the result.
+"""
+
+from dppreg.engine.sampler.effort import MCSE_TARGET
+from dppreg.engine.sampler.fit import fit_sampled
+from dppreg.engine.sampler.posterior import SampledPosterior
+
+__all__ = ["MCSE_TARGET", "SampledPosterior", "fit_sampled"]

@@ -1,0 +1,156 @@
+"""Pin down the maximum that the search found, and measure what its error costs.
+
+The jackknife leaves out one chain at a time, maximises again, and reweights the whole
+sample to the result. The spread of those inclusion probabilities is the part of the
+Monte Carlo error that comes from the hyperparameters and a sampled normaliser.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dppreg._types import Floats
+from dppreg.engine.hyper import Fitted, Hyper
+from dppreg.engine.optimise import Maximum
+from dppreg.engine.sampler.chains import Bench, Chains
+from dppreg.engine.sampler.effort import growth
+from dppreg.engine.sampler.models import Models
+from dppreg.engine.sampler.sample import GROUPS, Sample
+from dppreg.engine.sampler.search import Search
+from dppreg.engine.sampler.surface import Surface, as_points, maximise, number, shape_of
+
+#: Nominal seconds for this stage.
+ESTIMATE_BUDGET = 20.0
+#: The share of the errors that we aim at which this stage may use up.
+_SHARE = 0.6
+_MOST_MODELS = 24_000
+_MOST_MOVES = 6
+#: A smaller gain in log evidence over the smallest model cannot be told from none.
+_NO_GAIN = 2e-3
+#: Log evidences this close are equal, and the bound or the smaller shape is taken.
+_LEVEL = 1e-6
+_VANISHED_G = 1e-7
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """Hyperparameters, their prior by size, and the error that they pass on by term."""
+
+    fitted: Fitted
+    log_a: Floats
+    errors: Floats
+    chains: Chains
+
+
+def estimate(bench: Bench, request: Hyper) -> Estimate:
+    """Maximise the evidence over what `request` leaves free."""
+    search = Search(bench, request)
+    hyper = search.run()
+    since, moves = bench.spent, 0
+    search.visit(hyper)
+    search.lengthen(3, _MOST_MODELS)
+    while True:
+        surface = search.surface
+        hyper, best, bracketed = _fit(surface, request)
+        nearest = surface.within_reach(request, hyper)
+        may_move = moves < _MOST_MOVES and bench.spent - since < ESTIMATE_BUDGET / 2
+        if may_move and not (bracketed and surface.judge(nearest)[1] > 0.6):
+            moves += 1
+            search.visit(nearest)
+            search.lengthen(3, _MOST_MODELS)
+            continue
+        errors = _jackknife(surface, request, hyper)
+        factor = growth(errors.max() / _SHARE, bench.spent - since, ESTIMATE_BUDGET)
+        if factor == 1:
+            break
+        search.lengthen(max(factor, 2), _MOST_MODELS)
+    log_a = search.normaliser.log_a(hyper)
+    if request.g is None or request.w is None:
+        alone, least = fit_smallest(bench, request)
+        gain = np.inf
+        if request.w is None and search.offset is not None:
+            gain = best.log_evidence + search.offset - least
+        if gain < _NO_GAIN or (request.g is None and number(hyper.g) < _VANISHED_G):
+            return Estimate(alone, log_a, 0 * errors, search.chains)
+    return Estimate(Fitted(hyper, best.at_limit), log_a, errors, search.chains)
+
+
+def fit_smallest(bench: Bench, request: Hyper) -> tuple[Fitted, float]:
+    """The hyperparameters and the log evidence if only the smallest model counts."""
+    always = bench.targets.problem.space.always
+    log_c = np.append(np.full(len(always), -np.inf), 0.0)
+    sample = Sample(bench, Models.of([always]), np.ones((1, 1)), 0.0, log_c, None)
+    g, sigma2 = 1.0 if request.g is None else request.g, request.sigma2 or 0.01
+    start = Hyper(g, 1.0, request.shape or 0.0, sigma2)
+    points = as_points(sample, np.zeros(1))
+    hyper, best = maximise(sample, replace(request, w=1.0), start, points, log_c)
+    hyper = replace(hyper, w=request.w or 0.0)
+    if request.g is None and (not always or number(hyper.g) < _VANISHED_G):
+        hyper = replace(hyper, g=0.0)
+    unidentified = request.g is None or request.w is None
+    return Fitted(hyper, best.at_limit, unidentified), best.log_evidence
+
+
+def _bracket(surface: Surface, shape: float) -> tuple[float, float]:
+    """The shapes on either side, about a grid step away."""
+    grid = surface.sample.bench.targets.problem.kernel.grid()
+    places = np.arange(len(grid))
+    left, right = np.interp(
+        np.interp(shape, grid, places) + np.array([-1, 1]), places, grid
+    )
+    return float(left), float(right)
+
+
+def _fit(surface: Surface, request: Hyper) -> tuple[Hyper, Maximum, bool]:
+    """The sample's maximum, and whether the shapes that were tried enclose it."""
+    here = shape_of(surface.hyper)
+    found = {here: surface.maximise(request, surface.hyper)}
+    if request.shape is not None:
+        return *found[here], True
+
+    def loss(shape: float) -> float:
+        shape = float(shape)
+        if shape not in found:
+            start = surface.at_shape(request, surface.hyper, shape)
+            found[shape] = surface.maximise(request, start)
+        return -found[shape][1].log_evidence
+
+    problem = surface.sample.bench.targets.problem
+    everything = problem.space.spare_terms == len(problem.space.optional)
+    if everything and "w" in found[here][1].at_limit:
+        loss(0.0)  # the full model has probability one whatever the shape
+        return *found[0.0], True
+    from scipy.optimize import minimize_scalar
+
+    left, right = _bracket(surface, here)
+    options = {"xatol": (right - left) / 300, "maxiter": 10}
+    minimize_scalar(loss, bounds=(left, right), method="bounded", options=options)
+    least = min(map(loss, [left, right, *found]))
+    shape = next(s for s in [left, right, *found] if loss(s) <= least + _LEVEL)
+    bounds = problem.kernel.grid()[[0, -1]]
+    return *found[shape], left < shape < right or shape in bounds
+
+
+def _jackknife(surface: Surface, request: Hyper, hyper: Hyper) -> Floats:
+    shapes = [shape := shape_of(hyper)]
+    if request.shape is None:
+        left, right = _bracket(surface, shape)
+        low, high = (left + shape) / 2, (shape + right) / 2
+        shapes = [low, shape if low < shape < high else (low + high) / 2, high]
+    centre = surface.within_reach(request, hyper)
+    starts = [surface.at_shape(request, centre, s) for s in shapes]
+    replicates = []
+    for group in range(GROUPS):
+        fits = [surface.maximise(request, start, group) for start in starts]
+        mix = _vertex(shapes, [best.log_evidence for _, best in fits])
+        replicates.append(mix @ [surface.inclusion(fit, group) for fit, _ in fits])
+    return np.sqrt((GROUPS - 1) * np.var(replicates, axis=0))
+
+
+def _vertex(shapes: list[float], values: list[float]) -> Floats:
+    """Weights that interpolate to where the parabola through the values is highest."""
+    if len(shapes) == 1 or not np.isfinite(values).all():
+        return np.eye(len(shapes))[np.argmax(values)]
+    nodes = (np.array(shapes) - shapes[0]) / (shapes[-1] - shapes[0])
+    weights = np.vander(np.linspace(0, 1, 2001), 3) @ np.linalg.inv(np.vander(nodes))
+    return weights[np.argmax(weights @ (np.array(values) - values[0]))]

@@ -1,0 +1,129 @@
+"""Turn a problem and hyperparameters into the density that a chain samples."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from dppreg._types import Floats, Ints
+from dppreg.engine import lanes
+from dppreg.engine.gprior import ORDER, GPrior
+from dppreg.engine.hyper import Hyper
+from dppreg.engine.likelihood import FLAT, Likelihood, g_prior
+from dppreg.engine.problem import Problem, triangle
+from dppreg.engine.sampler.layout import Density, Fit
+from dppreg.engine.sampler.models import Models
+from dppreg.engine.sampler.tableau import factor_models
+
+#: With more columns than this, a sweep sees only some of the terms.
+MAX_CANDIDATES = 200
+#: Models to one compiled call, which an interrupt has to wait for.
+_CHUNK = 1024
+
+
+@dataclass(frozen=True, eq=False)
+class Targets:
+    """The densities of one problem, and their parts for given models."""
+
+    problem: Problem
+    _g_priors: dict[str, GPrior] = field(default_factory=dict)
+
+    @property
+    def all_terms(self) -> bool:
+        return self.problem.data.X.shape[1] <= MAX_CANDIDATES
+
+    @cached_property
+    def flat(self) -> Density:
+        """The density that is the same for all allowed models, but for its `log_a`."""
+        space = self.problem.space
+        parents = [q for some in space.parents for q in some]
+        no_rows = np.empty((int(space.starts[-1]), 0))
+        return Density(
+            X=no_rows,
+            y=np.empty(0),
+            B=no_rows,
+            root_ridge=0.0,
+            fit=Fit(FLAT, 1.0, 0.0, 0.0, 1.0, np.empty((0, 0, ORDER))),
+            starts=space.starts.astype(np.int64),
+            parent_ends=np.cumsum([0, *map(len, space.parents)], dtype=np.int64),
+            parents=np.array(parents, dtype=np.int64),
+            always=np.array(space.always, dtype=np.int64),
+            optional=np.array(space.optional, dtype=np.int64),
+            max_columns=int(min(space.max_columns, len(no_rows))),
+            log_a=np.empty(0),
+            keys=np.random.default_rng(0).integers(
+                -(2**63), 2**63, space.n_terms, dtype=np.int64
+            ),
+        )
+
+    @cached_property
+    def X(self) -> Floats:
+        """The data, with a row for each column."""
+        return np.array(self.problem.data.X.T, order="C")
+
+    @cached_property
+    def y(self) -> Floats:
+        return np.array(self.problem.data.y)
+
+    def likelihood(self, hyper: Hyper) -> Likelihood:
+        """As `likelihood_at`, but a named g is tabulated only once."""
+        assert hyper.g is not None and hyper.sigma2 is not None
+        data = self.problem.data
+        if isinstance(hyper.g, str) and hyper.g not in self._g_priors:
+            self._g_priors[hyper.g] = g_prior(self.problem, hyper.g)
+        g = self._g_priors[hyper.g] if isinstance(hyper.g, str) else hyper.g
+        sigma2 = None if isinstance(hyper.sigma2, str) else hyper.sigma2
+        return Likelihood(data.n, data.dof, g, sigma2)
+
+    def prior(self, shape: float, log_a: Floats) -> Density:
+        """The density a[size] det(K_model); `log_a` counts the terms of `always`."""
+        by_optional = np.append(log_a[len(self.problem.space.always) :], -np.inf)
+        density = self.flat._replace(log_a=by_optional)
+        matrix = self.problem.kernel.matrix(shape)
+        if matrix.is_identity:
+            return density
+        root, root_ridge = matrix.root, float(np.sqrt(matrix.ridge))
+        if root_ridge and self.all_terms:
+            ridge = root_ridge * np.eye(root.shape[1])
+            root, root_ridge = triangle(np.vstack([root, ridge])), 0.0
+        return density._replace(B=np.array(root.T, order="C"), root_ridge=root_ridge)
+
+    def posterior(self, hyper: Hyper, log_a: Floats) -> Density:
+        """That prior times the likelihood."""
+        assert hyper.shape is not None
+        like = self.likelihood(hyper)
+        fit = self.flat.fit._replace(
+            kind=like.kind,
+            u=float(like.u),
+            half_log_u=float(np.log(like.u) / 2),
+            rate=float(like.rate),
+        )
+        if isinstance(like.g, GPrior):
+            table = np.ascontiguousarray(like.g.log_bayes_factors)
+            fit = fit._replace(floor=float(like.g.floor), table=table)
+        return self.prior(hyper.shape, log_a)._replace(X=self.X, y=self.y, fit=fit)
+
+    def log_dets(self, models: Models, shape: float) -> Floats:
+        """log det(K_model) for each model."""
+        matrix = self.problem.kernel.matrix(shape)
+        if matrix.is_identity:
+            return np.zeros(len(models))
+        root = np.array(matrix.root.T, order="C")
+        return self._factor(models, root, float(np.sqrt(matrix.ridge)), np.empty(0))[0]
+
+    def factor_data(self, models: Models) -> Floats:
+        """Each model's least squared pivot, and its RSS."""
+        return self._factor(models, self.X, 0.0, self.y)[1:]
+
+    def columns(self, models: Models) -> Ints:
+        """Each model's number of columns."""
+        return models.sum(np.diff(self.flat.starts))
+
+    def _factor(self, models: Models, root: Floats, ridge: float, y: Floats) -> Floats:
+        k = int(self.columns(models).max(initial=0))
+        scratch = lanes.empty(k + 1, (root.shape[1] + k) // lanes.WIDTH + 1).ravel()
+        starts, out = self.flat.starts, np.empty((len(models), 3))
+        for first in range(0, len(models), _CHUNK):
+            ends, part = models.ends[first : first + _CHUNK + 1], out[first:]
+            factor_models(root, ridge, y, starts, models.terms, ends, scratch, part)
+        return out.T
