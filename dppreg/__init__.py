@@ -1,1 +1,29 @@
-"""Bayesian variable selection with determinantal point process priors."""
+"""Bayesian variable selection in linear regression with determinantal point process
+priors, which keep collinear predictors from being selected together.
+
+Start with `dppselect`.
+"""
+
+from dppreg import datasets
+from dppreg._types import DPPWarning
+from dppreg._version import __version__
+from dppreg.baseline import ridge
+from dppreg.many import fit_many
+from dppreg.model import DPPRegression, dppselect
+from dppreg.priors.dpp import DPP
+from dppreg.report.comparison import compare
+from dppreg.results.results import DPPResults, load
+
+__all__ = [
+    "DPP",
+    "DPPRegression",
+    "DPPResults",
+    "DPPWarning",
+    "__version__",
+    "compare",
+    "datasets",
+    "dppselect",
+    "fit_many",
+    "load",
+    "ridge",
+]

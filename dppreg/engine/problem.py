@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from dppreg._types import Floats
-from dppreg.priors.kernels import Correlation, Kernel
+from dppreg.priors.kernels import KERNELS, Correlation, Kernel
 from dppreg.priors.space import ModelSpace
 
 #: A unit column whose squared residual is below this depends on the others.
@@ -144,3 +144,17 @@ def triangle(A: Floats) -> Floats:
         return np.zeros((0, A.shape[1]))
     packed = lapack.dgeqrf(A, lwork=64 * A.shape[1])[0]
     return np.triu(packed[: A.shape[1]])
+
+
+def problems(
+    X: Floats,
+    Y: Floats,
+    weights: Floats | None,
+    intercept: bool,
+    space: ModelSpace,
+    prior: str,
+) -> list[Problem]:
+    """A problem for each column of Y. They share one space, kernel and reduced X."""
+    reduced, correlation = reduce_rows(X, Y, weights, intercept, space.widths)
+    kernel = KERNELS[prior](correlation)
+    return [Problem(data, space, kernel) for data in reduced]

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dppreg._types import Floats
+from dppreg._types import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +41,19 @@ class KernelMatrix:
     def root(self) -> Floats:
         """B with K = B'B + ridge I. Its rows shrink downwards, as QR needs."""
         return np.sqrt(self.values)[:, None] * self.vectors
+
+    def log_dets(self, columns: Ints) -> Floats:
+        """log det of the submatrix for each row of `columns`."""
+        count, k = columns.shape
+        root = np.sqrt(self.values)[:, None] * self.vectors[:, columns].transpose(
+            1, 0, 2
+        )
+        ridge = np.broadcast_to(np.sqrt(self.ridge) * np.eye(k), (count, k, k))
+        if not k:
+            return np.zeros(count)
+        R = np.linalg.qr(np.concatenate([root, ridge], axis=1), mode="r")
+        with np.errstate(divide="ignore"):
+            return 2 * np.log(np.abs(R.diagonal(axis1=1, axis2=2))).sum(axis=1)
 
     @cached_property
     def log_eigenvalues(self) -> Floats:

@@ -100,7 +100,10 @@ class Plan:
         width = t + 1 + len(self.head) / (1 + spare)
         rows = min(width, self.depth)
         sweep = 4e-9 * rows + 1e-9 * rows * t if t else 1e-9 * rows
-        return self.n_heads * (6e-8 + 2 * sweep + _MODEL_SECONDS * 2**t)
+        # Very wide factors take time to make, and to copy for each batch of heads.
+        cells = sum(self.space.widths) * self.depth
+        head = 6e-8 + 2 * sweep + 3e-13 * cells + _MODEL_SECONDS * 2**t
+        return self.n_heads * head + 1e-10 * cells * self.depth
 
     def _heads_per_task(self, cost: int) -> int:
         # This must not depend on the number of workers, or sums would too.

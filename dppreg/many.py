@@ -1,0 +1,213 @@
+"""Fit many responses on one design, as a simulation study needs."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dppreg._types import DPPWarning, Floats
+from dppreg.engine.exact import NoModelError, fit_exact
+from dppreg.engine.problem import Problem
+from dppreg.engine.tasks import Runner
+from dppreg.fitting import (
+    check_runner,
+    enumerator_for,
+    no_model_error,
+    reduce_design,
+    refuse_if_endless,
+)
+from dppreg.formula import design_from_arrays
+from dppreg.results.estimates import in_data_units, param_labels
+from dppreg.results.results import log_evidence_of
+from dppreg.settings import Request, allowed_models, check_flag, check_request
+
+#: Nominal seconds of Python's own work for each pass of a fit.
+_PASS_SECONDS = 1.5e-4
+_TASK_SECONDS = 0.4
+#: Worker processes take this long to start.
+_STARTUP_SECONDS = 3.0
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ManyResults:
+    """What `fit_many` returns. Each name is `DPPResults`'s, with a row a response."""
+
+    params: pd.DataFrame
+    inclusion_probs: pd.DataFrame
+    selected: pd.Series
+    hyperparams: pd.DataFrame
+    log_evidence: pd.Series
+    notes: list[str]
+
+    def __repr__(self) -> str:
+        responses, terms = self.inclusion_probs.shape
+        return f"<ManyResults: {responses} responses on {terms} terms>"
+
+
+def fit_many(
+    endog: Any,
+    exog: Any,
+    prior: str = "ldpp",
+    *,
+    g: float | str | None = None,
+    w: float | str | None = None,
+    theta: float | None = None,
+    alpha: float | None = None,
+    sigma2: float | str | None = None,
+    always: str | Sequence[str] = (),
+    max_size: int | None = None,
+    intercept: bool = True,
+    weights: Any = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> ManyResults:
+    """Fit each column of `endog` on `exog` exactly, sharing the work on `exog`.
+
+    Each response gets its own hyperparameters, from the code that `dppselect` runs.
+
+    Parameters
+    ----------
+    endog : array or DataFrame of shape (n, m)
+        A response in each column. Missing values are an error.
+    exog : array or DataFrame of shape (n, p)
+        The candidate predictors, one term for each column.
+    intercept : bool
+        Whether models have an intercept.
+    prior, g, w, theta, alpha, sigma2, always, max_size, weights, n_jobs, progress
+        As in `dppselect`.
+
+    Returns
+    -------
+    ManyResults
+        `params`, `inclusion_probs`, `selected`, `hyperparams` and `log_evidence`,
+        with a row for each response, and `notes`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.normal(size=(50, 4))
+    >>> Y = 2 * X[:, :1] + rng.normal(size=(50, 100))
+    >>> fit_many(Y, X, "dpp").params.shape
+    (100, 5)
+    """
+    request = check_request(prior, g, w, theta, alpha, sigma2)
+    runner = check_runner(n_jobs, progress)
+    intercept = check_flag("intercept", intercept)
+    frame = _response_frame(endog)
+    first = (
+        frame.iloc[:, 0]
+        if isinstance(endog, pd.DataFrame)
+        else frame.iloc[:, 0].to_numpy()
+    )
+    design = design_from_arrays(
+        first, exog, intercept=intercept, weights=weights, missing="raise"
+    )
+    Y = frame.to_numpy(dtype=float, na_value=np.nan)
+    if len(design.y) < len(Y):
+        Y = Y[np.asarray(exog[weights] if isinstance(weights, str) else weights) > 0]
+    _check_responses(Y, frame.columns, intercept)
+    space, notes = allowed_models(design, always, True, max_size)
+    problems = reduce_design(design, space, prior, Y)
+
+    hyper = request.for_engine(problems[0].data.y_scale)
+    enumerator = enumerator_for(problems[0], request, None)
+    passes = 6 + 15 * (hyper.shape is None)
+    each = enumerator.seconds(hyper) + passes * _PASS_SECONDS
+    seconds = each * len(problems)
+    refuse_if_endless(
+        space, seconds, 24.0, runner, insist="fit each with DPPRegression"
+    )
+    if n_jobs is None and seconds < _STARTUP_SECONDS:
+        runner = replace(runner, n_jobs=1)
+    size = max(1, int(_TASK_SECONDS / each))
+    tasks = [(problems[i : i + size], request) for i in range(0, len(problems), size)]
+    batches = runner.map(_fit_batch, tasks, len(tasks), seconds, prefer="processes")
+    params, probs, models, hypers, evidence, unidentified, at_limit = zip(
+        *(row for batch in batches for row in batch), strict=True
+    )
+
+    cautions = [
+        f"For {count} of the {len(problems)} responses {what}"
+        for count, what in (
+            (
+                sum(unidentified),
+                "nothing beat the smallest allowed model, which then has probability 1.",
+            ),
+            (
+                sum(at_limit),
+                "the evidence grew without end in g or w, which stand at a limit.",
+            ),
+        )
+        if count
+    ]
+    for caution in cautions:
+        warnings.warn(caution, DPPWarning, stacklevel=2)
+    index, names = frame.columns, [term.name for term in design.terms]
+    return ManyResults(
+        pd.DataFrame(np.array(params), index, param_labels(design)),
+        pd.DataFrame(np.array(probs), index, names),
+        pd.Series(
+            [[names[term] for term in model] for model in models],
+            index,
+            name="selected",
+        ),
+        pd.DataFrame(list(hypers), index),
+        pd.Series(evidence, index, name="log_evidence"),
+        [*cautions, *design.notes, *notes],
+    )
+
+
+def _response_frame(endog: Any) -> pd.DataFrame:
+    if np.ndim(endog) != 2 or not np.shape(endog)[1]:
+        raise ValueError(
+            f"endog must have a column for each response, but its shape is {np.shape(endog)}."
+        )
+    if not isinstance(endog, pd.DataFrame):
+        endog = pd.DataFrame(np.asarray(endog), columns=getattr(endog, "columns", None))
+    for name, dtype in endog.dtypes.items():
+        if dtype.kind not in "fiub":
+            raise TypeError(f"The response {name!r} holds {dtype} values, not numbers.")
+    return endog
+
+
+def _check_responses(Y: Floats, names: pd.Index, intercept: bool) -> None:
+    with np.errstate(invalid="ignore"):
+        spread = np.abs(Y - intercept * Y[0]).max(axis=0)
+    for faulty, fault in (
+        (~np.isfinite(Y).all(axis=0), "has a missing or infinite value"),
+        (spread <= 4e-16 * np.abs(Y[0]), "is constant"),
+    ):
+        if faulty.any():
+            name = names.tolist()[faulty.argmax()]
+            raise ValueError(f"The response {name!r} {fault}; leave it out of endog.")
+
+
+def _fit_batch(problems: list[Problem], request: Request) -> list[tuple[Any, ...]]:
+    enumerator, runner = enumerator_for(problems[0], request, None), Runner(1, False)
+    rows = []
+    for problem in problems:
+        data = problem.data
+        try:
+            posterior = fit_exact(
+                problem, request.for_engine(data.y_scale), runner, enumerator
+            )
+        except NoModelError:
+            raise no_model_error() from None
+        (model,), _ = posterior.top(1)
+        fitted = posterior.fitted
+        rows.append(
+            (
+                in_data_units(data, posterior.single(model).mean),
+                posterior.inclusion,
+                model,
+                request.report(fitted.hyper, data.y_scale),
+                log_evidence_of(posterior),
+                fitted.unidentified and problem.space.spare_terms > 0,
+                bool(fitted.at_limit),
+            )
+        )
+    return rows

@@ -1,0 +1,232 @@
+"""`dppselect`, and the statsmodels-style class beneath it."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from dppreg._types import DPPWarning
+from dppreg.fitting import Method, check_method, check_runner, fit, reduce_design
+from dppreg.engine.tasks import Runner
+from dppreg.formula import (
+    Design,
+    caller_namespace,
+    design_from_arrays,
+    design_from_formula,
+)
+from dppreg.results.notes import fit_notes
+from dppreg.results.results import DPPResults
+from dppreg.settings import Request, allowed_models, check_flag, check_request
+
+
+def dppselect(
+    formula: str,
+    data: Any,
+    prior: str = "ldpp",
+    *,
+    g: float | str | None = None,
+    w: float | str | None = None,
+    theta: float | None = None,
+    alpha: float | None = None,
+    sigma2: float | str | None = None,
+    always: str | Sequence[str] = (),
+    heredity: bool = True,
+    max_size: int | None = None,
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    method: str = "auto",
+    screen: int | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    random_state: Any = None,
+    chains: int | None = None,
+    steps: int | None = None,
+    max_hours: float = 24.0,
+) -> DPPResults:
+    """Select the terms of a linear regression under a DPP prior.
+
+    A hyperparameter left as None is estimated by type II maximum likelihood, a
+    number fixes it, and a name integrates it out.
+
+    Parameters
+    ----------
+    formula : str
+        As for R's ``lm``, such as ``"y ~ . - id"`` or ``"log(y) ~ a * b + I(x^2)"``.
+    data : DataFrame or dict
+        A pandas or polars frame, or a dict of columns. It is never changed.
+    prior : {"ldpp", "dpp", "gdpp", "bernoulli"}
+        The kernel: theta R + (1 - theta) I, the correlation matrix R, R to the power
+        alpha, or the identity.
+    g : float, "hyper-g" or "zellner-siow", optional
+        The scale of Zellner's prior on the slopes. A name implies sigma2="jeffreys".
+    w : float or "uniform", optional
+        The prior's weight on each term; under "bernoulli", its probability.
+    theta, alpha : float, optional
+        How strongly "ldpp" (0 to 1) or "gdpp" (0 upwards) keeps collinear terms apart.
+    sigma2 : float or "jeffreys", optional
+        The error variance.
+    always : str or list of str
+        Terms that every model holds.
+    heredity : bool
+        Whether an interaction needs those of its lower-order terms that are named.
+    max_size : int, optional
+        The most terms in a model, those of `always` included.
+    weights, subset : str or array, optional
+        Precision weights, and the rows to use, as in ``lm``.
+    missing : {"drop", "raise"}
+        What to do with rows that lack a value that the formula uses.
+    method : {"auto", "exact", "mcmc"}
+        "auto" sums over all models while that takes seconds, and samples otherwise.
+    screen : int, optional
+        Estimate the hyperparameters from the subsets of this many terms, the first
+        that least angle regression enters. Needs scikit-learn.
+    n_jobs : int, optional
+        As in joblib, except that None uses all cores on large problems.
+    progress : bool, optional
+        Show a bar on standard error. None shows one for long work at a terminal or
+        in a notebook.
+    random_state : int or numpy.random.Generator, optional
+        The sampler's seed.
+    chains, steps : int, optional
+        The sampler's number of chains, and the length of each. By default it runs
+        until its errors are small or its budget is spent.
+    max_hours : float
+        Exact work that is expected to take longer than this is refused.
+
+    Returns
+    -------
+    DPPResults
+
+    Examples
+    --------
+    >>> from dppreg import datasets, dppselect
+    >>> res = dppselect("density ~ . - bodyfat", datasets.load_bodyfat())
+    >>> res.selected
+    ['weight', 'abdomen', 'forearm', 'wrist']
+    """
+    request = check_request(prior, g, w, theta, alpha, sigma2)
+    how = check_method(method, screen, max_hours, chains, steps, random_state)
+    runner = check_runner(n_jobs, progress)
+    design = design_from_formula(
+        formula,
+        data,
+        weights=weights,
+        subset=subset,
+        missing=missing,
+        namespace=caller_namespace(1),
+    )
+    return _fit_design(design, request, (always, heredity, max_size), how, runner)
+
+
+class DPPRegression:
+    """A regression whose terms are to be selected, from arrays or from a formula.
+
+    Parameters
+    ----------
+    endog : array of shape (n,)
+        The response.
+    exog : array or DataFrame of shape (n, p)
+        The candidate predictors, one term for each column.
+    intercept : bool
+        Whether models have an intercept. Unlike in statsmodels there is no need to
+        add a constant column; one that is there is taken as the intercept.
+    weights, subset, missing
+        As in `dppselect`.
+
+    Examples
+    --------
+    >>> from dppreg import DPPRegression, datasets
+    >>> hald = datasets.load_hald()
+    >>> DPPRegression(hald["y"], hald.drop(columns="y")).fit("dpp").selected
+    ['x1', 'x2']
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        *,
+        intercept: bool = True,
+        weights: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        intercept = check_flag("intercept", intercept)
+        self._design = design_from_arrays(
+            endog,
+            exog,
+            intercept=intercept,
+            weights=weights,
+            subset=subset,
+            missing=missing,
+        )
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        weights: Any = None,
+        subset: Any = None,
+        missing: str = "drop",
+    ) -> "DPPRegression":
+        """Build the design once, for several fits. The arguments are `dppselect`'s."""
+        model = cls.__new__(cls)
+        model._design = design_from_formula(
+            formula,
+            data,
+            weights=weights,
+            subset=subset,
+            missing=missing,
+            namespace=caller_namespace(1),
+        )
+        return model
+
+    def fit(
+        self,
+        prior: str = "ldpp",
+        *,
+        g: float | str | None = None,
+        w: float | str | None = None,
+        theta: float | None = None,
+        alpha: float | None = None,
+        sigma2: float | str | None = None,
+        always: str | Sequence[str] = (),
+        heredity: bool = True,
+        max_size: int | None = None,
+        method: str = "auto",
+        screen: int | None = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+        random_state: Any = None,
+        chains: int | None = None,
+        steps: int | None = None,
+        max_hours: float = 24.0,
+    ) -> DPPResults:
+        """Compute the posterior over models. The arguments are `dppselect`'s."""
+        return _fit_design(
+            self._design,
+            check_request(prior, g, w, theta, alpha, sigma2),
+            (always, heredity, max_size),
+            check_method(method, screen, max_hours, chains, steps, random_state),
+            check_runner(n_jobs, progress),
+        )
+
+
+def _fit_design(
+    design: Design,
+    request: Request,
+    limits: tuple[Any, Any, Any],
+    how: Method,
+    runner: Runner,
+) -> DPPResults:
+    space, notes = allowed_models(design, *limits)
+    (problem,) = reduce_design(design, space, request.prior)
+    posterior = fit(problem, request, how, runner)
+    remarks, cautions = fit_notes(design, request, posterior, how.screen)
+    for caution in cautions:
+        warnings.warn(caution, DPPWarning, stacklevel=3)
+    return DPPResults(
+        design, request, posterior, [*cautions, *design.notes, *notes, *remarks]
+    )

@@ -1,0 +1,63 @@
+"""How reports write numbers and name things, and which terms they show."""
+
+import math
+from collections.abc import Sequence
+
+import pandas as pd
+
+PRIORS = {"bernoulli": "Bernoulli", "dpp": "DPP", "ldpp": "LDPP", "gdpp": "GDPP"}
+ESTIMATORS = {
+    "selected": "most probable model",
+    "mpm": "median-probability model",
+    "bma": "model average",
+}
+MISSING = "n/a"
+
+
+def number(value: float | str) -> str:
+    """Four significant digits, whatever the magnitude."""
+    if isinstance(value, str):
+        return value
+    if math.isnan(value):
+        return MISSING
+    if value == 0:
+        return "0"
+    if 1e3 <= abs(value) < 1e7:
+        return f"{value:.0f}"
+    return f"{value:#.4g}".rstrip(".")
+
+
+def probability(value: float) -> str:
+    """Three decimals, without rounding a doubt to a certainty."""
+    if math.isnan(value):
+        return MISSING
+    if 0 < value < 0.0005:
+        return "<0.001"
+    return ">0.999" if 0.9995 <= value < 1 else f"{value:.3f}"
+
+
+def model_probability(value: float) -> str:
+    """Among many models even the best can be improbable, so small ones keep digits."""
+    if math.isnan(value):
+        return MISSING
+    return f"{value:.1e}" if 0 < value < 0.001 else f"{value:.4f}"
+
+
+def count(amount: int, noun: str) -> str:
+    return f"{amount:,} {noun}{'s' * (amount != 1)}"
+
+
+def leading_terms(probs: pd.Series, first: Sequence[str], most: int) -> list[str]:
+    """`first` and then the most probable terms, up to `most`, in formula order."""
+    rank = probs.fillna(0) + 2 * probs.index.isin(first)
+    kept = rank.sort_values(ascending=False, kind="stable").index[:most]
+    return list(probs.index[probs.index.isin(kept)])
+
+
+def rest_of(probs: pd.Series, shown: Sequence[str]) -> str:
+    """A sentence that counts the terms not shown, if there are any."""
+    rest = probs.drop(list(shown))
+    if rest.empty:
+        return ""
+    bound = math.ceil(1000 * rest.max()) / 1000
+    return f"{count(len(rest), 'more term')} not shown, with inclusion probability at most {bound:.3f}."

@@ -1,0 +1,159 @@
+"""Sentences on how a fit ended. Cautions change how to read it; remarks do not."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from dppreg.engine.exact import BINNING_TOLERANCE
+from dppreg.engine.hyper import MAX_G
+from dppreg.engine.mixture import least_squares
+from dppreg.engine.posterior import Posterior
+from dppreg.engine.problem import DEPENDENT, triangle
+from dppreg.formula import Design
+from dppreg.priors.space import Model
+from dppreg.settings import Request
+
+_REMEDY = 'w="uniform", g="zellner-siow"'
+#: A term whose Bayes factor is below this is not supported in its own right.
+_WEAK_BAYES_FACTOR = 20.0
+_BOUNDS = {
+    ("theta", 0.0): "lower bound, 0: the fit is that of the Bernoulli prior",
+    ("theta", 1.0): "upper bound, 1: the fit is that of the DPP prior",
+    ("alpha", 0.0): "lower bound, 0: the fit is that of the Bernoulli prior",
+    ("alpha", 3.0): "upper bound, 3",
+}
+
+
+def listed(names: Sequence[str], most: int = 6) -> str:
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
+def statuses(request: Request, posterior: Posterior) -> dict[str, str]:
+    """How each hyperparameter got its value."""
+    fitted = posterior.fitted
+    words = {}
+    for name, given in request.given().items():
+        if given is not None:
+            words[name] = "integrated out" if isinstance(given, str) else "fixed"
+        elif (
+            fitted.unidentified
+            and name != "sigma2"
+            and (name != "g" or not fitted.hyper.g)
+        ):
+            words[name] = "not identified"
+        elif name in fitted.at_limit or (name, fitted.hyper.shape) in _BOUNDS:
+            words[name] = "estimated, on a bound"
+        else:
+            words[name] = "estimated"
+    return words
+
+
+def fit_notes(
+    design: Design, request: Request, posterior: Posterior, screen: int | None
+) -> tuple[list[str], list[str]]:
+    """The remarks and the cautions."""
+    fitted, space = posterior.fitted, posterior.problem.space
+    remarks, cautions = _dependence(design, posterior), []
+    (best,), _ = posterior.top(1)
+    if screen is not None and screen < len(space.optional):
+        remarks.append(
+            f"The hyperparameters were estimated from the subsets of the first {screen} "
+            "terms that least angle regression entered; the posterior is over all models."
+        )
+    if not space.spare_terms:
+        remarks.append("Only one model is allowed, so there is nothing to select.")
+    elif fitted.unidentified:
+        model = "the terms of `always` alone" if space.always else "the null model"
+        cautions.append(
+            f"Nothing beats {model}, so the hyperparameters are not identified and that "
+            "model is reported with probability 1. This is no proof that the other terms "
+            f"have no effect; {_REMEDY} gives graded probabilities."
+        )
+    else:
+        bound = _BOUNDS.get((request.shape_name, fitted.hyper.shape or 0.0))
+        if request.shape is None and bound:
+            remarks.append(f"{request.shape_name} is on its {bound}.")
+        if request.w is None:
+            _note_large_w(posterior, best, remarks, cautions)
+    if "g" in fitted.at_limit or _rss(posterior, [best])[0] < 1 / MAX_G:
+        cautions.append(
+            "The selected model fits the response exactly, to rounding error. Check that "
+            "the response was not computed from the predictors. The evidence and the "
+            "intervals then reflect numerical limits, not the data."
+        )
+    if fitted.binning_error > BINNING_TOLERANCE:
+        remarks.append(
+            "The evidence that the hyperparameters maximise is certain to a relative "
+            f"error of {fitted.binning_error:.0e} only. The probabilities are exact at "
+            "the values shown."
+        )
+    _note_sampling(design, posterior, cautions)
+    return remarks, cautions
+
+
+def _rss(posterior: Posterior, models: Sequence[Model]) -> np.ndarray:
+    rss = np.empty(len(models))
+    for batch, _, R in least_squares(posterior.problem, models):
+        rss[batch] = R[:, -1, -1] ** 2
+    return rss
+
+
+def _note_large_w(
+    posterior: Posterior, best: Model, remarks: list[str], cautions: list[str]
+) -> None:
+    space = posterior.problem.space
+    optional = [term for term in best if term not in space.always]
+    everything = len(optional) == len(space.optional)
+    at_limit = "w" in posterior.fitted.at_limit
+    if not optional or not (everything or at_limit):
+        return
+    models = [best, *(tuple(t for t in best if t != term) for term in optional)]
+    k = np.array([len(space.columns(model)) for model in models])
+    logs = posterior.likelihood.log(k, _rss(posterior, models))
+    what = "all the terms" if everything else "as many terms as a model may hold"
+    if (logs[0] - logs[1:]).min() < np.log(_WEAK_BAYES_FACTOR):
+        cautions.append(
+            f"The estimated w is so large that the prior itself selects {what}, although "
+            "some have little support of their own. Type II maximum likelihood often "
+            "does this on pure noise, so do not read these inclusion probabilities as "
+            f"evidence. Refit with {_REMEDY}."
+        )
+    elif at_limit:
+        remarks.append(f"w is on its upper bound, where the prior selects {what}.")
+
+
+def _dependence(design: Design, posterior: Posterior) -> list[str]:
+    data = posterior.problem.data
+    if not 1 < data.X.shape[1] <= data.dof:
+        return []
+    if (np.diag(triangle(data.X)) ** 2 >= DEPENDENT).all():
+        return []
+    basis, dependent = np.empty((len(data.X), 0)), []
+    for name, column in zip(design.columns, data.X.T, strict=True):
+        for _ in range(2):  # twice, or the residual would not be orthogonal
+            column = column - basis @ (basis.T @ column)
+        if column @ column < DEPENDENT:
+            dependent.append(name)
+        else:
+            basis = np.column_stack([basis, column / np.linalg.norm(column)])
+    return [
+        f"Some columns are linear combinations of earlier ones: {listed(dependent)}. "
+        "Models with dependent columns have probability zero, and a tie between "
+        "equivalent models goes to the terms that come first."
+    ]
+
+
+def _note_sampling(design: Design, posterior: Posterior, cautions: list[str]) -> None:
+    sampling = posterior.sampling
+    if sampling is None or sampling.converged:
+        return
+    from dppreg.engine.sampler import MCSE_TARGET
+
+    worst = int(np.argmax(sampling.mcse))
+    cautions.append(
+        "The sampler stopped before its errors were small. The largest Monte Carlo "
+        f"error is {sampling.mcse[worst]:.2g}, for {design.terms[worst].name} (the target "
+        f"is {MCSE_TARGET:g}), and the largest R-hat is {np.fmax.reduce(sampling.rhat):.3g}. "
+        f"See `diagnostics`, and set steps above {sampling.steps:,}."
+    )

@@ -1,0 +1,129 @@
+"""`DPPRegressor`, for scikit-learn's pipelines and model selection."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dppreg._optional import require
+from dppreg._types import Bools, Floats
+from dppreg.model import DPPRegression
+from dppreg.settings import check_choice
+
+require("sklearn", "sklearn", "dppreg.sklearn")
+
+from sklearn.base import BaseEstimator, RegressorMixin  # noqa: E402
+from sklearn.feature_selection import SelectorMixin  # noqa: E402
+from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+
+__all__ = ["DPPRegressor"]
+
+
+class DPPRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
+    """Linear regression with DPP variable selection; also a feature selector.
+
+    Parameters
+    ----------
+    prior, g, w, theta, alpha, sigma2, max_size, method, n_jobs, random_state
+        As in `dppreg.dppselect`.
+    always : sequence of str or int
+        The names, or the positions, of features that every model holds.
+    estimator : {"selected", "bma", "mpm"}
+        Which coefficients predict. `get_support` is the median-probability model's
+        for "mpm", and otherwise the most probable model's.
+    fit_intercept : bool
+        Whether models have an intercept.
+
+    Attributes
+    ----------
+    coef_, intercept_, inclusion_probs_
+        By feature; a constant feature has coefficient and probability zero.
+    results_ : dppreg.DPPResults
+        The whole fit.
+
+    Examples
+    --------
+    >>> from dppreg import datasets
+    >>> hald = datasets.load_hald()
+    >>> DPPRegressor().fit(hald.drop(columns="y"), hald["y"]).get_support().tolist()
+    [True, True, False, False]
+    """
+
+    def __init__(
+        self,
+        prior: str = "ldpp",
+        *,
+        g: float | str | None = None,
+        w: float | str | None = None,
+        theta: float | None = None,
+        alpha: float | None = None,
+        sigma2: float | str | None = None,
+        always: Sequence[str | int] = (),
+        max_size: int | None = None,
+        estimator: str = "selected",
+        fit_intercept: bool = True,
+        method: str = "auto",
+        n_jobs: int | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self.prior = prior
+        self.g = g
+        self.w = w
+        self.theta = theta
+        self.alpha = alpha
+        self.sigma2 = sigma2
+        self.always = always
+        self.max_size = max_size
+        self.estimator = estimator
+        self.fit_intercept = fit_intercept
+        self.method = method
+        self.n_jobs = n_jobs
+        self.random_state = random_state
+
+    def fit(self, X: Any, y: Any) -> "DPPRegressor":
+        """Select among the columns of X, and estimate their coefficients."""
+        check_choice("estimator", self.estimator, ("selected", "bma", "mpm"))
+        X, y = validate_data(
+            self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=3
+        )
+        names = list(
+            getattr(self, "feature_names_in_", (f"x{j}" for j in range(X.shape[1])))
+        )
+        options = self.get_params(deep=False)
+        always = [self.always] if isinstance(self.always, str | int) else self.always
+        options["always"] = [
+            a if isinstance(a, str) else self._name(names, a) for a in always
+        ]
+        del options["estimator"], options["fit_intercept"]
+        model = DPPRegression(
+            y, pd.DataFrame(X, columns=names), intercept=self.fit_intercept
+        )
+        self.results_ = results = model.fit(**options)
+        params = results._estimator(self.estimator).params
+        self.intercept_ = float(params.iloc[0]) if self.fit_intercept else 0.0
+        # A slope's label can differ from its term's name, so go by position.
+        probs = results.inclusion_probs
+        slopes = pd.Series(params.to_numpy()[len(params) - len(probs) :], probs.index)
+        self.coef_ = slopes.reindex(names, fill_value=0.0).to_numpy(copy=True)
+        self.inclusion_probs_ = probs.reindex(names, fill_value=0.0).to_numpy(copy=True)
+        chosen = results.mpm if self.estimator == "mpm" else results
+        self._support = np.isin(names, chosen.selected)
+        return self
+
+    def predict(self, X: Any) -> Floats:
+        """The posterior mean of the response."""
+        check_is_fitted(self)
+        return validate_data(self, X, reset=False) @ self.coef_ + self.intercept_
+
+    def _get_support_mask(self) -> Bools:
+        check_is_fitted(self)
+        return self._support.copy()
+
+    @staticmethod
+    def _name(names: list[str], position: int) -> str:
+        if not 0 <= position < len(names):
+            raise ValueError(
+                f"always names feature {position}, but X has {len(names)} features."
+            )
+        return names[position]

@@ -1,0 +1,64 @@
+"""Assertions and fixtures' helpers that several test files share."""
+
+import json
+import os
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from dppreg import DPPWarning, dppselect
+
+REFERENCE = Path(__file__).parent / "reference"
+PRIORS = {"bernoulli": {}, "dpp": {}, "ldpp": {"theta": 0.7}, "gdpp": {"alpha": 1.6}}
+
+
+def reference(name):
+    return json.loads((REFERENCE / f"{name}.json").read_text())
+
+
+def third_party(name):
+    path = Path(os.environ.get("DPPREG_DATA", "")) / name
+    if not path.is_file():
+        pytest.skip(f"{name} is not in the folder that DPPREG_DATA names")
+    return path
+
+
+def quietly(*args, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DPPWarning)
+        return dppselect(*args, **options)
+
+
+def assert_same_posterior(res, twin, tolerance=1e-10):
+    """Everything about the models, against a brute-force `Posterior`."""
+    b, close = twin.brute, {"rtol": 0, "atol": tolerance}
+    assert_allclose(res.log_evidence, twin.log_evidence, rtol=1e-13, atol=tolerance)
+    assert_allclose(res.inclusion_probs, twin.inclusion, **close)
+    assert_allclose(res.prior_inclusion_probs, twin.prior @ b.held, **close)
+    assert_allclose(
+        res.size_probs, np.bincount(b.size, twin.probs, len(b.terms) + 1), **close
+    )
+    assert_allclose(res.joint_inclusion_probs, b.held.T * twin.probs @ b.held, **close)
+    top, names = res.model_probs(25), list(res.inclusion_probs.index)
+    rows = [b.models.index(tuple(map(names.index, terms))) for terms in top.terms]
+    assert len(set(rows)) == len(rows) >= min(25, np.count_nonzero(twin.probs > 1e-200))
+    assert_allclose(top.post_prob, np.sort(twin.probs)[::-1][: len(top)], **close)
+    assert_allclose(top.post_prob, twin.probs[rows], **close)
+    assert_allclose(top.prior_prob, twin.prior[rows], **close)
+    assert_allclose(top.rsquared, 1 - b.rss[rows] / b.T, **close)
+    assert tuple(res.selected) == top.terms[0]
+
+
+def assert_same_moments(estimates, twin, tolerance=1e-9):
+    """Means and covariances, each relative to its standard deviations."""
+    first = len(twin.mean) - len(estimates.params)
+    mean, cov = twin.mean[first:], twin.cov[first:, first:]
+    sd = np.sqrt(np.diag(cov)) + 1e-12
+    assert_allclose((estimates.params - mean) / sd, 0, atol=tolerance)
+    assert_allclose(
+        (estimates.cov_params() - cov) / np.outer(sd, sd), 0, atol=tolerance
+    )
+    assert_allclose(estimates.bse, np.sqrt(np.diag(cov)), rtol=tolerance, atol=1e-12)
