@@ -240,5 +240,5 @@ class Chains:
         rows = self.held.reshape(-1, self.held.shape[-1]).copy()
         models = Models.sized(np.nonzero(rows)[1], rows.sum(axis=1, dtype=np.int64))
         lost = ~(log_a[models.sizes] + targets.log_dets(models, shape) > -np.inf)
-        rows[np.ix_(lost, targets.problem.space.optional)] = 0
+        rows[np.ix_(np.flatnonzero(lost), targets.flat.optional)] = 0
         self.held = rows.reshape(self.held.shape)

@@ -3,7 +3,7 @@
 #: A run has converged when no inclusion probability has a larger standard error.
 MCSE_TARGET = 0.01
 #: A run goes on to this error for as long as that is cheap.
-MCSE_AIM = 0.0025
+MCSE_AIM = 0.003
 CHEAP_SECONDS = 6.0
 #: Nor may any R-hat be larger than this.
 RHAT_TARGET = 1.05
@@ -14,15 +14,15 @@ def growth(error: float, spent: float, budget: float) -> float:
 
     Examples
     --------
-    >>> growth(0.002, spent=0.1, budget=60), growth(0.008, spent=9, budget=60)
+    >>> growth(0.002, spent=0.1, budget=60), growth(0.006, spent=9, budget=60)
     (1.0, 1.0)
     >>> growth(0.3, spent=0.1, budget=60), growth(0.3, spent=30, budget=60)
     (4.0, 2.0)
     """
-    # Errors fall as the root of the length. A margin saves a round now and then.
-    needed = [
-        1.1 * (error / goal) ** 2 if error > goal else 0
-        for goal in (MCSE_AIM, MCSE_TARGET)
-    ]
-    factor = max(min(needed[0], CHEAP_SECONDS / spent), min(needed[1], budget / spent))
+    factor = 1.0
+    # An error is itself estimated, so we stop well inside the target.
+    for goal, seconds in (MCSE_AIM, CHEAP_SECONDS), (0.7 * MCSE_TARGET, budget):
+        if error > goal:
+            # Errors fall as the root of the length. A margin often saves a round.
+            factor = max(factor, min(1.15 * (error / goal) ** 2, seconds / spent))
     return min(max(factor, 1.2), 4.0) if factor > 1.1 else 1.0

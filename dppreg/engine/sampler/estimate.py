@@ -22,7 +22,7 @@ from dppreg.engine.sampler.surface import Surface, as_points, maximise, number, 
 #: Nominal seconds for this stage.
 ESTIMATE_BUDGET = 20.0
 #: The share of the errors that we aim at which this stage may use up.
-_SHARE = 0.6
+_SHARE = 0.7
 _MOST_MODELS = 24_000
 _MOST_MOVES = 6
 #: A smaller gain in log evidence over the smallest model cannot be told from none.

@@ -39,7 +39,6 @@ from dppreg.engine.tasks import Runner
 #: Nominal seconds for the final run, when its length is not given.
 RUN_BUDGET = 60.0
 DEFAULT_CHAINS = 4
-_BATCHES = 64
 #: Shorter chains cannot show that they have converged.
 _LEAST_SWEEPS = 64
 _MOST_DRAWS = 20_000
@@ -121,11 +120,16 @@ def _only_smallest(bench: Bench, request: Hyper) -> bool:
     return request.w == 0 or not (can_grow and space.spare_terms)
 
 
+def _batches(chains: Chains) -> int:
+    """More batches give steadier errors, but each holds a number for every term."""
+    return 256 if chains.held.shape[-1] <= 1000 else 64
+
+
 def _run_for(chains: Chains, density: Density, steps: int) -> Trace:
     length = max(1, min(chains.tuning.length, steps // _LEAST_SWEEPS))
     sweeps, rest = divmod(steps, length)
     chains.tuning = chains.tuning._replace(length=length + rest)
-    trace = chains.start(density, 1, _BATCHES)
+    trace = chains.start(density, 1, _batches(chains))
     chains.tuning = chains.tuning._replace(length=length)
     chains.extend(trace, sweeps - 1)
     return trace
@@ -134,7 +138,7 @@ def _run_for(chains: Chains, density: Density, steps: int) -> Trace:
 def _run_until_precise(chains: Chains, density: Density, inherited: Floats) -> Trace:
     least = max(_LEAST_SWEEPS, 4 * chains.sweeps_to_see_all)
     trace = chains.start(
-        density, chains.sweeps_in(0.5, least, max(least, 2048)), _BATCHES
+        density, chains.sweeps_in(0.5, least, max(least, 2048)), _batches(chains)
     )
     while True:
         batches = trace.chances, trace.batch_length, trace.sweeps
@@ -158,10 +162,11 @@ def _summarise(
     inclusion[list(space.always)] = 1
     batches = trace.chances, trace.batch_length, trace.sweeps
     own, rhat = standard_errors(*batches), split_rhat(*batches)
-    mcse = np.hypot(own, found.errors)
+    # A model that no chain has met may well have the weight of one draw.
+    mcse = np.hypot(np.maximum(own, 1 / (count * trace.sweeps)), found.errors)
     mcse[list(space.always)] = 0
     converged = mcse.max() <= MCSE_TARGET and rhat.max() <= RHAT_TARGET
-    long_enough = trace.sweeps >= max(_LEAST_SWEEPS, 0)
+    long_enough = trace.sweeps >= _LEAST_SWEEPS
     ess = effective_sizes(inclusion, own, count * steps)
     sampling = Sampling(mcse, ess, rhat, count, steps, bool(converged and long_enough))
     sizes = np.concatenate([m.sizes for m in trace.models]) + len(space.always)

@@ -8,8 +8,9 @@ from dppreg._types import Floats, Ints
 from dppreg.engine import lanes
 from dppreg.engine.sampler.tableau import EXTRA_ROWS
 
-#: Places in `Walker.count`. SIZE counts optional terms and COLUMNS all columns.
-SIZE, COLUMNS, BLOCKS, X_ROWS, K_ROWS, SPECIAL, CANDIDATES = range(7)
+#: Places in `Walker.counts`. SIZE counts optional terms, COLUMNS all the model's
+#: columns, and FORCED those of `always`.
+SIZE, COLUMNS, BLOCKS, X_ROWS, K_ROWS, SPECIAL, FORCED = range(7)
 #: Rows of `Record.flows`. Of the steps from a base of some size: the chance of ending
 #: at the base, and of ending a term above it. Of the drops from a size: those that
 #: heredity forbids.
@@ -98,7 +99,7 @@ class Walker(NamedTuple):
 
     held: Ints
     terms: Ints
-    count: Ints
+    counts: Ints
     order: Ints
     term_at: Ints
     bonus: Floats
@@ -159,7 +160,7 @@ def new_walker(density: Density, tuning: Tuning, held: Ints, seed: int) -> Walke
     return Walker(
         held=held.copy(),
         terms=ints(width),
-        count=ints(CANDIDATES + 1),
+        counts=ints(FORCED + 1),
         order=ints(width),
         term_at=ints(width),
         bonus=floats(rungs, blocks),

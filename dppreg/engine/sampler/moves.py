@@ -1,8 +1,9 @@
 """One step of the chain: add, drop or swap a term, in a single draw.
 
-Half the time the base is the model itself; otherwise it is the model less one of its
-terms, chosen at random. A base b of t terms is reached from b with chance 1/2, and
-from b + j with chance 1 / (2 (t + 1)). Given the base, the model is therefore
+The model is a list of its terms, every order being equally likely. A step's base is
+either the whole list or, after the first term has been moved to the end, the list
+without that term. A base b of t terms is one of t! orders, and b + j one of (t + 1)!.
+Given the base, the model is therefore
 
     b with weight p(b),  or  b + j with weight p(b + j) / (t + 1).
 
@@ -10,6 +11,10 @@ From the model (a, c) with base (c), drawing (c) is a drop and drawing (c, e) is
 swap. Since p(c, e) is large when e explains what a did, swaps follow the partial
 correlations. The draw leaves out the current model, and is accepted with the ratio
 of the weights left over before and after it, which moves more often than Gibbs would.
+
+Which kind of base it is belongs to the state as a fair coin. Turning the coin over and
+rotating the list both keep the distribution. So they are done in turn and not at
+random: terms are reconsidered evenly, and a model that grew tries to grow again.
 """
 
 import math
@@ -25,6 +30,7 @@ from dppreg.engine.sampler.layout import (
     BLOCKED,
     BLOCKS,
     COLUMNS,
+    FORCED,
     GREW,
     K_ROWS,
     SIZE,
@@ -60,7 +66,7 @@ def width_of(density: Density, term: int) -> int:
 def is_needed(density: Density, walker: Walker, m: int, term: int) -> bool:
     """Whether model m holds a child of the term."""
     if len(density.parents):
-        for i in range(walker.count[m, SIZE]):
+        for i in range(walker.counts[m, SIZE]):
             child = walker.terms[m, i]
             for at in range(density.parent_ends[child], density.parent_ends[child + 1]):
                 if density.parents[at] == term:
@@ -70,7 +76,7 @@ def is_needed(density: Density, walker: Walker, m: int, term: int) -> bool:
 
 @inlined
 def append_columns(walker: Walker, m: int, first: int, width: int) -> None:
-    count = walker.count[m]
+    count = walker.counts[m]
     blocks, x_rows, k_rows = count[BLOCKS], count[X_ROWS], count[K_ROWS]
     for column in range(first, first + width):
         k = count[COLUMNS]
@@ -83,24 +89,22 @@ def append_columns(walker: Walker, m: int, first: int, width: int) -> None:
 
 
 @inlined
-def make_last(density: Density, walker: Walker, m: int, index: int) -> None:
-    """Reorder model m so that its term number `index` comes last."""
-    count, terms, order = walker.count[m], walker.terms[m], walker.order[m]
-    k, blocks, term = count[COLUMNS], count[BLOCKS], terms[index]
-    position = k - width_of(density, term)
-    for i in range(index + 1, count[SIZE]):
-        position -= width_of(density, terms[i])
+def rotate(density: Density, walker: Walker, m: int) -> None:
+    """Move model m's first optional term to the end."""
+    count, terms, order = walker.counts[m], walker.terms[m], walker.order[m]
+    k, blocks, first, term = count[COLUMNS], count[BLOCKS], count[FORCED], terms[0]
+    for i in range(1, count[SIZE]):
         terms[i - 1] = terms[i]
     terms[count[SIZE] - 1] = term
     for _ in range(width_of(density, term)):
         if count[X_ROWS]:
-            tableau.sink(walker.data[m], blocks, order, position, k)
-            walker.work[0] += (k - position) * (14 + blocks)
+            tableau.sink(walker.data[m], blocks, order, first, k)
+            walker.work[0] += (k - first) * (10 + blocks)
         if count[K_ROWS]:
-            tableau.sink(walker.kernel[m], blocks, order, position, k)
-            walker.work[0] += (k - position) * (14 + blocks)
-        column = order[position]
-        for i in range(position, k - 1):
+            tableau.sink(walker.kernel[m], blocks, order, first, k)
+            walker.work[0] += (k - first) * (10 + blocks)
+        column = order[first]
+        for i in range(first, k - 1):
             order[i] = order[i + 1]
         order[k - 1] = column
 
@@ -108,7 +112,7 @@ def make_last(density: Density, walker: Walker, m: int, index: int) -> None:
 @inlined
 def log_pivots(walker: Walker, m: int, low: int) -> float:
     """What the pivots from `low` onwards add to log det(K_model)."""
-    count, log_det = walker.count[m], 0.0
+    count, log_det = walker.counts[m], 0.0
     if count[K_ROWS]:
         for i in range(low, count[COLUMNS]):
             at = (tableau.TOP + i) * count[BLOCKS] * WIDTH + walker.order[m, i]
@@ -119,7 +123,7 @@ def log_pivots(walker: Walker, m: int, low: int) -> float:
 @inlined
 def log_fit_of(density: Density, walker: Walker, m: int, low: int) -> float:
     """The log likelihood of model m's first `low` columns."""
-    count = walker.count[m]
+    count = walker.counts[m]
     if not count[X_ROWS]:
         return 0.0
     width = count[BLOCKS] * WIDTH
@@ -143,7 +147,7 @@ def score_candidates(
 
     Parents are looked up in `held`. Scores leave out the base's log determinant.
     """
-    count, scores = walker.count[m], walker.scores
+    count, scores = walker.counts[m], walker.scores
     k, blocks = count[COLUMNS], count[BLOCKS]
     x_rows, k_rows = count[X_ROWS], count[K_ROWS]
     if x_rows:
@@ -205,22 +209,22 @@ def take_steps(
     flows: Floats,
 ) -> None:
     """Move model m at the power `beta`, and add the steps' chances to `flows`."""
-    count, scores = walker.count[m], walker.scores
+    count, scores = walker.counts[m], walker.scores
     blocks = count[BLOCKS]
     nothing = blocks * WIDTH - 1  # y's place stands for the base itself
+    shrink = uniform(walker.seed) < 0.5
     for _ in range(steps):
         size, low, k = count[SIZE], count[COLUMNS], count[COLUMNS]
         current, term = nothing, -1
-        coin = 2 * uniform(walker.seed)
-        if coin < 1:
+        shrink = not shrink
+        if shrink:
             if size == 0:
                 continue
-            index = int(coin * size)
-            term = walker.terms[m, index]
+            term = walker.terms[m, 0]
+            rotate(density, walker, m)
             if is_needed(density, walker, m, term):
                 flows[BLOCKED, size] += 1
                 continue
-            make_last(density, walker, m, index)
             size, low = size - 1, k - width_of(density, term)
             current = walker.order[m, low]
             walker.held[m, term] = 0
@@ -246,6 +250,7 @@ def take_steps(
         chosen = pick(scores, blocks, others * uniform(walker.seed))
         if uniform(walker.seed) * (others - scores[chosen] + weight) >= others:
             continue
+        shrink = chosen != nothing
         if term >= 0:
             walker.held[m, term] = 0
             count[SIZE], count[COLUMNS] = size, low
@@ -266,7 +271,7 @@ def add_chances(
     density: Density, tuning: Tuning, walker: Walker, m: int, chances: Floats
 ) -> None:
     """Add each term's probability given the other terms and the candidates."""
-    count, scores = walker.count[m], walker.scores
+    count, scores = walker.counts[m], walker.scores
     size, k, blocks = count[SIZE], count[COLUMNS], count[BLOCKS]
     own = log_fit_of(density, walker, m, k) + density.log_a[size]
     score_candidates(density, tuning, walker, m, k, 1.0, density.log_a[size + 1] - own)
@@ -280,7 +285,7 @@ def add_chances(
     walker.work[0] += 10 * blocks + 60 * size
     for _ in range(size):
         term = walker.terms[m, 0]
-        make_last(density, walker, m, 0)
+        rotate(density, walker, m)
         if is_needed(density, walker, m, term):
             chances[term] += 1
         else:

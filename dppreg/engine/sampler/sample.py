@@ -102,7 +102,8 @@ class Sample:
         return self.models.sizes * self.by_size
 
     def _sums(self, values: Floats) -> Floats:
-        return np.bincount(self._strata, values, len(self.log_a) if self.by_size else 1)
+        count = len(self.log_a) if self.by_size else 1
+        return np.bincount(self._strata, values, count).astype(float)
 
     def _maxima(self, values: Floats) -> Floats:
         tops = np.full(len(self.log_a) if self.by_size else 1, -np.inf)

@@ -70,9 +70,9 @@ class Search:
             grid = self.bench.targets.problem.kernel.grid().tolist()
             best, last = self._walk_shapes(best, best, grid[1:])
             # The other end may have a maximum on another branch in w.
-            if (
-                last.hyper.shape == grid[-1]
-                and best.log_evidence - last.log_evidence < _DEEP
+            close = last.log_evidence > best.log_evidence - _DEEP / 4
+            if last.hyper.shape == grid[-1] and (
+                close or self.bench.spent < 10 * _CHEAP
             ):
                 other = self._walk_w(last)
                 if other.log_evidence > last.log_evidence + 0.02:

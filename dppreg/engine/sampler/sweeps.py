@@ -14,8 +14,8 @@ from dppreg.engine.lanes import WIDTH, store
 from dppreg.engine.sampler import tableau
 from dppreg.engine.sampler.layout import (
     BLOCKS,
-    CANDIDATES,
     COLUMNS,
+    FORCED,
     K_ROWS,
     SIZE,
     SPECIAL,
@@ -64,8 +64,11 @@ def _gather(
 @compiled
 def _rebuild(density: Density, tuning: Tuning, walker: Walker, m: int) -> None:
     """Draw model m's candidates, and factor its columns from scratch."""
-    count, held, term_at = walker.count[m], walker.held[m], walker.term_at[m]
-    columns = walker.order[m]  # free until the pivots are chosen
+    count, held, term_at = walker.counts[m], walker.held[m], walker.term_at[m]
+    terms, columns = (
+        walker.terms[m],
+        walker.order[m],
+    )  # free until the pivots are chosen
     n_always, used = len(density.always), 0
     spare = len(term_at) - 1 - density.max_columns
     for i in range(n_always + len(density.optional)):
@@ -83,7 +86,6 @@ def _rebuild(density: Density, tuning: Tuning, walker: Walker, m: int) -> None:
     k_rows = density.B.shape[1] + (used if density.root_ridge > 0 else 0)
     count[BLOCKS], count[X_ROWS], count[K_ROWS] = blocks, x_rows, k_rows
     count[SIZE] = count[COLUMNS] = count[SPECIAL] = 0
-    count[CANDIDATES] = used
     data, kernel = walker.data[m], walker.kernel[m]
     _gather(data, blocks, x_rows, density.X, 0.0, columns, used)
     _gather(kernel, blocks, k_rows, density.B, density.root_ridge, columns, used)
@@ -100,16 +102,22 @@ def _rebuild(density: Density, tuning: Tuning, walker: Walker, m: int) -> None:
         width = width_of(density, term)
         if width == 1:
             walker.bonus[m, column] = -math.log(tuning.rates[term])
-        if i < n_always or held[term]:
+        if i < n_always:
             append_columns(walker, m, column, width)
-        if i >= n_always and held[term]:
-            walker.terms[m, count[SIZE]] = term
+        elif held[term]:
+            # For now `terms` holds first columns, in the random order that steps need.
+            place = int(uniform(walker.seed) * (count[SIZE] + 1))
+            terms[count[SIZE]], terms[place] = terms[place], column
             count[SIZE] += 1
         has_parents = density.parent_ends[term + 1] > density.parent_ends[term]
         if i >= n_always and (width > 1 or has_parents):
             walker.special[m, count[SPECIAL]] = column
             count[SPECIAL] += 1
         column, i = column + width, i + 1
+    count[FORCED] = count[COLUMNS]
+    for i in range(count[SIZE]):
+        column, terms[i] = terms[i], term_at[terms[i]]
+        append_columns(walker, m, column, width_of(density, terms[i]))
 
 
 @compiled
@@ -138,7 +146,7 @@ def run(
                 _rebuild(density, tuning, walker, m)
             flows = spare_flows if rung else record.flows
             take_steps(density, tuning, walker, m, betas[rung], tuning.length, flows)
-            size, k = walker.count[m, SIZE], walker.count[m, COLUMNS]
+            size, k = walker.counts[m, SIZE], walker.counts[m, COLUMNS]
             prior = density.log_a[size] + log_pivots(walker, m, 0)
             fit = log_fit_of(density, walker, m, k)
             energies[rung] = fit + prior - size * tuning.log_odds
@@ -146,10 +154,10 @@ def run(
         batch = (first + sweep) // batch_length
         add_chances(density, tuning, walker, m, record.chances[batch])
         end, key = record.ends[sweep], 0
-        for i in range(walker.count[m, SIZE]):
+        for i in range(walker.counts[m, SIZE]):
             record.terms[end + i] = walker.terms[m, i]
             key += density.keys[walker.terms[m, i]]
-        record.ends[sweep + 1], record.keys[sweep] = end + walker.count[m, SIZE], key
+        record.ends[sweep + 1], record.keys[sweep] = end + walker.counts[m, SIZE], key
         # Alternating between even and odd pairs keeps a model going the same way.
         for rung in range((first + sweep) % 2, len(betas) - 1, 2):
             gain = (betas[rung] - betas[rung + 1]) * (

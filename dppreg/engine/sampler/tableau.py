@@ -20,13 +20,21 @@ tableau's `rows` rows follow, and a spare row lets loops take two rows at a time
 
 import math
 
-from dppreg._jit import compiled
+import numpy as np
+
+from dppreg._jit import compiled, inlined
 from dppreg._types import Floats, Ints
 from dppreg.engine.lanes import WIDTH, fill, load, store, total
 
 #: The row at which the tableau proper starts, and the rows that it needs besides.
 TOP = 2
 EXTRA_ROWS = 3
+
+
+@inlined
+def _get(A: Floats, i: int) -> float:
+    """A[i], without the test for a negative index that would slow the inner loops."""
+    return A[np.uintp(i)]
 
 
 @compiled
@@ -38,7 +46,7 @@ def measure(A: Floats, blocks: int, rows: int, k: int) -> None:
         for r in range(TOP + k, TOP + rows):
             x = load(A, r * blocks + b)
             d += x * x
-            c += x * A[(r + 1) * width - 1]
+            c += x * _get(A, (r + 1) * width - 1)
         store(A, b, d)
         store(A, blocks + b, c)
 
@@ -51,7 +59,7 @@ def release(A: Floats, blocks: int, low: int, k: int, out: Floats) -> None:
         for r in range(TOP + low, TOP + k):
             x = load(A, r * blocks + b)
             d += x * x
-            c += x * A[(r + 1) * blocks * WIDTH - 1]
+            c += x * _get(A, (r + 1) * blocks * WIDTH - 1)
         store(out, b, d)
         store(out, blocks + b, c)
 
@@ -62,14 +70,16 @@ def append(A: Floats, blocks: int, rows: int, k: int, column: int, v: Floats) ->
     width, top, end = blocks * WIDTH, TOP + k, TOP + rows
     if top >= end:
         return
-    square, largest, lead = 0.0, 0.0, top
+    square, largest = 0.0, 0.0
     for r in range(top, end):
-        v[r] = x = A[r * width + column]
+        v[np.uintp(r)] = x = _get(A, r * width + column)
         square += x * x
-        if abs(x) > largest:
-            largest, lead = abs(x), r
+        largest = max(largest, abs(x))
     v[end] = 0.0
-    # With the largest entry on top, rows of tiny scale keep their relative accuracy.
+    # With a large entry on top, rows of tiny scale keep their relative accuracy.
+    lead = top
+    while abs(v[lead]) < largest / 64:
+        lead += 1
     v[top], v[lead] = v[lead], v[top]
     pivot = -math.copysign(math.sqrt(square), v[top])
     v[top] -= pivot
@@ -79,25 +89,29 @@ def append(A: Floats, blocks: int, rows: int, k: int, column: int, v: Floats) ->
         first = load(A, lead * blocks + b)
         store(A, lead * blocks + b, load(A, top * blocks + b))
         even, odd = first * v[top], fill(0.0)
-        for r in range(top + 1, end, 2):
-            odd += load(A, r * blocks + b) * v[r]
-            even += load(A, (r + 1) * blocks + b) * v[r + 1]
+        r = top + 1
+        while r < end:
+            odd += load(A, r * blocks + b) * _get(v, r)
+            even += load(A, (r + 1) * blocks + b) * _get(v, r + 1)
+            r += 2
         t = (even + odd) * scale
         store(A, top * blocks + b, first + t * v[top])
         d0 = d1 = c0 = c1 = fill(0.0)
-        for r in range(top + 1, end, 2):
-            x0 = load(A, r * blocks + b) + t * v[r]
-            x1 = load(A, (r + 1) * blocks + b) + t * v[r + 1]
+        r = top + 1
+        while r < end:
+            x0 = load(A, r * blocks + b) + t * _get(v, r)
+            x1 = load(A, (r + 1) * blocks + b) + t * _get(v, r + 1)
             store(A, r * blocks + b, x0)
             store(A, (r + 1) * blocks + b, x1)
             d0 += x0 * x0
             d1 += x1 * x1
-            c0 += x0 * A[(r + 1) * width - 1]
-            c1 += x1 * A[(r + 2) * width - 1]
+            c0 += x0 * _get(A, (r + 1) * width - 1)
+            c1 += x1 * _get(A, (r + 2) * width - 1)
+            r += 2
         store(A, b, d0 + d1)
         store(A, blocks + b, c0 + c1)
     for r in range(top + 1, end):
-        A[r * width + column] = 0.0
+        A[np.uintp(r * width + column)] = 0.0
     A[column] = A[width + column] = 0.0
 
 
@@ -111,7 +125,7 @@ def sink(A: Floats, blocks: int, order: Ints, position: int, k: int) -> None:
     for i in range(position, k - 1):
         upper = (TOP + i) * blocks
         at = upper * WIDTH + order[i + 1]
-        x, y = A[at], A[at + width]
+        x, y = _get(A, at), _get(A, at + width)
         length = math.sqrt(x * x + y * y)
         if length > 0:
             cos, sin = x / length, y / length
@@ -155,7 +169,7 @@ def orthogonalise(V: Floats, blocks: int, count: int) -> tuple[float, float, flo
 def try_group(
     A: Floats, blocks: int, rows: int, k: int, column: int, count: int, V: Floats
 ) -> tuple[float, float, float]:
-    """`orthogonalise` for adding `count` columns from `column` to the first k pivots."""
+    """`orthogonalise` for adding `count` columns from `column` to k pivots."""
     height, width = rows - k, blocks * WIDTH
     if height < count:
         return -math.inf, 0.0, 1.0
