@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from dppreg._types import DPPWarning
-from dppreg.fitting import Method, check_method, check_runner, fit, reduce_design
 from dppreg.engine.tasks import Runner
+from dppreg.fitting import Method, check_method, check_runner, fit, reduce_design
 from dppreg.formula import (
     Design,
     caller_namespace,

@@ -51,8 +51,13 @@ class Request:
             w = w / (1 + w)
         if isinstance(sigma2, float):
             sigma2 = sigma2 * y_scale * y_scale
-        found = {"g": hyper.g, "w": w, "sigma2": sigma2, self.shape_name: hyper.shape}
-        values: dict[str, Any] = self.given()
+        found: dict[str, Any] = {
+            "g": hyper.g,
+            "w": w,
+            "sigma2": sigma2,
+            self.shape_name: hyper.shape,
+        }
+        values = self.given()
         return {name: found[name] if v is None else v for name, v in values.items()}
 
     def given(self) -> dict[str, float | str | None]:

@@ -9,6 +9,7 @@ import pandas as pd
 from dppreg._optional import require
 from dppreg._types import Bools, Floats
 from dppreg.model import DPPRegression
+from dppreg.priors.kernels import KERNELS
 from dppreg.settings import check_choice
 
 require("sklearn", "sklearn", "dppreg.sklearn")
@@ -26,7 +27,8 @@ class DPPRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
     Parameters
     ----------
     prior, g, w, theta, alpha, sigma2, max_size, method, n_jobs, random_state
-        As in `dppreg.dppselect`.
+        As in `dppreg.dppselect`, except that a prior ignores a `theta` or `alpha` that
+        it does not have, as is usual in scikit-learn, so one grid can span priors.
     always : sequence of str or int
         The names, or the positions, of features that every model holds.
     estimator : {"selected", "bma", "mpm"}
@@ -96,6 +98,9 @@ class DPPRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
             a if isinstance(a, str) else self._name(names, a) for a in always
         ]
         del options["estimator"], options["fit_intercept"]
+        for kernel in KERNELS.values():
+            if kernel.name != self.prior:
+                options.pop(kernel.shape_name, None)
         model = DPPRegression(
             y, pd.DataFrame(X, columns=names), intercept=self.fit_intercept
         )

@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
+from numba import extending
 from numba.core import cgutils, types
 from numba.extending import (
-    intrinsic,
     lower_builtin,
     models,
     register_model,
@@ -27,6 +27,8 @@ from dppreg._types import Floats
 
 WIDTH = 8
 Lanes = Any
+# Numba supplies an intrinsic's first argument, which a type checker cannot know.
+intrinsic: Callable[[Callable[..., Any]], Any] = extending.intrinsic
 
 _INDEX = ir.IntType(32)
 _FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)
@@ -283,24 +285,29 @@ def add_powers(context: Any, table: Any, rows: Any, weight: Any, x: Any) -> Any:
     return (signature, generate) if _holds_lanes(table) else None
 
 
-def _horner(coefficients: list[float]) -> Any:
-    """A fixed polynomial, constant first, as even and odd halves that run together."""
+def _series(taylor: list[float], low: float, high: float, terms: int) -> Any:
+    """The Taylor series, shortened to `terms` terms by Chebyshev economisation."""
+    coefficients = np.array(taylor)
+    for degree in range(len(taylor) - 1, terms - 1, -1):
+        wave = np.polynomial.Chebyshev.basis(degree, [low, high])
+        powers = wave.convert(kind=np.polynomial.Polynomial).coef
+        coefficients = (coefficients - powers * coefficients[-1] / powers[-1])[:-1]
 
     def emit(builder: Any, x: Any) -> Any:
-        square = builder.fmul(x, x)
-        halves = []
-        for half in (coefficients[::2], coefficients[1::2]):
-            value, *rest = (_FLOATS([c] * WIDTH) for c in reversed(half))
-            for c in rest:
-                value = _multiply_add(builder, value, square, c)
-            halves.append(value)
-        return _multiply_add(builder, halves[1], x, halves[0])
+        # Estrin's scheme: pairs, then pairs of pairs, so that few steps wait.
+        level = [_FLOATS([c] * WIDTH) for c in coefficients.tolist()]
+        while len(level) > 1:
+            pairs = zip(level[::2], level[1::2], strict=False)
+            odd_one = level[-1:] * (len(level) % 2)
+            level = [_multiply_add(builder, b, x, a) for a, b in pairs] + odd_one
+            x = builder.fmul(x, x)
+        return level[0]
 
     return intrinsic(lambda context, x: _typed(emit, x))
 
 
-_exp_series = _horner([1 / math.factorial(i) for i in range(14)])
-_atanh_series = _horner([2 / (2 * i + 1) for i in range(10)])
+_exp_series = _series([1 / math.factorial(i) for i in range(15)], -0.347, 0.347, 12)
+_atanh_series = _series([2 / (2 * i + 1) for i in range(11)], 0, 0.0295, 8)
 # log 2 in two parts, the first so short that its multiples are exact.
 _LOG2_HIGH = round(math.log(2) * 2**32) / 2**32
 _LOG2_LOW = -4.2009150726810846e-11

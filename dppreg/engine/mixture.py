@@ -110,7 +110,8 @@ class Mixture:
         return self.problem.data.X.shape[1]
 
     def _by_column(self, group: _Group, values: Floats) -> Floats:
-        return np.bincount(group.columns.ravel(), values.ravel(), self._width)
+        sums = np.bincount(group.columns.ravel(), values.ravel(), self._width)
+        return sums.astype(float)
 
     @cached_property
     def mean(self) -> Floats:

@@ -51,7 +51,7 @@ class KernelMatrix:
         ridge = np.broadcast_to(np.sqrt(self.ridge) * np.eye(k), (count, k, k))
         if not k:
             return np.zeros(count)
-        R = np.linalg.qr(np.concatenate([root, ridge], axis=1), mode="r")
+        R = np.asarray(np.linalg.qr(np.concatenate([root, ridge], axis=1), mode="r"))
         with np.errstate(divide="ignore"):
             return 2 * np.log(np.abs(R.diagonal(axis1=1, axis2=2))).sum(axis=1)
 

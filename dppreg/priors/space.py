@@ -103,8 +103,8 @@ class ModelSpace:
 
     def _log_count_by_particles(self) -> float:
         # Decide the terms in turn for a weighted population of partial models. It
-        # is thinned within sizes, since small partial models are rare but have the
-        # most completions.
+        # is thinned within strata of size and of parents held, since the partial
+        # models with the most completions are rare.
         needed = sorted({q for term in self.optional for q in self.parents[term]})
         slot = {term: 2 + i for i, term in enumerate(needed)}
         state = np.zeros((1, 2 + len(needed)), dtype=np.int32)
@@ -121,8 +121,9 @@ class ModelSpace:
             state = np.concatenate([state, grown])
             log_weight = np.concatenate([log_weight, log_weight[fits]])
             if len(state) > 2 * _PARTICLES:
-                sizes = np.bincount(state[:, 0])
-                keep = _PARTICLES / np.count_nonzero(sizes) / sizes[state[:, 0]]
+                strata = state[:, 0] * state.shape[1] + state[:, 2:].sum(axis=1)
+                counts = np.bincount(strata)
+                keep = _PARTICLES / np.count_nonzero(counts) / counts[strata]
                 kept = rng.random(len(state)) < keep
                 state = state[kept]
                 log_weight = (log_weight - np.log(np.minimum(keep, 1)))[kept]

@@ -125,7 +125,7 @@ def _obstacle(results: Sequence[DPPResults]) -> str:
     if not all(_same(first.weights, other.weights) for other in rest):
         return "the fits have different weights"
     if len(jeffreys) > 1:
-        return 'under sigma2="jeffreys" the evidence is relative to the null model, and otherwise it is not'
+        return 'only under sigma2="jeffreys" is the evidence relative to the null model'
     same_null = all(
         first.intercept == o.intercept and _same(first.offset, o.offset) for o in rest
     )

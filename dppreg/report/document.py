@@ -190,10 +190,10 @@ def _text_table(table: Table) -> str:
         return "(none)"
     if table.align.endswith("p"):
         width = room(-1)
-        lines = table.render(
-            style, rows=[[*row[:-1], _wrap(row[-1], width=width)] for row in rows]
+        wrapped = [[*row[:-1], _wrap(row[-1], width=width)] for row in rows]
+        return "\n".join(
+            map(str.rstrip, table.render(style, rows=wrapped).splitlines())
         )
-        return "\n".join(line.rstrip() for line in lines.splitlines())
     if room(0) < 10 and len(table.align) > 2:
         # Too many columns for one table: continue in a second.
         half = (len(table.align) + 1) // 2

@@ -26,13 +26,17 @@ def inclusion(res: "DPPResults", ax: "Axes | None", max_terms: int) -> "Figure":
     ax = _axes(ax, 6.4, _height(len(terms)))
     rows = np.arange(len(terms))
     chosen = np.isin(terms, res.selected)
-    for mask, style, label in (
-        (chosen, {"color": _BLUE}, "in the best model"),
-        (~chosen, {"color": _SKY}, "not in it"),
+    for mask, colour, label in (
+        (chosen, _BLUE, "in the best model"),
+        (~chosen, _SKY, "not in it"),
     ):
         if mask.any():
             ax.barh(
-                rows[mask], probs[terms].to_numpy()[mask], 0.7, label=label, **style
+                rows[mask],
+                probs[terms].to_numpy()[mask],
+                0.7,
+                label=label,
+                color=colour,
             )
     if res.diagnostics is not None:
         errors = 2 * res.diagnostics.mcse[terms]

@@ -64,7 +64,8 @@ def _overview(res: "DPPResults") -> list[list[str]]:
     rows = f"{res.nobs:,}" + ", weighted" * (facts.weights is not None)
     if facts.n_missing:
         rows += f" ({facts.n_missing:,} dropped for missing values)"
-    models = f"{_model_count(facts.log_models, facts.counted)} from {count(len(facts.columns), 'term')}"
+    models = _model_count(facts.log_models, facts.counted)
+    models += f" from {count(len(facts.columns), 'term')}"
     if facts.max_size is not None:
         models += f", at most {facts.max_size} in each"
     if facts.always:
@@ -127,7 +128,7 @@ def _coefficients(
             rows.append(
                 [label, probability(prior[term]), probability(probs[term]), *values]
             )
-    caption = "P(in) is the posterior probability that the term is in the model, and prior its prior probability."
+    caption = "P(in) is the probability, given the data, that the term is in the model."
     if estimator != "bma":
         caption += (
             " The standard deviations and credible intervals take this model as given;"
@@ -137,8 +138,9 @@ def _coefficients(
         caption += " The averages and credible intervals are over the sampled models."
     elif (share := res.bma.exact_share) < 1:
         caption += (
-            " Means and standard deviations are over all models. The credible intervals "
-            f"use the models that hold {math.floor(1000 * share) / 10:.1f}% of the posterior, and a sample of the rest."
+            " Means and standard deviations are over all models. The credible intervals"
+            f" use the models that hold {math.floor(1000 * share) / 10:.1f}% of the"
+            " posterior, and a sample of the rest."
         )
     else:
         caption += (

@@ -60,4 +60,5 @@ def rest_of(probs: pd.Series, shown: Sequence[str]) -> str:
     if rest.empty:
         return ""
     bound = math.ceil(1000 * rest.max()) / 1000
-    return f"{count(len(rest), 'more term')} not shown, with inclusion probability at most {bound:.3f}."
+    more = count(len(rest), "more term")
+    return f"{more} not shown, with inclusion probability at most {bound:.3f}."

@@ -281,9 +281,10 @@ class DPPResults(ModelEstimates):
 
     def _column_sds(self) -> pd.Series:
         design = self._design
-        centred = design.X - np.average(design.X, axis=0, weights=design.weights)
-        unit = centred / self._data.x_scale
-        spread = np.sqrt(np.average(unit**2, axis=0, weights=design.weights))
+        weights = np.ones(self.nobs) if design.weights is None else design.weights
+        share = weights / weights.sum()
+        unit = (design.X - share @ design.X) / self._data.x_scale
+        spread = np.sqrt(share @ unit**2)
         return pd.Series(spread * self._data.x_scale, list(design.columns))
 
     @cached_property

@@ -239,7 +239,7 @@ class Search:
         logs = points.log_weight + log_a[points.size.astype(np.intp)]
         logs += likelihood.log(points.k.astype(np.intp), points.rss)
         logs -= logs.max()
-        slope = likelihood.rate
+        slope = np.full_like(half, likelihood.rate)
         if likelihood.sigma2 is None:
             least_q = 1 / MAX_G if isinstance(hyper.g, str) else likelihood.u
             slope = (slope + 7) / np.maximum(points.rss - 2 * half, least_q)

@@ -20,8 +20,8 @@ from dppreg._types import Floats, Ints
 from dppreg.engine import lanes
 from dppreg.engine.exact.heads import TINY, Factor, reduce_heads
 from dppreg.engine.exact.plan import Plan, Span
-from dppreg.engine.problem import DEPENDENT
 from dppreg.engine.lanes import Lanes, fill, if_above, larger, load, sqrt, store
+from dppreg.engine.problem import DEPENDENT
 
 #: Groups of lanes set aside for each slot: a triangle of up to 12 columns.
 _SLOT = 78

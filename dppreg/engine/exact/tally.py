@@ -56,7 +56,7 @@ def merge(tallies: Iterable[Tally], count: int) -> Tally:
         to_a, to_b = np.exp(a.log_scale - scale), np.exp(b.log_scale - scale)
         # Most batches hold no new leader, and then there is nothing to sort.
         bar = a.log_best.min() - TIE if len(a.log_best) >= count > 0 else -np.inf
-        new = np.flatnonzero(b.log_best > bar) if count else []
+        new = np.flatnonzero(b.log_best > (bar if count else np.inf))
         leaders, log_best = a.leaders, a.log_best
         if len(new):
             log_best = np.concatenate([log_best, b.log_best[new]])
@@ -76,7 +76,7 @@ def merge(tallies: Iterable[Tally], count: int) -> Tally:
 
     rest = iter(tallies)
     first = next(rest)
-    kept = leading(first.log_best, count) if count else []
+    kept = leading(first.log_best, count) if count else slice(0)
     first = replace(first, leaders=first.leaders[kept], log_best=first.log_best[kept])
     return reduce(add, rest, first)
 

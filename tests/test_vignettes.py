@@ -1,0 +1,211 @@
+"""Run each vignette at its small size, and check its numbers by another route."""
+
+import importlib
+import itertools
+import os
+import re
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from scipy.spatial.distance import mahalanobis
+
+plt = pytest.importorskip("matplotlib.pyplot")
+pytest.importorskip("sklearn")
+
+FOLDER = Path(__file__).resolve().parents[1] / "vignettes"
+SCRIPTS = sorted(
+    path.stem for path in FOLDER.glob("*.py") if path.read_bytes().startswith(b"# %%")
+)
+
+
+@pytest.fixture(autouse=True)
+def small(monkeypatch, tmp_path):
+    monkeypatch.setenv("DPPREG_VIGNETTE_SIZE", "small")
+    monkeypatch.syspath_prepend(FOLDER)
+    if folder := os.environ.get("DPPREG_DATA"):  # it may be a relative path
+        monkeypatch.setenv("DPPREG_DATA", str(Path(folder).expanduser().resolve()))
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
+@pytest.fixture
+def run(capsys, monkeypatch, tmp_path):
+    """Run a vignette; return its variables, and the last column of its last table."""
+
+    def run(name, figures):
+        monkeypatch.setattr(plt, "show", lambda: None)
+        names = runpy.run_path(str(FOLDER / f"{name}.py"), run_name="__main__")
+        assert len(plt.get_fignums()) == figures
+        assert not list(tmp_path.iterdir())
+        table = capsys.readouterr().out.rpartition("=+\n")[2]
+        return names, re.findall(r"\| (\w[\w ]*?) +\|$", table, re.MULTILINE)
+
+    return run
+
+
+@pytest.fixture
+def ex():
+    return importlib.import_module("extrapolation")
+
+
+def python(*args):
+    env = {k: v for k, v in os.environ.items() if k not in ("MPLBACKEND", "DISPLAY")}
+    env.pop("WAYLAND_DISPLAY", None)
+    if sys.platform != "linux":  # elsewhere there is always a display
+        env["MPLBACKEND"] = "Agg"
+    return subprocess.run(
+        [sys.executable, *map(str, args)], env=env, capture_output=True, text=True
+    )
+
+
+def test_getting_started(run):
+    names, verdicts = run("getting_started", figures=2)
+    assert names["res"].selected == ["weight", "abdomen", "forearm", "wrist"]
+    assert names["chosen"]["dpp"] == names["chosen"]["bernoulli"]
+    assert verdicts == ["yes", "yes", "no"]
+
+
+def test_why_a_dpp(run):
+    names, verdicts = run("why_a_dpp", figures=1)
+    assert verdicts == ["yes"] * 5
+    assert all(all(agree) for agree in names["agree"].values())
+    # The formula that the text gives.
+    kernel = names["kernels"]["theta"](np.array([[1, 0.9], [0.9, 1]]), 0.5)
+    assert names["odds_ratio"](3 * kernel) == pytest.approx(1 - 0.45**2)
+
+
+def test_simulation(run):
+    names, verdicts = run("simulation", figures=1)
+    risk, error = names["risk"], names["error"]
+    assert (risk[["DPP", "LDPP", "GDPP"]].max(axis=1) < risk.EB).all()
+    assert verdicts[-3:] == ["yes"] * 3
+    # Least squares has normal errors of known covariance, so needs no response.
+    rng = np.random.default_rng(0)
+    for n, (name, width) in itertools.product(risk.index, [("OLS", 6), ("oracle", 2)]):
+        X = names["design"].to_numpy()[:n, :width]
+        covariance = 0.81 * np.linalg.inv(X.T @ X)
+        draws = rng.multivariate_normal(np.zeros(width), covariance, 20_000)
+        expected = np.abs(draws).max(axis=1).mean()
+        assert abs(risk.loc[n, name] - expected) < 4 * error.loc[n, name]
+
+
+def test_air_pollution(run):
+    folder = os.environ.get("DPPREG_DATA")
+    files = ("pollution.rda", "pollution.csv")
+    if not folder or not any((Path(folder) / file).is_file() for file in files):
+        pytest.skip("DPPREG_DATA names no folder with the air pollution data")
+    names, verdicts = run("air_pollution", figures=3)
+    assert (len(names["far"]), len(names["near"]), len(verdicts)) == (10, 40, 6)
+    screened, unscreened = names["screened"], names["unscreened"]
+    shared = ["test row", "ridge", "OLS"]
+    pd.testing.assert_frame_equal(screened[shared], unscreened[shared])
+    assert screened["EB size"].mean() < unscreened["EB size"].mean()
+    differences = (screened.DPP - screened.EB).loc[0]
+    expected = exact_p(differences[differences.abs() > names["resolution"]])
+    assert names["tests"]["screened"].p[0] == pytest.approx(expected, abs=0.03)
+
+
+def test_body_fat(run):
+    names, verdicts = run("body_fat", figures=2)
+    fat, far, near, errors = (names[key] for key in ("fat", "far", "near", "errors"))
+    X = fat.drop(columns="density")
+    precision = np.linalg.inv(X.cov())
+    distance = X.apply(mahalanobis, axis=1, args=(X.mean(), precision))
+    assert set(far.index) == set(distance.nlargest(10).index)
+    assert set(near.index) == set(distance.nsmallest(202).index)
+
+    rng = np.random.default_rng(0)
+    test = far.iloc[[rng.integers(10)]]
+    train = near.iloc[rng.choice(202, 30, replace=False)]
+    guess = smf.ols("density ~ " + " + ".join(X), train).fit().predict(test)
+    assert errors.OLS[0, 0] == pytest.approx(abs(test.density - guess).item())
+    expected = exact_p((errors.DPP - errors.ridge).loc[0])
+    assert names["tests"].p[0] == pytest.approx(expected, abs=0.02)
+    assert len(verdicts) == 3
+
+
+def test_choosing_a_prior(run):
+    names, verdicts = run("choosing_a_prior", figures=4)
+    noise, pair = names["noise"], names["pair"]
+    default, fully = noise.loc[names["DEFAULT"]], noise.loc[names["FULLY"]]
+    assert default["all selected"] > fully["all selected"]
+    assert default["mean number"] > fully["mean number"]
+    assert (pair.loc["both"] < pair.loc["both if independent"]).all()
+    assert pair.loc["both"].is_monotonic_decreasing
+    assert len(verdicts) == 6
+    assert verdicts[0] == verdicts[-1] == "yes"
+
+
+def exact_p(differences):
+    """The signed rank test by every change of signs, for a few non-zero values."""
+    ranks = pd.Series(differences).abs().rank().to_numpy()
+    signs = np.array(list(itertools.product([0, 1], repeat=len(ranks))))
+    return (signs @ ranks <= ranks[np.array(differences) > 0].sum()).mean()
+
+
+def test_signed_rank_with_ties_and_zeros(ex):
+    """R: wilcox.test(d, alternative = "less", exact = FALSE)$p.value"""
+    d = np.array([0, 0, 0, -1, -1, 1, -2, -2, 3, -4, -4, -5, 6, -7])
+    rounding = 1e-12 * np.arange(len(d))
+    result = ex.signed_rank(d + rounding, resolution=1e-6)
+    assert result.zeros == 3
+    assert result.p == pytest.approx(0.09799755940166, rel=1e-9)
+    assert ex.signed_rank(-rounding, resolution=1e-6).p == 1
+
+
+@pytest.mark.parametrize(
+    ("passes", "share", "expected"),
+    [(4, 1, "yes"), (3, 1, "mixed"), (0, 1, "no")]
+    + [(3, 0.75, "yes"), (2, 0.75, "mixed"), (1, 0.75, "no")],
+)
+def test_verdict(passes, share, expected):
+    common = importlib.import_module("common")
+    assert common.verdict(np.arange(4) < passes, share) == expected
+
+
+def test_unknown_size_is_named(monkeypatch):
+    monkeypatch.setenv("DPPREG_VIGNETTE_SIZE", "huge")
+    with pytest.raises(ValueError, match="DPPREG_VIGNETTE_SIZE.*'huge'"):
+        importlib.import_module("common").size()
+
+
+def test_plain_python_without_a_display(tmp_path):
+    done = python(FOLDER / "why_a_dpp.py")
+    assert done.returncode == 0, done.stderr
+    assert "It does for 20 of 20 responses" in done.stdout
+    assert not list(tmp_path.iterdir())
+
+
+def test_render(tmp_path):
+    pytest.importorskip("jupytext")
+    done = python(FOLDER / "render.py", "--size=small", "--out=.", "why_a_dpp")
+    assert done.returncode == 0, done.stderr
+    page = (tmp_path / "why_a_dpp.md").read_text(encoding="utf-8")
+    assert page.startswith("# Why a DPP\n")
+    assert "```text\n   subset   DPP  Bernoulli\n" in page
+    assert "\n\n| The paper's claim" in page
+    (figure,) = re.findall(r"!\[.+\]\((.+)\)", page)
+    assert plt.imread(tmp_path / figure).std() > 0
+
+    done = python(FOLDER / "render.py", "--out=.", "why_a_ddp")
+    assert done.returncode == 2
+    assert "no vignette is called why_a_ddp" in done.stderr
+
+
+@pytest.mark.parametrize("name", SCRIPTS)
+def test_committed_page_is_of_this_script_at_full_size(name):
+    jupytext = pytest.importorskip("jupytext")
+    page = (FOLDER / f"{name}.md").read_text(encoding="utf-8")
+    for cell in jupytext.read(FOLDER / f"{name}.py").cells:
+        assert cell.source in page, f"run python vignettes/render.py {name}"
+    assert "at the full size" in page
+    for figure in re.findall(r"!\[.+\]\((.+)\)", page):
+        assert (FOLDER / figure).is_file()
+    assert f"({name}.md)" in (FOLDER / "README.md").read_text(encoding="utf-8")

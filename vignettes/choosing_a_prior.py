@@ -1,0 +1,198 @@
+# %% [markdown]
+# # Choosing a prior and reading the result
+#
+# There are two choices to make. The *kernel* (`prior=`) says how strongly collinear
+# terms repel. The hyperparameters g and w are either *estimated*, as in Kojima and
+# Komaki's paper and by default, or *integrated out*, which we call fully Bayesian. We
+# measure what each choice does where the truth is known, and then read a real fit.
+#
+# The default is LDPP with everything estimated. In the fully Bayesian LDPP fit, θ is
+# still estimated. All seeds were fixed before any run.
+
+# %%
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from common import BLUE, RED, conclude, run_all, sized, verdict
+
+from dppreg import compare, datasets, dppselect, fit_many
+
+DRAWS = sized(small=40, default=300, full=2000)
+BAYES = {"w": "uniform", "g": "zellner-siow"}
+FITS = {
+    (treatment, prior): {"prior": prior, **options}
+    for treatment, options in (("estimated", {}), ("fully Bayesian", BAYES))
+    for prior in ("bernoulli", "ldpp", "dpp")
+}
+DEFAULT, FULLY = ("estimated", "ldpp"), ("fully Bayesian", "ldpp")
+
+
+def mistakes(X, beta, seed):
+    """The numbers of false and of missed terms: a row a draw, a column a fit."""
+    noise = np.random.default_rng(seed).normal(size=(DRAWS, len(X)))
+    Y, real = (X @ beta + noise).T, np.array(beta) != 0
+    params = run_all(lambda how: fit_many(Y, X, n_jobs=1, **how).params, FITS.values())
+    held = np.array(params)[:, :, 1:] != 0  # the first column is the intercept
+    columns = pd.MultiIndex.from_tuples(FITS)
+    return [
+        pd.DataFrame(wrong.sum(axis=2).T, columns=columns)
+        for wrong in (held & ~real, real & ~held)
+    ]
+
+
+# %% [markdown]
+# ## Pure noise
+#
+# Here are 60 rows of eight independent predictors, and responses that have nothing to
+# do with them. Every term that is selected is a false one.
+
+# %% The number of terms that are selected on pure noise
+X = np.random.default_rng(0).normal(size=(60, 8))
+false, _ = mistakes(X, np.zeros(8), seed=1)
+noise = pd.DataFrame(
+    {
+        "none selected": (false == 0).mean(),
+        "all selected": (false == 8).mean(),
+        "mean number": false.mean(),
+    }
+)
+print(f"{DRAWS:,} draws\n{noise.round(3)}")
+
+fig, ax = plt.subplots(figsize=(6.4, 3.2))
+for fit, shift, style in (
+    (DEFAULT, -0.2, {"color": RED, "label": "default"}),
+    (FULLY, 0.2, {"color": BLUE, "label": "fully Bayesian", "hatch": "//"}),
+):
+    shares = np.bincount(false[fit], minlength=9) / DRAWS
+    ax.bar(np.arange(9) + shift, shares, 0.4, edgecolor="white", **style)
+ax.set(xlabel="False terms selected", ylabel="Share of draws", xticks=range(9))
+ax.legend()
+plt.show()
+
+# %% [markdown]
+# With estimated hyperparameters the answer tends to be all or nothing. A small g makes
+# every model nearly the null model, and a large w then makes the prior itself choose
+# the full one. The slopes are shrunk hard, but the list of terms is worthless. This is
+# type II maximum likelihood at work, under any kernel. `dppselect` warns when it
+# happens.
+#
+# ## Collinear predictors
+#
+# The design is the paper's, with 60 rows: x4, x5 and x6 are nearly x1 + x2, x1 + x3 and
+# x2 + x3. The errors have variance 1, which is not given to the fits. We try two
+# truths. In the first, the paper's, the real predictors x1 and x2 are *unrelated*. In
+# the second they are x1, x2 and x4, which are *collinear*: just what a DPP prior bets
+# against. The large coefficients give the data a fair chance to overrule it.
+
+# %%
+Z = np.random.default_rng(2).normal(size=(60, 6))
+X = np.column_stack([Z[:, :3], Z[:, [0, 0, 1]] + Z[:, [1, 2, 2]] + 0.1 * Z[:, 3:]])
+truths = {"unrelated": [1, -1, 0, 0, 0, 0], "collinear": [5, 3, 0, -4, 0, 0]}
+exact = {}
+for seed, (name, beta) in enumerate(truths.items(), start=3):
+    extra, missed = mistakes(X, beta, seed)
+    exact[name] = (extra + missed == 0).astype(float)
+    columns = {"true model": exact[name], "missed": missed, "false": extra}
+    table = pd.DataFrame({label: draws.mean() for label, draws in columns.items()})
+    print(f"The real predictors are {name}\n{table.round(3)}\n")
+
+# %% [markdown]
+# `true model` is the share of draws that select exactly the real terms; the other
+# columns are mean numbers of terms. In both cases other models fit almost as well as
+# the true one, so no prior could find it every time.
+#
+# ## Reading a real fit
+#
+# In the US crime data (Ehrlich, 1973; Vandaele, 1978), `Po1` and `Po2` are police
+# spending in two successive years. `compare` sets fits side by side.
+
+# %%
+crime = datasets.load_uscrime()
+print(f"Po1 and Po2 have correlation {crime.Po1.corr(crime.Po2):.3f}.\n")
+fits = {
+    prior: dppselect("log(y) ~ .", crime, prior, **BAYES)
+    for prior in ("bernoulli", "ldpp", "dpp")
+}
+print(compare(*fits.values()))
+
+# %% [markdown]
+# Where the columns agree, the conclusion does not rest on the prior. The evidence says
+# which kernel these data favour, and `plot_evidence` traces it from Bernoulli (θ = 0)
+# to DPP (θ = 1). Mind the vertical scale: a difference below 1 means little.
+
+# %% The log evidence along theta
+fits["ldpp"].plot_evidence()
+plt.show()
+
+# %% [markdown]
+# Two substitutes share one effect, so each can have a middling inclusion probability
+# although one of them is surely needed. `joint_inclusion_probs` reveals this.
+
+# %%
+pair = pd.DataFrame(index=["Po1", "Po2", "both", "both if independent", "either"])
+for prior, fit in fits.items():
+    joint = fit.joint_inclusion_probs
+    a, b, both = joint.Po1["Po1"], joint.Po2["Po2"], joint.Po1["Po2"]
+    pair[prior] = [a, b, both, a * b, a + b - both]
+print(pair.round(3))
+
+# %% [markdown]
+# The grid of the top models shows the same thing: the two take turns.
+
+# %% The terms that each of the most probable models holds
+res = fits["dpp"]
+res.plot_models()
+plt.show()
+
+# %% [markdown]
+# When no model stands out, report the average over models, `res.bma`. Its intervals
+# are quantiles of a mixture with a point mass at zero, so they can end exactly at 0.
+
+# %% Model-averaged coefficients with their intervals
+print(res.summary("bma"))
+print(f"\nProbability that enters the intervals exactly: {res.bma.exact_share:.3f}")
+res.plot_coefficients()
+plt.show()
+
+# %% [markdown]
+# ## In short
+#
+# Use the default to follow the paper. If the list of terms is what you will report, or
+# there may be no signal at all, use `w="uniform", g="zellner-siow"`. Choose a DPP
+# kernel when you believe that collinear predictors are substitutes, and not when their
+# differences may matter.
+#
+# In the table, a difference between two fits counts when it is over three standard
+# errors, paired by draw.
+
+
+# %% tags=["verdicts"]
+def higher(question, outcome, first, second):
+    gain = outcome[first] - outcome[second]
+    means = [
+        f"{outcome[fit].mean():.1%} ({', '.join(fit[::-1])})" for fit in (first, second)
+    ]
+    clear = abs(gain.mean()) > 3 * gain.sem()
+    answer = verdict(gain.mean() > 0) if clear else "no clear difference"
+    return question, " against ".join(means), answer
+
+
+noisy = "On noise, does the default select a term more often than fully Bayesian LDPP?"
+rows = [higher(noisy, (false > 0).astype(float), DEFAULT, FULLY)]
+for name, found in exact.items():
+    for contest, first, second in (
+        ("the default beat Bernoulli", DEFAULT, ("estimated", "bernoulli")),
+        ("fully Bayesian LDPP beat the default", FULLY, DEFAULT),
+    ):
+        question = f"Does {contest} at finding {name} real predictors?"
+        rows.append(higher(question, found, first, second))
+together = pair.loc["both"]
+rows.append(
+    (
+        "Does the DPP prior keep Po1 and Po2 apart?",
+        f"Both are in with probability {together.dpp:.3f}, against "
+        f"{together.bernoulli:.3f} under Bernoulli",
+        verdict(together.dpp < together.bernoulli),
+    )
+)
+conclude(rows, ("Question", "Our result", "Answer"))
