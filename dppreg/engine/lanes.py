@@ -197,6 +197,16 @@ def total(context: Any, x: Any) -> Any:
     return types.float64(_lanes), generate
 
 
+@intrinsic
+def lowest_bit(context: Any, mask: Any) -> Any:
+    """The position of the lowest set bit of an integer that is not zero."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.cttz(values[0], ir.IntType(1)(1))
+
+    return types.int64(types.int64), generate
+
+
 def _bits(value: int) -> Any:
     return _BITS([value] * WIDTH)
 

@@ -12,7 +12,7 @@ from dppreg._types import Floats, Ints
 #: A model: the indices of its terms, in increasing order.
 Model = tuple[int, ...]
 
-_PARTICLES = 2000
+_STATES = 4000
 
 
 @dataclass(frozen=True)
@@ -93,23 +93,29 @@ class ModelSpace:
         optional = (t for t in self.optional if kept.issuperset((t, *self.parents[t])))
         return replace(self, optional=tuple(optional))
 
-    @cached_property
+    @property
     def log_count(self) -> float:
-        """The log of the number of models; an estimate for large irregular spaces."""
-        if self.only_size_limits:
-            counts = log_binomials(len(self.optional), self.spare_terms)
-            return float(np.logaddexp.reduce(counts))
-        return self._log_count_by_particles()
+        """The log of the number of models."""
+        return self._census[0]
 
-    def _log_count_by_particles(self) -> float:
-        # Decide the terms in turn for a weighted population of partial models. It
-        # is thinned within strata of size and of parents held, since the partial
-        # models with the most completions are rare.
+    @property
+    def count_is_exact(self) -> bool:
+        """`log_count` is an estimate for the largest irregular spaces."""
+        return self._census[1]
+
+    @cached_property
+    def _census(self) -> tuple[float, bool]:
+        if self.only_size_limits:
+            by_size = log_binomials(len(self.optional), self.spare_terms)
+            return float(np.logaddexp.reduce(by_size)), True
+        # Decide the terms in turn. All that matters of a partial model is its size,
+        # its columns and the parents that it holds, so those that agree are merged.
         needed = sorted({q for term in self.optional for q in self.parents[term]})
         slot = {term: 2 + i for i, term in enumerate(needed)}
         state = np.zeros((1, 2 + len(needed)), dtype=np.int32)
-        log_weight = np.zeros(1)
+        log_weight, exact = np.zeros(1), True
         rng = np.random.default_rng(0)
+        to_key = rng.integers(2**62, size=state.shape[1])
         for term in self.optional:
             fits = state[:, 0] < self.spare_terms
             fits &= state[:, 1] + self.widths[term] <= self.spare_columns
@@ -120,14 +126,24 @@ class ModelSpace:
                 grown[:, slot[term]] = 1
             state = np.concatenate([state, grown])
             log_weight = np.concatenate([log_weight, log_weight[fits]])
-            if len(state) > 2 * _PARTICLES:
+            if len(state) > 2 * _STATES:
+                keys = state @ to_key
+                order = np.argsort(keys)
+                firsts = np.flatnonzero(np.diff(keys[order], prepend=keys.min() - 1))
+                state = state[order[firsts]]
+                log_weight = np.logaddexp.reduceat(log_weight[order], firsts)
+            if len(state) > 2 * _STATES:
+                # Sample within strata of size and of parents held, since the partial
+                # models with the most completions are rare.
                 strata = state[:, 0] * state.shape[1] + state[:, 2:].sum(axis=1)
                 counts = np.bincount(strata)
-                keep = _PARTICLES / np.count_nonzero(counts) / counts[strata]
+                keep = np.minimum(
+                    _STATES / np.count_nonzero(counts) / counts[strata], 1
+                )
                 kept = rng.random(len(state)) < keep
-                state = state[kept]
-                log_weight = (log_weight - np.log(np.minimum(keep, 1)))[kept]
-        return float(np.logaddexp.reduce(log_weight))
+                state, log_weight = state[kept], (log_weight - np.log(keep))[kept]
+                exact = False
+        return float(np.logaddexp.reduce(log_weight)), exact
 
 
 def log_binomials(count: int, largest: int) -> Floats:

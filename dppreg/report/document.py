@@ -45,6 +45,13 @@ class Table:
     align: str
     caption: str = ""
 
+    def room(self, column: int) -> int:
+        """The width, out of 80, that the other columns leave for this one."""
+        widths = [max(map(len, cells)) for cells in zip(*self.rows, strict=True)]
+        for i, header in enumerate(self.headers):
+            widths[i] = max(widths[i], len(header) + 2)
+        return WIDTH - sum(widths) + widths[column] - 2 * (len(widths) - 1)
+
     def render(
         self,
         style: str,
@@ -102,7 +109,9 @@ class Summary:
         """A LaTeX fragment that needs no package."""
         parts = [rf"\noindent\textbf{{\large {_latex(self._title)}}}"]
         for table in self._tables:
-            columns = table.align.replace("p", r"p{0.55\linewidth}")
+            columns = table.align
+            if columns.endswith("p"):
+                columns += rf"{{{table.room(-1) / WIDTH - 0.1:.2f}\linewidth}}"
             body = table.render("latex_raw", _latex).partition("\n")[2]
             title = (
                 rf"\textbf{{{_latex(table.title)}}}\\*[2pt]" + "\n"
@@ -179,22 +188,15 @@ def _text_table(table: Table) -> str:
     style = "simple" if table.headers else "plain"
     rows = [[_one_line(cell) for cell in row] for row in table.rows]
 
-    def room(column: int) -> int:
-        """The width that the other columns leave."""
-        widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
-        for i, header in enumerate(table.headers):
-            widths[i] = max(widths[i], len(header) + 2)
-        return WIDTH - sum(widths) + widths[column] - 2 * (len(widths) - 1)
-
     if not rows:
         return "(none)"
     if table.align.endswith("p"):
-        width = room(-1)
+        width = table.room(-1)
         wrapped = [[*row[:-1], _wrap(row[-1], width=width)] for row in rows]
         return "\n".join(
             map(str.rstrip, table.render(style, rows=wrapped).splitlines())
         )
-    if room(0) < 10 and len(table.align) > 2:
+    if table.room(0) < 10 and len(table.align) > 2:
         # Too many columns for one table: continue in a second.
         half = (len(table.align) + 1) // 2
         parts = (
@@ -208,7 +210,7 @@ def _text_table(table: Table) -> str:
         )
         return "\n\n".join(map(_text_table, parts))
     # A name that is too long stays whole, on a line of its own above its numbers.
-    fits = room(0)
+    fits = table.room(0)
     short = [[row[0] * (len(row[0]) <= fits), *row[1:]] for row in rows]
     lines = table.render(style, rows=short).splitlines()
     out = lines[: len(lines) - len(rows)]

@@ -23,7 +23,7 @@ _LONGEST_LABEL = 42
 def inclusion(res: "DPPResults", ax: "Axes | None", max_terms: int) -> "Figure":
     probs = res.inclusion_probs
     terms = _terms(res, max_terms)
-    ax = _axes(ax, 6.4, _height(len(terms)))
+    ax = _axes(ax, 5.6 + _margin(terms), _height(len(terms)))
     rows = np.arange(len(terms))
     chosen = np.isin(terms, res.selected)
     for mask, colour, label in (
@@ -64,7 +64,11 @@ def inclusion(res: "DPPResults", ax: "Axes | None", max_terms: int) -> "Figure":
 def models(res: "DPPResults", ax: "Axes | None", top: int, max_terms: int) -> "Figure":
     table = res.model_probs(top)
     terms = _terms(res, max_terms, [term for model in table.terms for term in model])
-    ax = _axes(ax, min(12, max(5, 2.6 + 0.28 * len(table))), _height(len(terms)) + 0.4)
+    ax = _axes(
+        ax,
+        _margin(terms) + min(11, max(4.4, 0.32 * len(table))),
+        _height(len(terms)) + 0.4,
+    )
     held = np.array(
         [[term in model for model in table.terms] for term in terms], dtype=float
     )
@@ -126,7 +130,7 @@ def coefficients(
     labels = [label for term in terms for label in res._facts.columns[term]]
     scale = res._column_sds()[labels] if standardize else 1.0
     limits = estimates.conf_int(alpha).loc[labels]
-    ax = _axes(ax, 6.4, _height(len(labels)))
+    ax = _axes(ax, 5.6 + _margin(labels), _height(len(labels)))
     rows = np.arange(len(labels))
     ax.axvline(0, color=_GREY, lw=0.8)
     interval = f"{100 * (1 - alpha):g}% credible interval"
@@ -156,7 +160,10 @@ def evidence(res: "DPPResults", ax: "Axes | None") -> "Figure":
     require("matplotlib", "plot", "Plotting")
     shapes, logs = res._profile()
     ax = _axes(ax, 5.6, 3.6)
-    ax.plot(shapes, logs, color=_BLUE)
+    # For a singular R the evidence jumps at alpha = 0, which is then a lone point.
+    jump = int(shapes[1] < 1e-6)
+    ax.plot(shapes[jump:], logs[jump:], color=_BLUE)
+    ax.plot(shapes[:jump], logs[:jump], "o", color=_BLUE, ms=4)
     status = res._facts.statuses[names[0]]
     ax.plot(
         res.hyperparams[names[0]],
@@ -225,6 +232,11 @@ def _axes(ax: "Axes | None", width: float, height: float) -> "Axes":
 
 def _figure(ax: Any) -> "Figure":
     return ax.figure.figure  # the whole figure, even for the axes of a subfigure
+
+
+def _margin(names: Sequence[str]) -> float:
+    """Inches for the names on the left."""
+    return 0.08 * min(max(map(len, names), default=0), _LONGEST_LABEL)
 
 
 def _height(rows: int) -> float:

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 _LONGEST_FORMULA = 400
 _MEANINGS = {
-    "g": "prior variance of the slopes",
+    "g": "scale of the slopes' prior",
     "w": "prior weight of a term",
     "sigma2": "error variance",
     "theta": "repulsion, from 0 (none) to 1",

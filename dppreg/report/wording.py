@@ -48,8 +48,13 @@ def count(amount: int, noun: str) -> str:
 
 
 def leading_terms(probs: pd.Series, first: Sequence[str], most: int) -> list[str]:
-    """`first` and then the most probable terms, up to `most`, in formula order."""
+    """`first` and then the most probable terms, up to `most`, in formula order.
+
+    If some must go anyway, so do the negligible ones beyond the first ten.
+    """
     rank = probs.fillna(0) + 2 * probs.index.isin(first)
+    if len(probs) > most:
+        most = min(most, max(10, (rank >= 0.01).sum()))
     kept = rank.sort_values(ascending=False, kind="stable").index[:most]
     return list(probs.index[probs.index.isin(kept)])
 

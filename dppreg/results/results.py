@@ -308,7 +308,7 @@ class DPPResults(ModelEstimates):
             statuses=statuses(self._request, self._posterior),
             n_missing=design.n_missing,
             log_models=space.log_count,
-            counted=space.only_size_limits or space.log_count < np.log(4000),
+            counted=space.count_is_exact,
             y=design.y,
             offset=design.offset,
             weights=design.weights,

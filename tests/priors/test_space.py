@@ -13,11 +13,13 @@ def all_pairs(mains, **limits):
     return build_space([1] * (mains + len(pairs)), [()] * mains + pairs, **limits)
 
 
-@pytest.mark.parametrize("mains", [3, 4, 7, 10])
+@pytest.mark.parametrize("mains", [3, 4, 7, 10, 14])
 def test_the_count_under_heredity(mains):
     exact = sum(comb(mains, m) * 2 ** comb(m, 2) for m in range(mains + 1))
-    tolerance = 1e-9 if exact < 4000 else 0.25
-    assert all_pairs(mains).log_count == pytest.approx(np.log(exact), abs=tolerance)
+    space = all_pairs(mains)
+    assert space.count_is_exact or mains > 7
+    tolerance = 1e-9 if space.count_is_exact else 0.25
+    assert space.log_count == pytest.approx(np.log(float(exact)), abs=tolerance)
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,6 @@ have sums (-4, 6), and b's slopes sum to -(0.5 * -4 + 0.25 * 6) = 0.5.
 from dataclasses import dataclass
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from dppreg._jit import compiled, inlined
 from dppreg._types import Floats, Ints
@@ -195,7 +194,7 @@ def _climb_tail(
     scale = exp(load(by_bits, 0) - log_total)
     read = 3 * (1 << t) - t - 3
     for mask in range((1 << t) - 1, -1, -1):
-        b = trailing_zeros(mask | 1 << t)
+        b = lanes.lowest_bit(mask | 1 << t)
         here = b * _STATE
         w = load(weights, mask) * scale
         rss = if_above(w, 0.0, load(batch.rss, mask), 1.0)
@@ -223,7 +222,7 @@ def _climb_tail(
         if not mask:
             break
         read -= b + 2
-        parent = trailing_zeros(mask & (mask - 1) | 1 << t) * _STATE
+        parent = lanes.lowest_bit(mask & (mask - 1) | 1 << t) * _STATE
         mass, slope = load(state, here + _MASS), fill(0.0)
         for i in range(b + 1):
             slope -= load(rows, read + i) * load(state, here + _SUM + i)

@@ -13,7 +13,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from dppreg._jit import compiled, inlined
 from dppreg._types import Floats, Ints
@@ -27,6 +26,8 @@ from dppreg.engine.problem import DEPENDENT
 _SLOT = 78
 #: After the slots come a determinant for each, and then the cosines and sines.
 _DETS, _COS, _SIN, _WORK = 12 * _SLOT, 12 * _SLOT + 12, 12 * _SLOT + 24, 12 * _SLOT + 36
+
+NO_BLOCKS: Floats = np.empty((0, 0, lanes.WIDTH))
 
 
 class Batch(NamedTuple):
@@ -73,7 +74,7 @@ class Tree:
             parts.append(scratch[:size])
             scratch = scratch[size:]
         work, rss, kernel_rss, kernel_dets, rows = parts
-        data_blocks = kernel_blocks = dropped = np.empty((0, 0, lanes.WIDTH))
+        data_blocks = kernel_blocks = dropped = NO_BLOCKS
         log_det, log_scale = lanes.padded(np.zeros(len(heads)), -np.inf), 0.0
         if self.data is None:
             rss[:] = 1.0
@@ -152,10 +153,10 @@ def _expand(
     step = 4 if t >= 2 and not len(rows) else 1
     written = 0
     for mask in range(0, 1 << t, step):
-        b = trailing_zeros(mask | 1 << t)
+        b = lanes.lowest_bit(mask | 1 << t)
         here = b * _SLOT
         if mask:
-            parent = trailing_zeros(mask & (mask - 1) | 1 << t)
+            parent = lanes.lowest_bit(mask & (mask - 1) | 1 << t)
             column = parent * _SLOT + (b + 1) * (b + 2) // 2
             length = load(work, column + b + 1)
             pivot = length * length + TINY

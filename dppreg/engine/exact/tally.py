@@ -10,7 +10,7 @@ from dppreg._jit import compiled
 from dppreg._types import Floats, Ints
 from dppreg.engine import lanes
 from dppreg.engine.exact.plan import Span
-from dppreg.engine.exact.tails import Batch, Tree
+from dppreg.engine.exact.tails import NO_BLOCKS, Batch, Tree
 from dppreg.engine.exact.weights import Scoring, weigh, weight_space
 from dppreg.engine.lanes import fill, larger, load, store
 from dppreg.engine.posterior import TIE
@@ -20,7 +20,6 @@ from dppreg.engine.posterior import TIE
 SCALE, SUM, BEST, TERMS = range(4)
 #: Heads that tie with the last leader are kept too, up to this many.
 _MOST_TIES = 256
-_NO_WEIGHTS = np.empty((0, 0, lanes.WIDTH))
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +90,7 @@ def leading(values: Floats, count: int) -> Ints:
     return np.sort(np.concatenate([clear, ties[: count + _MOST_TIES]]))
 
 
-def head_sums(batch: Batch, score: Scoring, weights: Floats = _NO_WEIGHTS) -> Floats:
+def head_sums(batch: Batch, score: Scoring, weights: Floats = NO_BLOCKS) -> Floats:
     """A row for each head; see SCALE. `weights`, if given, gets every block's."""
     n_blocks = len(batch.log_det) // lanes.WIDTH
     sums = lanes.empty(n_blocks, TERMS + 2 * batch.t + 1)
