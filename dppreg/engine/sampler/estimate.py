@@ -18,13 +18,14 @@ from dppreg.engine.sampler.models import Models
 from dppreg.engine.sampler.sample import GROUPS, Sample
 from dppreg.engine.sampler.search import Search
 from dppreg.engine.sampler.surface import Surface, as_points, maximise, number, shape_of
+from dppreg.priors.normaliser import log_w_range
 
 #: Nominal seconds for this stage.
 ESTIMATE_BUDGET = 20.0
 #: The share of the errors that we aim at which this stage may use up.
 _SHARE = 0.7
 _MOST_MODELS = 24_000
-_MOST_MOVES = 6
+_MOST_MOVES = 10
 #: A smaller gain in log evidence over the smallest model cannot be told from none.
 _NO_GAIN = 2e-3
 #: Log evidences this close are equal, and the bound or the smaller shape is taken.
@@ -42,28 +43,40 @@ class Estimate:
     chains: Chains
 
 
-def estimate(bench: Bench, request: Hyper) -> Estimate:
-    """Maximise the evidence over what `request` leaves free."""
+def estimate(bench: Bench, request: Hyper, steps: int) -> Estimate:
+    """Maximise the evidence over what `request` leaves free.
+
+    The budget is raised, if need be, to what `steps` steps of a chain would cost.
+    """
     search = Search(bench, request)
     hyper = search.run()
-    since, moves = bench.spent, 0
+    step_seconds = search.chains.sweep_seconds / GROUPS / search.chains.tuning.length
+    budget = max(ESTIMATE_BUDGET, steps * step_seconds)
+    since, moves, length, before = bench.spent, 0, 2.0, None
     search.visit(hyper)
-    search.lengthen(3, _MOST_MODELS)
+    search.lengthen(length, _MOST_MODELS)
     while True:
         surface = search.surface
         hyper, best, bracketed = _fit(surface, request)
         nearest = surface.within_reach(request, hyper)
-        may_move = moves < _MOST_MOVES and bench.spent - since < ESTIMATE_BUDGET / 2
+        may_move = moves < _MOST_MOVES and bench.spent - since < budget / 2
         if may_move and not (bracketed and surface.judge(nearest)[1] > 0.6):
-            moves += 1
+            moves, length, before = moves + 1, 1.3 * length, None
             search.visit(nearest)
-            search.lengthen(3, _MOST_MODELS)
+            search.lengthen(length, _MOST_MODELS)
             continue
-        errors = _jackknife(surface, request, hyper)
-        factor = growth(errors.max() / _SHARE, bench.spent - since, ESTIMATE_BUDGET)
+        errors = latest = _jackknife(surface, request, hyper)
+        if before is not None:
+            # Eight groups give a rough error, and a lucky one must not end the run.
+            errors = np.sqrt((latest**2 + np.minimum(before, 3 * latest) ** 2) / 2)
+        factor = growth(errors.max() / _SHARE, bench.spent - since, budget)
         if factor == 1:
             break
-        search.lengthen(max(factor, 2), _MOST_MODELS)
+        factor = max(factor, 1.5)
+        length, before = length * factor, latest / np.sqrt(factor)
+        search.lengthen(factor, _MOST_MODELS)
+    if request.shape is None and _is_full(surface, best):
+        hyper, best = _full_at_zero(surface, request, hyper)
     log_a = search.normaliser.log_a(hyper)
     if request.g is None or request.w is None:
         alone, least = fit_smallest(bench, request)
@@ -91,6 +104,22 @@ def fit_smallest(bench: Bench, request: Hyper) -> tuple[Fitted, float]:
     return Fitted(hyper, best.at_limit, unidentified), best.log_evidence
 
 
+def _is_full(surface: Surface, best: Maximum) -> bool:
+    """Whether the model of all terms has probability one, whatever the shape."""
+    space = surface.sample.bench.targets.problem.space
+    return "w" in best.at_limit and space.spare_terms == len(space.optional)
+
+
+def _full_at_zero(
+    surface: Surface, request: Hyper, hyper: Hyper
+) -> tuple[Hyper, Maximum]:
+    """The same maximum with a shape of zero, which is how a tie is reported."""
+    best = surface.maximise(request, hyper)[1]
+    high = log_w_range(surface.normaliser.log_c(0.0))[1]
+    margin = best.x[1] - log_w_range(surface.normaliser.log_c(shape_of(hyper)))[1]
+    return replace(hyper, shape=0.0, w=float(np.exp(high + margin))), best
+
+
 def _bracket(surface: Surface, shape: float) -> tuple[float, float]:
     """The shapes on either side, about a grid step away."""
     grid = surface.sample.bench.targets.problem.kernel.grid()
@@ -105,7 +134,7 @@ def _fit(surface: Surface, request: Hyper) -> tuple[Hyper, Maximum, bool]:
     """The sample's maximum, and whether the shapes that were tried enclose it."""
     here = shape_of(surface.hyper)
     found = {here: surface.maximise(request, surface.hyper)}
-    if request.shape is not None:
+    if request.shape is not None or _is_full(surface, found[here][1]):
         return *found[here], True
 
     def loss(shape: float) -> float:
@@ -115,11 +144,6 @@ def _fit(surface: Surface, request: Hyper) -> tuple[Hyper, Maximum, bool]:
             found[shape] = surface.maximise(request, start)
         return -found[shape][1].log_evidence
 
-    problem = surface.sample.bench.targets.problem
-    everything = problem.space.spare_terms == len(problem.space.optional)
-    if everything and "w" in found[here][1].at_limit:
-        loss(0.0)  # the full model has probability one whatever the shape
-        return *found[0.0], True
     from scipy.optimize import minimize_scalar
 
     left, right = _bracket(surface, here)
@@ -127,7 +151,7 @@ def _fit(surface: Surface, request: Hyper) -> tuple[Hyper, Maximum, bool]:
     minimize_scalar(loss, bounds=(left, right), method="bounded", options=options)
     least = min(map(loss, [left, right, *found]))
     shape = next(s for s in [left, right, *found] if loss(s) <= least + _LEVEL)
-    bounds = problem.kernel.grid()[[0, -1]]
+    bounds = surface.sample.bench.targets.problem.kernel.grid()[[0, -1]]
     return *found[shape], left < shape < right or shape in bounds
 
 

@@ -72,7 +72,7 @@ def fit_sampled(
     searched = bool(request.free) or normaliser.is_sampled
     with runner.watch(RUN_BUDGET + searched * (SEARCH_BUDGET + ESTIMATE_BUDGET)):
         if searched:
-            found = estimate(bench, request)
+            found = estimate(bench, request, count * (steps or 0))
         else:
             errors, start = (
                 np.zeros(problem.space.n_terms),

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dppreg.engine.hyper import MAX_G, Hyper
-from dppreg.engine.sampler.chains import Bench, Chains, Trace
+from dppreg.engine.sampler.chains import Bench, Chains
 from dppreg.engine.sampler.prior import Normaliser, size_moments, w_for_size
 from dppreg.engine.sampler.sample import GROUPS, Sample
 from dppreg.engine.sampler.surface import Surface, bridge, number, shape_of
@@ -21,7 +21,7 @@ from dppreg.priors.space import log_binomials
 #: Walks start no new step once the fit has spent this many nominal seconds.
 SEARCH_BUDGET = 30.0
 _STAGE_SECONDS = 0.25
-_MOST_MODELS = 4000
+_MOST_MODELS = 8000
 #: A walk ends this far below the best log evidence, once it has cost `_CHEAP`.
 _DEEP = 8.0
 _CHEAP = 0.5
@@ -30,6 +30,9 @@ _OVERLAP = 0.25
 _TRUSTED = 0.5
 #: A later maximum has to be higher by this much.
 _LEVEL = 1e-3
+#: Up to this many peaks that are this close to the best get a larger sample.
+_CONTENDERS = 6
+_CLOSE = 0.08
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +54,7 @@ class Search:
         #: What turns our log evidences into true ones, once a sample has shown it.
         self.offset: float | None = None
         self._surface: Surface | None = None
+        self._peaks: list[Peak] = []
         hyper = self._first_guess()
         self.normaliser.prepare(shape_of(hyper), self._largest(hyper))
         log_a = self.normaliser.log_a(hyper)
@@ -79,6 +83,7 @@ class Search:
                     best, _ = self._walk_shapes(
                         other, _higher(best, other), grid[-2::-1]
                     )
+        best = self._run_off(best)
         self._return_to(best)
         return best.hyper
 
@@ -90,9 +95,8 @@ class Search:
         chains.drop_impossible(shape, log_a)
         density = self.bench.targets.posterior(hyper, log_a)
         chains.tune(chains.start(density, chains.sweeps_in(_STAGE_SECONDS / 5, 4, 100)))
-        self.trace = chains.start(density, chains.sweeps_in(_STAGE_SECONDS, 16, 500))
+        self.trace = chains.start(density, chains.sweeps_in(_STAGE_SECONDS, 16, 1000))
         self._look(
-            self.trace,
             Sample.of(self.bench, self.trace, _MOST_MODELS, shape, log_a, hyper),
         )
 
@@ -102,13 +106,12 @@ class Search:
         self.chains.extend(self.trace, int((factor - 1) * self.trace.sweeps))
         self.normaliser.improve(factor)
         self._look(
-            self.trace,
             Sample.of(
                 self.bench, self.trace, most_models, old.shape, old.log_a, old.hyper
             ),
         )
 
-    def _look(self, trace: Trace, sample: Sample) -> None:
+    def _look(self, sample: Sample) -> None:
         log_total = 0.0 if self._surface is None else bridge(self._surface, sample)
         if sample.coverage()[0] >= 0.5:
             known = float(sample.log_totals()[0])
@@ -170,7 +173,24 @@ class Search:
             if stage > 3 and self.bench.spent > SEARCH_BUDGET:
                 break
             self.visit(goal)
-        return Peak(value, goal, surface, copy(self.chains))
+        self._peaks.append(Peak(value, goal, surface, copy(self.chains)))
+        return self._peaks[-1]
+
+    def _run_off(self, best: Peak) -> Peak:
+        """Measure the highest peaks again, since the best of many is partly luck."""
+        close = [p for p in self._peaks if p.log_evidence > best.log_evidence - _CLOSE]
+        close.sort(key=lambda peak: -peak.log_evidence)
+        # Only a sample that covers the posterior measures the evidence afresh.
+        covered = any(peak.surface.sample.coverage()[0] > 0.1 for peak in close)
+        if len(close) < 2 or not covered or self.bench.spent > SEARCH_BUDGET / 4:
+            return best
+        again = []
+        for peak in close[:_CONTENDERS]:
+            self._return_to(peak)
+            self.visit(peak.hyper)
+            self.lengthen(4, 3 * _MOST_MODELS)
+            again.append(self._climb(self.request))
+        return max(again, key=lambda peak: peak.log_evidence)
 
     def _return_to(self, peak: Peak) -> None:
         self._surface, self.chains = peak.surface, copy(peak.chains)

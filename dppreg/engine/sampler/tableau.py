@@ -138,9 +138,11 @@ def sink(A: Floats, blocks: int, order: Ints, position: int, k: int) -> None:
 
 @compiled
 def orthogonalise(V: Floats, blocks: int, count: int) -> tuple[float, float, float]:
-    """Modified Gram-Schmidt on `count` vectors of `blocks` lanes, and y after them.
+    """Householder QR of `count` vectors of `blocks` lanes, and of y after them.
 
-    Returns the log Gram determinant, the least squared pivot, and y's RSS.
+    Returns the log Gram determinant, the least squared pivot, and y's RSS. Each
+    reflection uses up one coordinate, which is then set to exactly zero. Gram-Schmidt
+    would leave rounding there, and that can exceed all that remains of a kernel's root.
     """
     log_det, least, square = 0.0, math.inf, 0.0
     for i in range(count + 1):
@@ -154,14 +156,21 @@ def orthogonalise(V: Floats, blocks: int, count: int) -> tuple[float, float, flo
             return -math.inf, 0.0, 1.0
         log_det += math.log(square)
         least = min(least, square)
+        start, lead = i * blocks * WIDTH, 0
+        while _get(V, start + lead) ** 2 < square / (2 * blocks * WIDTH):
+            lead += 1
+        pivot = math.copysign(math.sqrt(square), V[start + lead])
+        V[start + lead] += pivot
+        scale = 1 / (pivot * V[start + lead])
         for j in range(i + 1, count + 1):
             sums = fill(0.0)
             for b in range(blocks):
                 sums += load(V, i * blocks + b) * load(V, j * blocks + b)
-            slope = total(sums) / square
+            slope = total(sums) * scale
             for b in range(blocks):
                 at = j * blocks + b
                 store(V, at, load(V, at) - load(V, i * blocks + b) * slope)
+            V[j * blocks * WIDTH + lead] = 0.0
     return log_det, least, square
 
 

@@ -78,7 +78,9 @@ class Targets:
     def prior(self, shape: float, log_a: Floats) -> Density:
         """The density a[size] det(K_model); `log_a` counts the terms of `always`."""
         by_optional = np.append(log_a[len(self.problem.space.always) :], -np.inf)
-        density = self.flat._replace(log_a=by_optional)
+        density = self.flat._replace(
+            log_a=by_optional, max_columns=self._most_columns(by_optional)
+        )
         matrix = self.problem.kernel.matrix(shape)
         if matrix.is_identity:
             return density
@@ -87,6 +89,13 @@ class Targets:
             ridge = root_ridge * np.eye(root.shape[1])
             root, root_ridge = triangle(np.vstack([root, ridge])), 0.0
         return density._replace(B=np.array(root.T, order="C"), root_ridge=root_ridge)
+
+    def _most_columns(self, log_a: Floats) -> int:
+        """Of any model with a size that `log_a` allows; it sets the room for one."""
+        flat, widths = self.flat, np.diff(self.flat.starts)
+        largest = np.flatnonzero(log_a > -np.inf).max(initial=0)
+        widest = np.sort(widths[flat.optional])[::-1][:largest]
+        return min(flat.max_columns, int(widths[flat.always].sum() + widest.sum()))
 
     def posterior(self, hyper: Hyper, log_a: Floats) -> Density:
         """That prior times the likelihood."""
