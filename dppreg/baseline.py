@@ -101,7 +101,7 @@ def ridge(
     scale = (
         np.ones(width) if check_flag("standardize", standardize) else reduced.x_scale
     )
-    notes, n, total = list(design.notes), reduced.n, reduced.y_scale**2
+    notes, n, total = list(design.notes), reduced.n, reduced.y_scale * reduced.y_scale
     if design.intercept and width >= n - 1 and sigma2 is None:
         n -= 1
         notes.append(

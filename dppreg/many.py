@@ -1,6 +1,7 @@
 """Fit many responses on one design, as a simulation study needs."""
 
 import warnings
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -21,6 +22,7 @@ from dppreg.fitting import (
 )
 from dppreg.formula import design_from_arrays
 from dppreg.results.estimates import in_data_units, param_labels
+from dppreg.results.notes import degeneracies
 from dppreg.results.results import log_evidence_of
 from dppreg.settings import Request, allowed_models, check_flag, check_request
 
@@ -98,17 +100,14 @@ def fit_many(
     runner = check_runner(n_jobs, progress)
     intercept = check_flag("intercept", intercept)
     frame = _response_frame(endog)
-    first = (
-        frame.iloc[:, 0]
-        if isinstance(endog, pd.DataFrame)
-        else frame.iloc[:, 0].to_numpy()
-    )
+    # Row numbers stand in for the response, to learn which rows the design keeps.
+    numbers: Any = np.arange(len(frame), dtype=float)
+    if isinstance(endog, pd.DataFrame):
+        numbers = pd.Series(numbers, frame.index)
     design = design_from_arrays(
-        first, exog, intercept=intercept, weights=weights, missing="raise"
+        numbers, exog, intercept=intercept, weights=weights, missing="raise"
     )
-    Y = frame.to_numpy(dtype=float, na_value=np.nan)
-    if len(design.y) < len(Y):
-        Y = Y[np.asarray(exog[weights] if isinstance(weights, str) else weights) > 0]
+    Y = frame.to_numpy(dtype=float, na_value=np.nan)[design.y.astype(np.intp)]
     _check_responses(Y, frame.columns, intercept)
     space, notes = allowed_models(design, always, True, max_size)
     problems = reduce_design(design, space, prior, Y)
@@ -126,23 +125,13 @@ def fit_many(
     size = max(1, int(_TASK_SECONDS / each))
     tasks = [(problems[i : i + size], request) for i in range(0, len(problems), size)]
     batches = runner.map(_fit_batch, tasks, len(tasks), seconds, prefer="processes")
-    params, probs, models, hypers, evidence, unidentified, at_limit = zip(
+    params, probs, models, hypers, evidence, raised = zip(
         *(row for batch in batches for row in batch), strict=True
     )
 
     cautions = [
-        f"For {count} of the {len(problems)} responses {what}"
-        for count, what in (
-            (
-                sum(unidentified),
-                "nothing beat the smallest allowed model, which then has probability 1.",
-            ),
-            (
-                sum(at_limit),
-                "the evidence grew without end in g or w, which stand at a limit.",
-            ),
-        )
-        if count
+        f"For {count} of the {len(problems)} responses: {caution}"
+        for caution, count in Counter(c for some in raised for c in some).items()
     ]
     for caution in cautions:
         warnings.warn(caution, DPPWarning, stacklevel=2)
@@ -167,7 +156,9 @@ def _response_frame(endog: Any) -> pd.DataFrame:
             f"endog must have a column for each response, but its shape is {np.shape(endog)}."
         )
     if not isinstance(endog, pd.DataFrame):
-        endog = pd.DataFrame(np.asarray(endog), columns=getattr(endog, "columns", None))
+        endog = pd.DataFrame(
+            np.asanyarray(endog), columns=getattr(endog, "columns", None)
+        )
     for name, dtype in endog.dtypes.items():
         if dtype.kind not in "fiub":
             raise TypeError(f"The response {name!r} holds {dtype} values, not numbers.")
@@ -198,16 +189,14 @@ def _fit_batch(problems: list[Problem], request: Request) -> list[tuple[Any, ...
         except NoModelError:
             raise no_model_error() from None
         (model,), _ = posterior.top(1)
-        fitted = posterior.fitted
         rows.append(
             (
                 in_data_units(data, posterior.single(model).mean),
                 posterior.inclusion,
                 model,
-                request.report(fitted.hyper, data.y_scale),
+                request.report(posterior.fitted.hyper, data.y_scale),
                 log_evidence_of(posterior),
-                fitted.unidentified and problem.space.spare_terms > 0,
-                bool(fitted.at_limit),
+                degeneracies(request, posterior),
             )
         )
     return rows

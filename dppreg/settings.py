@@ -37,7 +37,7 @@ class Request:
             w = w / (1 - w)
         if isinstance(sigma2, float):
             sigma2 = sigma2 / y_scale / y_scale
-            if not 1e-100 < sigma2 < 1e100:
+            if not 1e-24 < sigma2 < 1e100:
                 raise ValueError(
                     f"sigma2={self.sigma2:g} is out of all proportion to the response; "
                     "give the error variance in the response's units, squared."
@@ -180,9 +180,25 @@ def allowed_models(
             f"The terms in `always` have {space.max_columns - space.spare_columns} "
             f"columns, too many for {n} rows; name fewer."
         )
+    if not design.intercept:
+        notes += _stand_in_notes(design, space)
     if capped and space.max_columns < columns:
         notes.append(
             f"{columns} columns could fit these {n} rows exactly, so models are limited "
             f"to {space.max_columns} columns. Set max_size to choose another limit."
         )
     return space, notes
+
+
+def _stand_in_notes(design: Design, space: ModelSpace) -> list[str]:
+    """Without an intercept the first factor has a column for every level."""
+    for term in (design.terms[j] for j in space.optional if space.widths[j] > 1):
+        if len(design.terms) > 1 and np.allclose(
+            design.X[:, term.columns].sum(axis=1), 1
+        ):
+            return [
+                f"{term.name} stands in for the intercept, and models without it have "
+                "none. So the result depends on the order of the factors and on their "
+                f"reference levels, unless {term.name} is in `always`."
+            ]
+    return []

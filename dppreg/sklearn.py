@@ -10,7 +10,7 @@ from dppreg._optional import require
 from dppreg._types import Bools, Floats
 from dppreg.model import DPPRegression
 from dppreg.priors.kernels import KERNELS
-from dppreg.settings import check_choice
+from dppreg.settings import check_choice, check_count
 
 require("sklearn", "sklearn", "dppreg.sklearn")
 
@@ -93,7 +93,7 @@ class DPPRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
             getattr(self, "feature_names_in_", (f"x{j}" for j in range(X.shape[1])))
         )
         options = self.get_params(deep=False)
-        always = [self.always] if isinstance(self.always, str | int) else self.always
+        always = np.array(() if self.always is None else self.always, object, ndmin=1)
         options["always"] = [
             a if isinstance(a, str) else self._name(names, a) for a in always
         ]
@@ -127,7 +127,7 @@ class DPPRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
 
     @staticmethod
     def _name(names: list[str], position: int) -> str:
-        if not 0 <= position < len(names):
+        if check_count("A position in always", position, 0) >= len(names):
             raise ValueError(
                 f"always names feature {position}, but X has {len(names)} features."
             )

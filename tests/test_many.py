@@ -57,13 +57,15 @@ def test_workers_change_nothing_and_a_bar_shows(monkeypatch, capsys):
 def test_degenerate_fits_are_counted():
     with pytest.warns(DPPWarning, match=r"For \d+ of the 20 responses"):
         fits = fit_many(np.random.default_rng(1).normal(size=(30, 20)), X)
-    assert f"For {(fits.hyperparams.w == 0).sum()} of the 20" in fits.notes[0]
+    start = f"For {(fits.hyperparams.w == 0).sum()} of the 20 responses: Nothing beats"
+    assert any(note.startswith(start) for note in fits.notes)
 
 
 @pytest.mark.parametrize(
     ("responses", "message"),
     [
         (Y[:, 0], "a column for each response"),
+        (np.ma.masked_values(Y, Y[3, 2]), "response 2 has a missing"),
         (Y.T, "rows|length"),
         (np.column_stack([Y, np.ones(30)]), "response 8 is constant"),
         (np.column_stack([Y, np.append(Y[1:, 0], np.nan)]), "response 8 has a missing"),

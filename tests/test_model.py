@@ -291,3 +291,10 @@ print(dppreg.dppselect("y ~ .", dppreg.datasets.load_hald()).summary())
 heavy = {"statsmodels", "matplotlib", "sklearn", "joblib", "scipy.stats"}
 assert not heavy & set(sys.modules)"""
     subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)
+
+
+def test_a_factor_in_the_intercepts_place_earns_a_note():
+    data = HALD.assign(f=[*"abc" * 4, "a"])
+    for always, expected in (((), True), ("f", False)):
+        notes = quietly("y ~ f + x1 - 1", data, always=always).notes
+        assert any("stands in for the intercept" in note for note in notes) == expected

@@ -67,3 +67,14 @@ def test_a_fixed_penalty_and_a_bad_one():
     assert ridge("y ~ .", data, lam=3).hyperparams["lam"] == 3
     with pytest.raises(ValueError, match="lam must be above 0"):
         ridge("y ~ .", data, lam=0)
+
+
+def test_columns_in_very_different_units():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(50, 3)) * [0.02, 1e13, 1]
+    y = 100 * X[:, 0] + 0.1 * rng.normal(size=50)
+    res = ridge("y ~ . - 1", frame(X, y), lam=1e-3, standardize=False)
+    scale = np.linalg.norm(X, axis=0)
+    unit = X / scale
+    expected = np.linalg.solve(unit.T @ unit + np.diag(1e-3 / scale**2), unit.T @ y)
+    assert_allclose(res.params * scale, expected, rtol=1e-8)

@@ -44,3 +44,9 @@ def test_in_a_pipeline_as_regressor_and_as_selector():
         [DPPRegressor(), LinearRegression()],
     ):
         assert np.mean(cross_val_score(make_pipeline(*steps), X, y)) > 0.6
+
+
+def test_a_mask_is_not_read_as_positions():
+    assert DPPRegressor(always=np.int64(0)).fit(X, y).get_support()[0]
+    with pytest.raises(TypeError, match="position in always"):
+        DPPRegressor(always=[False, True]).fit(X, y)

@@ -19,6 +19,7 @@ ORDER = 8
 NODES = np.cos(np.pi * (np.arange(ORDER) + 0.5) / ORDER) / 2
 TO_COEFFICIENTS = np.linalg.inv(np.vander(NODES, increasing=True)).T
 _GROUP = 12
+_FEW_ROWS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,13 +61,23 @@ class GPrior:
             position - 0.5, np.moveaxis(coefficients, -1, 0), tensor=False
         )
 
-    def gauss_rule(self, k: int, rss: Floats, order: int) -> tuple[Floats, Floats]:
-        """Nodes and weights, a row for each model, for u's posterior in that model."""
+    def posterior_nodes(
+        self, k: int, rss: Floats, budget: int
+    ) -> tuple[Floats, Floats]:
+        """Nodes and weights, a row for each model, for u's posterior in that model.
+
+        Means and variances of the slopes come out exactly with any `budget` of nodes.
+        Quantiles need few when there are many rows, and the whole grid when not.
+        """
         log_u, log_prior = self._grid
         logs = self._log_fit(np.maximum(rss, self.floor)) + log_prior + k / 2 * log_u
         mass = np.exp(logs - logs.max(axis=1, keepdims=True))
         mass /= mass.sum(axis=1, keepdims=True)
-        # Lanczos on the discretised posterior gives its Jacobi matrix.
+        used = mass.max(axis=0) > 1e-18
+        if self.dof < _FEW_ROWS and used.sum() <= budget:
+            return np.tile(np.exp(log_u[used]), (len(rss), 1)), mass[:, used]
+        # A Gauss rule: Lanczos on the discretised posterior gives its Jacobi matrix.
+        order = min(budget, 24)
         scale = mass @ np.exp(log_u)
         u = np.exp(log_u) / scale[:, None]
         jacobi = np.zeros((len(rss), order, order))

@@ -76,6 +76,13 @@ def least_squares(
             yield batch, index[:, :-1], R
 
 
+def residual_sums(problem: Problem, models: Sequence[Model]) -> Floats:
+    rss = np.empty(len(models))
+    for batch, _, R in least_squares(problem, models):
+        rss[batch] = R[:, -1, -1] ** 2
+    return rss
+
+
 @dataclass(frozen=True, eq=False)
 class Mixture:
     """A mixture of normal or t distributions, one for each model and node of g."""
@@ -94,9 +101,8 @@ class Mixture:
             slopes = (inverse @ R[:, :-1, -1:])[:, :, 0]
             rss = R[:, -1, -1] ** 2
             if isinstance(g, GPrior):
-                # Any order of two or more gives the means and variances exactly.
-                order = int(np.clip(200_000 // len(self.models), 5, 24))
-                u, mass = g.gauss_rule(columns.shape[1], rss, order)
+                budget = max(6, 200_000 // len(self.models))
+                u, mass = g.posterior_nodes(columns.shape[1], rss, budget)
             else:
                 mass = np.ones((len(batch), 1))
                 u = self.likelihood.u * mass

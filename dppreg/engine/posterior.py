@@ -116,12 +116,14 @@ class Posterior(ABC):
         return self.mixture
 
 
-def rank(models: Sequence[Model], log_probs: Floats) -> tuple[list[Model], Floats]:
+def rank(
+    models: Sequence[Model], log_probs: Floats, tie: float = TIE
+) -> tuple[list[Model], Floats]:
     """Sort best first. Ties get one value, and the earlier terms come first."""
     order = np.argsort(-log_probs)
     levels = log_probs[order]
     for i in range(1, len(levels)):
-        if levels[i] > levels[i - 1] - TIE:
+        if levels[i] > levels[i - 1] - tie:
             levels[i] = levels[i - 1]
     pairs = sorted(zip((-levels).tolist(), (models[i] for i in order), strict=True))
     return [model for _, model in pairs], levels

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
 from dppreg._types import Floats
 
@@ -21,13 +22,22 @@ class RidgeFit:
     on_bound: int
 
 
+def _graded_svd(X: Floats) -> tuple[Floats, Floats, Floats]:
+    """The SVD, less its null space, with columns in small units kept accurate."""
+    if not X.size:
+        return X, np.empty(0), np.empty((0, 0))
+    # Pivoting grades the rows, and lets each column be judged on its own scale.
+    q, r, order = linalg.qr(X, mode="economic", pivoting=True)
+    real = (np.abs(r) > 1e-13 * np.abs(r).max(axis=0)).any(axis=1)
+    v, singular, ut = linalg.svd(r[real].T, full_matrices=False, lapack_driver="gesvd")
+    return q[:, real] @ ut.T, singular, v[np.argsort(order)].T
+
+
 def fit_ridge(
     X: Floats, y: Floats, n: int, lam: float | None, sigma2: float | None
 ) -> RidgeFit:
     """y ~ N(0, sigma2 (I + XX' / lam)) in n dimensions; X and y may be reduced."""
-    u, singular, vt = np.linalg.svd(X, full_matrices=False)
-    real = singular > 1e-15 * max(X.shape) * singular.max(initial=0)
-    u, singular, vt = u[:, real], singular[real], vt[real]
+    u, singular, vt = _graded_svd(X)
     z, d = u.T @ y, singular**2
     rss = float(((y - u @ z) ** 2).sum())
 

@@ -111,7 +111,7 @@ class Summary:
         for table in self._tables:
             columns = table.align
             if columns.endswith("p"):
-                columns += rf"{{{table.room(-1) / WIDTH - 0.1:.2f}\linewidth}}"
+                columns += rf"{{{table.room(-1) / WIDTH - 0.12:.2f}\linewidth}}"
             body = table.render("latex_raw", _latex).partition("\n")[2]
             title = (
                 rf"\textbf{{{_latex(table.title)}}}\\*[2pt]" + "\n"
@@ -122,7 +122,7 @@ class Summary:
                 f"\\medskip\\noindent\n{title}\\begin{{tabular}}{{{columns}}}\n{body}"
             )
             if table.caption:
-                parts.append(rf"\noindent{{\small {_latex(table.caption)}}}")
+                parts.append(rf"\smallskip\noindent{{\small {_latex(table.caption)}}}")
         if self._notes:
             items = "".join(f"\\item {_latex(note)}\n" for note in self._notes)
             parts.append(

@@ -50,8 +50,10 @@ def rows_of(design: Design, newdata: Any, terms: Sequence[int]) -> NewRows:
 
 
 def tail_probs(alpha: float) -> tuple[float, float]:
-    if not 0 < check_number("alpha", alpha) < 1:
-        raise ValueError(f"alpha must be between 0 and 1 (0.05 for 95%), not {alpha}.")
+    if not 1e-12 <= check_number("alpha", alpha) < 1:
+        raise ValueError(
+            f"alpha must be between 1e-12 and 1 (0.05 for 95%), not {alpha}."
+        )
     return alpha / 2, 1 - alpha / 2
 
 
@@ -136,6 +138,12 @@ class Estimates(ABC):
         if weights is None:
             own = self._design.weights if newdata is None else None
             weights = 1.0 if own is None else own
+        if isinstance(weights, str):
+            raise TypeError(
+                f"weights takes numbers here, such as newdata[{weights!r}]."
+            )
+        if isinstance(weights, pd.Series) and not weights.index.equals(rows.index):
+            raise ValueError("weights has another index than the rows; reindex it.")
         weights = np.asarray(weights, dtype=float)
         if weights.shape not in ((), (len(rows.X),)) or not np.all(
             (weights > 0) & (weights < np.inf)

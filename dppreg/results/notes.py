@@ -6,16 +6,17 @@ import numpy as np
 
 from dppreg.engine.exact import BINNING_TOLERANCE
 from dppreg.engine.hyper import MAX_G
-from dppreg.engine.mixture import least_squares
+from dppreg.engine.mixture import residual_sums
 from dppreg.engine.posterior import Posterior
 from dppreg.engine.problem import DEPENDENT, triangle
 from dppreg.formula import Design
-from dppreg.priors.space import Model
+from dppreg.priors.space import Model, ModelSpace
 from dppreg.settings import Request
 
 _REMEDY = 'w="uniform", g="zellner-siow"'
 #: A term whose Bayes factor is below this is not supported in its own right.
 _WEAK_BAYES_FACTOR = 20.0
+_FEW_SPARE_ROWS = 10
 _BOUNDS = {
     ("theta", 0.0): "lower bound, 0: the fit is that of the Bernoulli prior",
     ("theta", 1.0): "upper bound, 1: the fit is that of the DPP prior",
@@ -54,33 +55,21 @@ def fit_notes(
 ) -> tuple[list[str], list[str]]:
     """The remarks and the cautions."""
     fitted, space = posterior.fitted, posterior.problem.space
-    remarks, cautions = _dependence(design, posterior), []
-    (best,), _ = posterior.top(1)
-    if screen is not None and screen < len(space.optional):
+    remarks = _dependence(design, posterior)
+    screened = screen is not None and screen < len(space.optional)
+    if screened:
         remarks.append(
             f"The hyperparameters were estimated from the subsets of the first {screen} "
-            "terms that least angle regression entered; the posterior is over all models."
+            "terms that least angle regression entered."
         )
+    bound = _BOUNDS.get((request.shape_name, fitted.hyper.shape or 0.0))
     if not space.spare_terms:
         remarks.append("Only one model is allowed, so there is nothing to select.")
-    elif fitted.unidentified:
-        model = "the terms of `always` alone" if space.always else "the null model"
-        cautions.append(
-            f"Nothing beats {model}, so the hyperparameters are not identified and that "
-            "model is reported with probability 1. This is no proof that the other terms "
-            f"have no effect; {_REMEDY} gives graded probabilities."
-        )
-    else:
-        bound = _BOUNDS.get((request.shape_name, fitted.hyper.shape or 0.0))
-        if request.shape is None and bound:
-            remarks.append(f"{request.shape_name} is on its {bound}.")
-        if request.w is None:
-            _note_large_w(posterior, best, remarks, cautions)
-    if "g" in fitted.at_limit or _rss(posterior, [best])[0] < 1 / MAX_G:
-        cautions.append(
-            "The selected model fits the response exactly, to rounding error. Check that "
-            "the response was not computed from the predictors. The evidence and the "
-            "intervals then reflect numerical limits, not the data."
+    elif request.shape is None and bound and not fitted.unidentified:
+        remarks.append(f"{request.shape_name} is on its {bound}.")
+    if "w" in fitted.at_limit and space.spare_terms:
+        remarks.append(
+            f"w is on its upper bound, where the prior selects {_largest(space)}."
         )
     if fitted.binning_error > BINNING_TOLERANCE:
         remarks.append(
@@ -88,39 +77,78 @@ def fit_notes(
             f"error of {fitted.binning_error:.0e} only. The probabilities are exact at "
             "the values shown."
         )
-    _note_sampling(design, posterior, cautions)
-    return remarks, cautions
+    cautions = degeneracies(request, posterior, screened)
+    return remarks, cautions + _unsettled_sampler(design, posterior)
 
 
-def _rss(posterior: Posterior, models: Sequence[Model]) -> np.ndarray:
-    rss = np.empty(len(models))
-    for batch, _, R in least_squares(posterior.problem, models):
-        rss[batch] = R[:, -1, -1] ** 2
-    return rss
+def degeneracies(
+    request: Request, posterior: Posterior, screened: bool = False
+) -> list[str]:
+    """Cautions on a maximum that should not be taken at its word."""
+    problem, fitted = posterior.problem, posterior.fitted
+    space, cautions = problem.space, []
+    (best,), _ = posterior.top(1)
+    if fitted.unidentified and space.spare_terms:
+        model = "the terms of `always` alone" if space.always else "the null model"
+        remedy = (
+            "screening can miss terms that only work together, so refit without `screen`"
+            if screened
+            else f"{_REMEDY} gives graded probabilities"
+        )
+        cautions.append(
+            f"Nothing{' among the screened terms' * screened} beats {model}, so the "
+            "hyperparameters are not identified and that model is reported with "
+            "probability 1. This is no proof that the other terms have no effect; "
+            f"{remedy}."
+        )
+    elif request.w is None and _prior_forces_weak_terms(posterior, best):
+        cautions.append(
+            f"The estimated w is so large that the prior itself selects {_largest(space)}, "
+            "although some have little support of their own. Type II maximum likelihood "
+            "often does this on pure noise, so do not read these inclusion probabilities "
+            f"as evidence. Refit with {_REMEDY}."
+        )
+    k = len(space.columns(best))
+    spare_rows = problem.data.dof - k
+    if (
+        best != space.always
+        and spare_rows < min(k, _FEW_SPARE_ROWS)
+        and request.g is None
+    ):
+        cautions.append(
+            "The selected model has nearly as many columns as there are rows. Among many "
+            "such models one will fit even pure noise closely, and an estimated g rewards "
+            f"it. Set max_size below half the rows, or refit with {_REMEDY}."
+        )
+    elif "g" in fitted.at_limit or residual_sums(problem, [best])[0] < 1 / MAX_G:
+        cause = (
+            "the response was not computed from the predictors"
+            if spare_rows
+            else "max_size is well below the number of rows"
+        )
+        cautions.append(
+            "The selected model fits the response exactly, to rounding error. Check that "
+            f"{cause}. The evidence and the intervals now reflect numerical limits, not "
+            "the data."
+        )
+    return cautions
 
 
-def _note_large_w(
-    posterior: Posterior, best: Model, remarks: list[str], cautions: list[str]
-) -> None:
+def _largest(space: ModelSpace) -> str:
+    unlimited = space.spare_terms == len(space.optional)
+    return "all the terms" if unlimited else "as many terms as a model may hold"
+
+
+def _prior_forces_weak_terms(posterior: Posterior, best: Model) -> bool:
     space = posterior.problem.space
     optional = [term for term in best if term not in space.always]
     everything = len(optional) == len(space.optional)
-    at_limit = "w" in posterior.fitted.at_limit
-    if not optional or not (everything or at_limit):
-        return
+    if not optional or not (everything or "w" in posterior.fitted.at_limit):
+        return False
     models = [best, *(tuple(t for t in best if t != term) for term in optional)]
     k = np.array([len(space.columns(model)) for model in models])
-    logs = posterior.likelihood.log(k, _rss(posterior, models))
-    what = "all the terms" if everything else "as many terms as a model may hold"
-    if (logs[0] - logs[1:]).min() < np.log(_WEAK_BAYES_FACTOR):
-        cautions.append(
-            f"The estimated w is so large that the prior itself selects {what}, although "
-            "some have little support of their own. Type II maximum likelihood often "
-            "does this on pure noise, so do not read these inclusion probabilities as "
-            f"evidence. Refit with {_REMEDY}."
-        )
-    elif at_limit:
-        remarks.append(f"w is on its upper bound, where the prior selects {what}.")
+    logs = posterior.likelihood.log(k, residual_sums(posterior.problem, models))
+    return bool((logs[0] - logs[1:]).min() < np.log(_WEAK_BAYES_FACTOR))
 
 
 def _dependence(design: Design, posterior: Posterior) -> list[str]:
@@ -144,16 +172,16 @@ def _dependence(design: Design, posterior: Posterior) -> list[str]:
     ]
 
 
-def _note_sampling(design: Design, posterior: Posterior, cautions: list[str]) -> None:
+def _unsettled_sampler(design: Design, posterior: Posterior) -> list[str]:
     sampling = posterior.sampling
     if sampling is None or sampling.converged:
-        return
+        return []
     from dppreg.engine.sampler import MCSE_TARGET
 
     worst = int(np.argmax(sampling.mcse))
-    cautions.append(
+    return [
         "The sampler stopped before its errors were small. The largest Monte Carlo "
         f"error is {sampling.mcse[worst]:.2g}, for {design.terms[worst].name} (the target "
         f"is {MCSE_TARGET:g}), and the largest R-hat is {np.fmax.reduce(sampling.rhat):.3g}. "
         f"See `diagnostics`, and set steps above {sampling.steps:,}."
-    )
+    ]

@@ -6,8 +6,9 @@ import pytest
 from brute import Brute, collinear, frame, precise
 from checks import PRIORS, assert_same_moments, assert_same_posterior, quietly
 from numpy.testing import assert_allclose
+from scipy.linalg import hadamard
 
-from dppreg import dppselect
+from dppreg import datasets, dppselect
 
 LIKELIHOODS = [
     {"g": 20.0, "w": 0.4, "sigma2": 1.3},
@@ -253,3 +254,24 @@ def test_sixty_predictors_of_which_four():
     assert {"x1", "x2", "x3"} <= set(res.selected)
     assert res.size_probs.iloc[5:].sum() == 0
     assert "523,686" in str(res.summary())
+
+
+@pytest.mark.parametrize("sigma2", [1e-5, 1e-9])
+@pytest.mark.parametrize("prior", ["dpp", "ldpp"])
+def test_log_weights_too_large_for_an_absolute_tolerance(prior, sigma2):
+    res = quietly("y ~ .", datasets.load_hald(), prior, sigma2=sigma2)
+    assert len(res.selected) == 4
+    assert res.model_probs(10).post_prob.tolist() == pytest.approx([1] + [0] * 9)
+
+
+def test_a_tie_among_very_many_models():
+    H = hadamard(32).astype(float)
+    data = frame(H[:, 1:21], H[:, 1:21].sum(axis=1) + H[:, 25])
+    res = dppselect("y ~ .", data, "dpp", max_size=8, g=30, w=5, sigma2=1)
+    assert res.selected == [f"x{j}" for j in range(1, 9)]
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_tie_that_rounding_splits(seed):
+    X, y = collinear(np.random.default_rng(seed), 100, 3, signals=1, noise=1e-6)
+    assert "x1" in quietly("y ~ .", frame(X, y).assign(copy=X[:, 0]), "dpp").selected

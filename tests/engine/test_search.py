@@ -200,3 +200,20 @@ def test_screening_maximises_the_partial_sum_and_then_uses_all_models(prior):
     )
     assert_same_posterior(res, twin)
     assert any("least angle" in note for note in res.notes)
+
+
+def test_screening_that_misses_a_pair_says_so():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(60, 14))
+    X[:, 1] = X[:, 0] + 0.05 * rng.normal(size=60)
+    data = frame(X, 20 * (X[:, 1] - X[:, 0]) + 0.1 * rng.normal(size=60))
+    with pytest.warns(DPPWarning, match="among the screened terms.*without `screen`"):
+        dppselect("y ~ .", data, "dpp", screen=10)
+
+
+@pytest.mark.parametrize("max_size", [9, 11])
+def test_a_nearly_saturated_selection_is_flagged(max_size):
+    rng = np.random.default_rng(0)
+    data = frame(rng.normal(size=(12, 14)), rng.normal(size=12))
+    notes = " ".join(quietly("y ~ .", data, "dpp", max_size=max_size).notes)
+    assert "nearly as many columns" in notes and "computed from" not in notes

@@ -13,13 +13,13 @@ from dppreg.engine.exact.enumerator import Enumerator, each_span, inclusion_of, 
 from dppreg.engine.exact.heads import data_factor
 from dppreg.engine.exact.search import NoModelError, Search
 from dppreg.engine.exact.tails import Tree
-from dppreg.engine.exact.tally import SCALE, Tally, leading, model_weights
+from dppreg.engine.exact.tally import Tally, best_models
 from dppreg.engine.exact.thinning import pairs_span, thin_span
 from dppreg.engine.exact.weights import Scoring, scoring
 from dppreg.engine.gprior import ORDER, GPrior
 from dppreg.engine.hyper import Fitted
-from dppreg.engine.mixture import Moments
-from dppreg.engine.posterior import Draws, Posterior, rank
+from dppreg.engine.mixture import Moments, residual_sums
+from dppreg.engine.posterior import TIE, Draws, Posterior, rank
 from dppreg.engine.problem import Problem
 from dppreg.engine.tasks import Runner
 from dppreg.priors.normaliser import size_weights
@@ -29,6 +29,8 @@ from dppreg.priors.space import Model
 _MOST_DRAWN = 2**16
 #: Beyond it, they use every model of this probability and a sample of the rest.
 _DRAW_BAR = 2.0**-15
+_FEWEST_LEADERS = 10
+_LARGEST_TIE = 1e-4
 
 
 class ExactPosterior(Posterior):
@@ -51,7 +53,7 @@ class ExactPosterior(Posterior):
         self._enumerator, self._runner = enumerator, runner
         self._tally: Tally | None = None
         # Where a pass is slow, it pays to note more models than are usually asked for.
-        self._leaders = 1000 if enumerator.plan.seconds > 0.5 else 10
+        self._leaders = 1000 if enumerator.plan.seconds > 0.5 else _FEWEST_LEADERS
         self._known = self._summarise() if known is None else known
         self.log_evidence = self._known["log_evidence"]
         self.inclusion = self._known["inclusion"]
@@ -120,28 +122,30 @@ class ExactPosterior(Posterior):
     def top(self, count: int) -> tuple[list[Model], Floats]:
         asked, models, probs = self._known.get("top", (0, [], None))
         if count > asked:
-            sums = self._tally
-            if sums is None or count > self._leaders:
-                self._tally = sums = tally(self._tree, self._score, count, self._runner)
-                self._leaders = count
-            models, logs = [], []
-            heads = sums.leaders[leading(sums.log_best, count)]
-            for some, own, weights in model_weights(self._tree, self._score, heads):
-                with np.errstate(divide="ignore"):
-                    values = (np.log(weights) + own[:, SCALE, None]).ravel()
-                kept = leading(values, count)
-                rows, masks = np.divmod(kept, weights.shape[1])
-                models += self._tree.plan.models(some[rows], masks)
-                logs.append(values[kept])
-            models, levels = rank(models, np.concatenate(logs))
-            models, probs = (
-                models[:count],
-                np.exp(np.minimum(levels[:count] - self._log_total, 0)),
-            )
-            if len(models) == 1 < count or self.fitted.unidentified:
-                probs = np.ones(1)
-            self._known["top"] = count, models, probs
+            # A few more are ranked, since rounding may have split a tie.
+            asked = max(count, _FEWEST_LEADERS)
+            if self._tally is None or asked > self._leaders:
+                self._tally = tally(self._tree, self._score, asked, self._runner)
+                self._leaders = asked
+            models, logs = best_models(self._tree, self._score, self._tally, asked)
+            models, logs = rank(models, logs, self._rounding(models, logs))
+            probs = np.exp(np.minimum(logs - self._log_total, 0))
+            probs = np.ones(1) if len(models) == 1 else probs[:asked]
+            self._known["top"] = asked, models[:asked], probs
         return models[:count], probs[:count]
+
+    def _rounding(self, models: list[Model], logs: Floats) -> float:
+        """How far apart two equal models' log weights can be.
+
+        The root of RSS has an absolute error of a few 1e-16, which counts for much
+        when there are many rows and the fit is close.
+        """
+        if np.count_nonzero(logs > logs.max() - _LARGEST_TIE) < 2:
+            return TIE
+        rss = residual_sums(self.problem, [models[logs.argmax()]])
+        moved = np.append(rss, (np.sqrt(rss) + 2e-15) ** 2)
+        gap = np.ptp(self.likelihood.log(np.ones(2, dtype=np.intp), moved))
+        return float(np.clip(gap, TIE, _LARGEST_TIE))
 
     def joint_inclusion(self) -> Floats:
         if "joint_inclusion" not in self._known:

@@ -99,7 +99,7 @@ class Search:
             i
             for i, value in enumerate(values[1:-1])
             if values[i] + _LEVEL < value >= values[i + 2] - _LEVEL
-            and value > max(values) - _CONTENDER
+            and value >= max(values) - _CONTENDER
         ]
         shape, best = self._refine(grid, found, peaks[0])
         for i in peaks[1:]:

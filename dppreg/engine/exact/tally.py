@@ -1,6 +1,6 @@
 """The main pass: sums by size and by term, and where the best models are."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
 
@@ -14,6 +14,7 @@ from dppreg.engine.exact.tails import NO_BLOCKS, Batch, Tree
 from dppreg.engine.exact.weights import Scoring, weigh, weight_space
 from dppreg.engine.lanes import fill, larger, load, store
 from dppreg.engine.posterior import TIE
+from dppreg.priors.space import Model
 
 # What `head_sums` gives for each head: its log scale; then, in that scale, the sum
 # and the largest of its weights, the sum for each tail term, and for each tail size.
@@ -41,6 +42,11 @@ class Tally:
     leaders: Ints
     log_best: Floats
 
+    def with_best(self, count: int) -> "Tally":
+        """Keep only the leaders that can hold the `count` best models."""
+        kept = leading(self.log_best, count, lambda i: formula_order(self.leaders[i]))
+        return replace(self, leaders=self.leaders[kept], log_best=self.log_best[kept])
+
 
 def tally_span(tree: Tree, task: tuple[Scoring, int], span: Span) -> Tally:
     """Sum over a span, keeping the heads of so many of its best models."""
@@ -55,39 +61,47 @@ def merge(tallies: Iterable[Tally], count: int) -> Tally:
         to_a, to_b = np.exp(a.log_scale - scale), np.exp(b.log_scale - scale)
         # Most batches hold no new leader, and then there is nothing to sort.
         bar = a.log_best.min() - TIE if len(a.log_best) >= count > 0 else -np.inf
-        new = np.flatnonzero(b.log_best > (bar if count else np.inf))
-        leaders, log_best = a.leaders, a.log_best
-        if len(new):
-            log_best = np.concatenate([log_best, b.log_best[new]])
-            kept = leading(log_best, count)
-            leaders, log_best = (
-                np.concatenate([leaders, b.leaders[new]])[kept],
-                log_best[kept],
-            )
-        return Tally(
-            np.logaddexp(a.log_by_size, b.log_by_size),
-            scale,
-            a.total * to_a + b.total * to_b,
-            a.by_term * to_a + b.by_term * to_b,
-            leaders,
-            log_best,
+        new = np.flatnonzero(b.log_best >= (bar if count else np.inf))
+        total = replace(
+            a,
+            log_by_size=np.logaddexp(a.log_by_size, b.log_by_size),
+            log_scale=scale,
+            total=a.total * to_a + b.total * to_b,
+            by_term=a.by_term * to_a + b.by_term * to_b,
         )
+        if not len(new):
+            return total
+        leaders = np.concatenate([a.leaders, b.leaders[new]])
+        log_best = np.concatenate([a.log_best, b.log_best[new]])
+        return replace(total, leaders=leaders, log_best=log_best).with_best(count)
 
     rest = iter(tallies)
-    first = next(rest)
-    kept = leading(first.log_best, count) if count else slice(0)
-    first = replace(first, leaders=first.leaders[kept], log_best=first.log_best[kept])
-    return reduce(add, rest, first)
+    return reduce(add, rest, next(rest).with_best(count))
 
 
-def leading(values: Floats, count: int) -> Ints:
-    """The positions, in order, of the `count` largest finite values and their ties."""
+def leading(values: Floats, count: int, order: Callable[[Ints], Ints]) -> Ints:
+    """The positions of the `count` largest finite values and their ties, in order.
+
+    If the ties are too many to keep, `order` argsorts their positions by preference.
+    """
+    if not count:
+        return np.empty(0, dtype=np.intp)
     bar = np.partition(values, -count)[-count] if len(values) > count else -np.inf
     if bar < -1e299:
         return np.flatnonzero(values > -1e299)
-    ties = np.flatnonzero((values > bar - TIE) & (values <= bar + TIE))
-    clear = np.flatnonzero(values > bar + TIE)
-    return np.sort(np.concatenate([clear, ties[: count + _MOST_TIES]]))
+    ties = np.flatnonzero((values >= bar - TIE) & (values <= bar + TIE))
+    if len(ties) > count + _MOST_TIES:
+        ties = ties[order(ties)[: count + _MOST_TIES]]
+    return np.sort(np.concatenate([np.flatnonzero(values > bar + TIE), ties]))
+
+
+def formula_order(heads: Ints, masks: Ints | None = None) -> Ints:
+    """Argsort models so that those with the earlier terms come first."""
+    absent = np.arange(heads.shape[1] - 2) >= heads[:, :1]
+    keys = [*np.where(absent, 2**30, heads[:, 2:]).T, np.zeros(len(heads))]
+    if masks is not None:
+        keys += [~masks >> bit & 1 for bit in range(int(masks.max()).bit_length())]
+    return np.lexsort(keys[::-1])
 
 
 def head_sums(batch: Batch, score: Scoring, weights: Floats = NO_BLOCKS) -> Floats:
@@ -109,6 +123,27 @@ def model_weights(
         weights = np.empty((-(-len(some) // lanes.WIDTH), masks, lanes.WIDTH))
         sums = head_sums(tree.batch(some)[0], score, weights)
         yield some, sums, weights.transpose(0, 2, 1).reshape(-1, masks)[: len(some)]
+
+
+def best_models(
+    tree: Tree, score: Scoring, sums: Tally, count: int
+) -> tuple[list[Model], Floats]:
+    """At least the `count` best models of a tally, unsorted, and their log weights."""
+    models, logs = [], []
+    for heads, own, weights in model_weights(
+        tree, score, sums.with_best(count).leaders
+    ):
+        with np.errstate(divide="ignore"):
+            values = (np.log(weights) + own[:, SCALE, None]).ravel()
+        t = len(tree.plan.tail)
+
+        def split(i: Ints, heads: Ints = heads, t: int = t) -> tuple[Ints, Ints]:
+            return heads[i >> t], i % 2**t
+
+        kept = leading(values, count, lambda i: formula_order(*split(i)))
+        models += tree.plan.models(*split(kept))
+        logs.append(values[kept])
+    return models, np.concatenate(logs)
 
 
 def _tally_batch(tree: Tree, score: Scoring, batch: Batch) -> Tally:
