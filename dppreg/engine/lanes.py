@@ -257,8 +257,17 @@ def _transpose(builder: Any, rows: list[Any]) -> list[Any]:
     return rows
 
 
-def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
-    return builder.fadd(builder.fmul(a, b, flags=["contract"]), c, flags=["contract"])
+def _estrin(builder: Any, level: list[Any], x: Any) -> Any:
+    """A polynomial, by pairs and then pairs of pairs, so that few steps must wait."""
+    flags = ["contract"]
+    while len(level) > 1:
+        pairs = zip(level[::2], level[1::2], strict=False)
+        sums = [
+            builder.fadd(a, builder.fmul(b, x, flags=flags), flags=flags)
+            for a, b in pairs
+        ]
+        level, x = sums + level[2 * len(sums) :], builder.fmul(x, x)
+    return level[0]
 
 
 @intrinsic
@@ -267,12 +276,8 @@ def polynomial(context: Any, table: Any, rows: Any, x: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         addresses = _rows(context, builder, table, *values[:2])
-        *rest, value = _transpose(
-            builder, [builder.load(a, align=8) for a in addresses]
-        )
-        for coefficient in reversed(rest):
-            value = _multiply_add(builder, value, values[2], coefficient)
-        return value
+        rows = [builder.load(address, align=8) for address in addresses]
+        return _estrin(builder, _transpose(builder, rows), values[2])
 
     return (_lanes(table, _lanes, _lanes), generate) if _holds_lanes(table) else None
 
@@ -304,14 +309,9 @@ def _series(taylor: list[float], low: float, high: float, terms: int) -> Any:
         coefficients = (coefficients - powers * coefficients[-1] / powers[-1])[:-1]
 
     def emit(builder: Any, x: Any) -> Any:
-        # Estrin's scheme: pairs, then pairs of pairs, so that few steps wait.
-        level = [_FLOATS([c] * WIDTH) for c in coefficients.tolist()]
-        while len(level) > 1:
-            pairs = zip(level[::2], level[1::2], strict=False)
-            odd_one = level[-1:] * (len(level) % 2)
-            level = [_multiply_add(builder, b, x, a) for a, b in pairs] + odd_one
-            x = builder.fmul(x, x)
-        return level[0]
+        return _estrin(
+            builder, [_FLOATS([c] * WIDTH) for c in coefficients.tolist()], x
+        )
 
     return intrinsic(lambda context, x: _typed(emit, x))
 

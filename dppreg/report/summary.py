@@ -3,9 +3,12 @@
 import math
 from typing import TYPE_CHECKING
 
+import pandas as pd
+
 from dppreg.report.document import Summary, Table
 from dppreg.report.wording import (
     ESTIMATORS,
+    MISSING,
     PRIORS,
     count,
     leading_terms,
@@ -73,11 +76,14 @@ def _overview(res: "DPPResults") -> list[list[str]]:
     diagnostics = res.diagnostics
     if diagnostics is None:
         method = "exact: every model was summed"
+    elif not facts.steps:
+        method = "sampled (mcmc), which found all the probability on one model"
     else:
         method = (
             f"sampled (mcmc): {count(facts.chains, 'chain')} of {count(facts.steps, 'step')}; "
-            f"inclusion probabilities have Monte Carlo error at most {diagnostics.mcse.max():.2g} "
-            f"and R-hat at most {diagnostics.rhat.max():.3f}"
+            "inclusion probabilities have Monte Carlo error at most "
+            f"{_largest(diagnostics.mcse, '.2g')} "
+            f"and R-hat at most {_largest(diagnostics.rhat, '.3f')}"
         )
     if math.isnan(res.log_evidence):
         evidence = "not available from sampling"
@@ -94,6 +100,10 @@ def _overview(res: "DPPResults") -> list[list[str]]:
         ["Method", method],
         ["Log evidence", evidence],
     ]
+
+
+def _largest(values: pd.Series, style: str) -> str:
+    return MISSING if values.isna().all() else format(values.max(), style)
 
 
 def _model_count(log_count: float, counted: bool) -> str:
