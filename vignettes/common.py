@@ -2,10 +2,11 @@
 
 import os
 import warnings
+from pathlib import Path
 
 import matplotlib.pyplot as plt
 import numpy as np
-from joblib import Parallel, cpu_count, delayed
+from joblib import Parallel, cpu_count, delayed, dump, load
 from tabulate import tabulate
 from tqdm import tqdm
 
@@ -74,6 +75,23 @@ def _quietly(function, item):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DPPWarning)
         return function(item)
+
+
+def resume(function, item):
+    """`function(item)`, kept in the folder that DPPREG_VIGNETTE_CACHE names, if any.
+
+    An interrupted study then goes on from where it stopped. Nothing notices a change
+    to the code, so empty the folder after one.
+    """
+    folder = os.environ.get("DPPREG_VIGNETTE_CACHE")
+    if not folder:
+        return function(item)
+    path = Path(folder, f"{function.__name__}-{item}-{size()}.pkl")
+    if not path.exists():
+        path.parent.mkdir(parents=True, exist_ok=True)
+        dump(function(item), path.with_suffix(".part"))
+        path.with_suffix(".part").replace(path)
+    return load(path)
 
 
 def verdict(checks, share=1.0):

@@ -71,11 +71,7 @@ def render(name, out):
             path = f"figures/{name}-{len(figures) + 1}.png"
             figures[path] = image
             parts.append(f"![{cell.metadata.get('title', 'Figure')}]({path})")
-    seconds = time.perf_counter() - start
-    parts.append(
-        f"*Rendered from [{name}.py]({name}.py) at the {common.size()} size, "
-        f"in {seconds:,.0f} s.*"
-    )
+    parts.append(f"*Rendered from [{name}.py]({name}.py) at the {common.size()} size.*")
 
     (out / "figures").mkdir(parents=True, exist_ok=True)
     for stale in out.glob(f"figures/{name}-*.png"):
@@ -83,7 +79,7 @@ def render(name, out):
     for path, image in figures.items():
         image.save(out / path, optimize=True)
     (out / f"{name}.md").write_text("\n\n".join(parts) + "\n", encoding="utf-8")
-    print(f"{name}: {seconds:,.0f} s", file=sys.stderr)
+    print(f"{name}: {time.perf_counter() - start:,.0f} s", file=sys.stderr)
 
 
 def main():

@@ -12,11 +12,13 @@
 
 # %%
 import time
+from functools import partial
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from common import PRIORS, STYLES, conclude, cores, run_all, sized, verdict
+from common import PRIORS, STYLES, conclude, cores, resume, run_all, sized, verdict
+from tqdm import tqdm
 
 from dppreg import fit_many, ridge
 
@@ -49,11 +51,8 @@ print(f"Condition number of the correlations: {np.linalg.cond(design.corr()):,.0
 
 
 # %%
-def losses(n):
-    """The maximum loss at one sample size: a row a repetition, a column a method."""
-    X = design.head(n)
-    noise = np.random.default_rng(n).normal(size=(REPETITIONS, n))
-    Y = (X.to_numpy() @ BETA + np.sqrt(SIGMA2) * noise).T
+def losses(X, Y):
+    """The maximum loss, with a row for each column of Y and a column a method."""
     estimates = {
         name: fit_many(Y, X, prior, sigma2=SIGMA2, intercept=False, n_jobs=1).params
         for name, prior in PRIORS.items()
@@ -63,19 +62,30 @@ def losses(n):
         for y in Y.T  # as in R, a formula can name a variable that is not in the data
     ]
     estimates["OLS"] = np.linalg.lstsq(X, Y, rcond=None)[0].T
-    estimates["oracle"] = np.zeros((REPETITIONS, 6))
+    estimates["oracle"] = np.zeros_like(estimates["OLS"])
     estimates["oracle"][:, :2] = np.linalg.lstsq(X[["x1", "x2"]], Y, rcond=None)[0].T
     return pd.DataFrame(
         {name: np.abs(np.array(b) - BETA).max(axis=1) for name, b in estimates.items()}
     )
 
 
-start = time.perf_counter()
-loss = pd.concat(run_all(losses, SAMPLE_SIZES), keys=SAMPLE_SIZES, names=["n", "rep"])
+def simulate(n):
+    """The losses at one sample size, and the seconds that they took on all cores."""
+    start, X = time.perf_counter(), design.head(n)
+    noise = np.random.default_rng(n).normal(size=(REPETITIONS, n))
+    Y = (X.to_numpy() @ BETA + np.sqrt(SIGMA2) * noise).T
+    parts = run_all(partial(losses, X), np.array_split(Y, cores(), axis=1))
+    return pd.concat(parts, ignore_index=True), time.perf_counter() - start
+
+
+runs = [resume(simulate, n) for n in tqdm(SAMPLE_SIZES, disable=None)]
+tables, seconds = zip(*runs, strict=True)
+loss = pd.concat(tables, keys=SAMPLE_SIZES, names=["n", "repetition"])
 print(
     f"{len(SAMPLE_SIZES)} sample sizes, {REPETITIONS:,} repetitions: "
     f"{len(loss) * len(PRIORS):,} fits of the priors and {len(loss):,} of ridge.\n"
-    f"Wall clock: {(time.perf_counter() - start) / 60:.1f} minutes. Cores: {cores()}."
+    f"Wall clock, summed over the sample sizes: {sum(seconds) / 60:.1f} minutes. "
+    f"Cores: {cores()}."
 )
 
 # %% [markdown]
