@@ -60,7 +60,8 @@ def estimate(bench: Bench, request: Hyper, steps: int) -> Estimate:
         hyper, best, bracketed = _fit(surface, request)
         nearest = surface.within_reach(request, hyper)
         may_move = moves < _MOST_MOVES and bench.spent - since < budget / 2
-        if may_move and not (bracketed and surface.judge(nearest)[1] > 0.6):
+        settled = bracketed and surface.judge(nearest)[1] > 0.6
+        if may_move and not settled:
             moves, length, before = moves + 1, 1.3 * length, None
             search.visit(nearest)
             search.lengthen(length, _MOST_MODELS)
@@ -75,6 +76,10 @@ def estimate(bench: Bench, request: Hyper, steps: int) -> Estimate:
         factor = max(factor, 1.5)
         length, before = length * factor, latest / np.sqrt(factor)
         search.lengthen(factor, _MOST_MODELS)
+    if not settled:
+        # The maximum is still moving, so it may be out by its last move again.
+        moved = surface.inclusion(hyper, None) - surface.inclusion(surface.hyper, None)
+        errors = np.hypot(errors, moved)
     if request.shape is None and _is_full(surface, best):
         hyper, best = _full_at_zero(surface, request, hyper)
     log_a = search.normaliser.log_a(hyper)

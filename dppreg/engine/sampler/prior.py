@@ -22,6 +22,8 @@ from dppreg.priors.space import log_binomials
 _STAGE_SECONDS = 0.15
 _MOST_MODELS = 16_000
 _MOST_ROUNDS = 40
+#: The cost of wandering over all sizes grows at least as the cube of the largest.
+_FURTHEST = 200
 #: A size whose core has this share of its draws is normalised from the core.
 _WELL_COVERED = 0.8
 
@@ -96,13 +98,20 @@ class Normaliser:
         space = self.bench.targets.problem.space
         size = max(largest - len(space.always), 0)
         reach = min(int(size + 4 * np.sqrt(size)) + 6, space.spare_terms)
+        if reach > _FURTHEST:
+            raise ValueError(
+                "With factors, interactions or `always`, the sampler has to estimate "
+                f"the prior's normaliser, and cannot for models of about {size:.0f} "
+                f"terms. Set max_size to at most {_FURTHEST}, or give numbers for w "
+                "and for theta or alpha."
+            )
         if self._sample is None:
             log_c = np.append(0.0, np.cumsum(self._binomial_ratios))
         elif shape != self._sample.shape or reach > self._reach:
             log_c = self._estimate(shape, None)
         else:
             return
-        self._reach = min(reach + reach // 4, space.spare_terms)
+        self._reach = min(reach + reach // 4, space.spare_terms, _FURTHEST)
         self._flatten(shape, log_c)
 
     def improve(self, factor: float) -> None:

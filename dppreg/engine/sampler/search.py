@@ -28,6 +28,8 @@ _CHEAP = 0.5
 #: The share of a sample that must be of use for a step, and for a maximum to stand.
 _OVERLAP = 0.25
 _TRUSTED = 0.5
+#: The most samples between one shape of the grid and the next.
+_MOST_STOPS = 5
 #: A later maximum has to be higher by this much.
 _LEVEL = 1e-3
 #: Up to this many peaks that are this close to the best get a larger sample.
@@ -231,18 +233,18 @@ class Search:
         self._return_to(peak)
         since = self.bench.spent
         for shape in shapes:
-            while peak.hyper.shape != shape:
+            for stops in range(_MOST_STOPS + 1):
+                if peak.hyper.shape == shape:
+                    break
                 if self._gives_up(peak, best, since):
                     return best, peak
                 here = shape_of(peak.hyper)
-                for step in (shape, (here + shape) / 2, (3 * here + shape) / 4):
+                # No short step helps where the prior jumps, so in the end we leap.
+                shorter = [(here + shape) / 2, (3 * here + shape) / 4]
+                for step in [shape, *shorter] if stops < _MOST_STOPS else [shape]:
                     hyper = self.surface.at_shape(self.request, peak.hyper, step)
                     if self.surface.judge(hyper)[1] >= _OVERLAP:
                         break
-                else:
-                    # No short step helps where the prior jumps, or at the very end.
-                    if abs(shape - here) < 0.02:
-                        hyper = self.surface.at_shape(self.request, peak.hyper, shape)
                 self.visit(hyper)
                 peak = self._climb(self.request)
                 best = _higher(best, peak)
