@@ -189,9 +189,10 @@ def cores():
         ("DPP, g = n", "dpp", FIXED),
         ("DPP, estimated", "dpp", {}),
     ):
-        one, two = (
-            best_time(partial(exact, data, prior, n_jobs=n, **options), 7)
-            for n in (1, 2)
+        # In turns, so that a drift in the machine's speed touches both alike.
+        calls = [partial(exact, data, prior, n_jobs=n, **options) for n in (1, 2)]
+        one, two = np.min(
+            [[best_time(call, 1) for call in calls] for _ in range(9)], axis=0
         )
         rows.append([label, f"{one:.3f}", f"{two:.3f}", f"{one / two:.2f}"])
     show("28 predictors", ["", "one core", "two cores", "ratio (1.8)"], rows)

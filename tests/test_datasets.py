@@ -38,6 +38,8 @@ def served(tmp_path, monkeypatch):
         pd.DataFrame({"prec": [1.0, 2.0], "mort": [3.5, 4.5]}),
     )
     folder.mkdir()
+    if not hasattr(rdata, "write_rda"):
+        pytest.skip("this version of rdata reads .rda files but cannot write one")
     rdata.write_rda(folder / "pollution.rda", {"pollution": made})
     handler = partial(http.server.SimpleHTTPRequestHandler, directory=folder)
     server = http.server.HTTPServer(("127.0.0.1", 0), handler)

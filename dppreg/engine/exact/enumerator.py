@@ -171,6 +171,10 @@ def each_span(
     plan = tree.plan
     cost *= 1.0 if tree.kernel is None or tree.data is None else 1.4
     count = max(1, round(cost))
+    if plan.n_tasks(count) > 1:
+        # Once it has freed a block this large, glibc keeps smaller ones for reuse.
+        # Otherwise every batch's work space is paged in afresh.
+        np.empty(2**21)
     tasks = ((tree, argument, span) for span in plan.spans(count))
     return runner.map(task, tasks, plan.n_tasks(count), cost * plan.seconds)
 
