@@ -41,7 +41,7 @@ def settle(chains: Chains, density: Density, seconds: float, most: int) -> Trace
 
 def warm_up(chains: Chains, density: Density) -> None:
     """Settle, and again with tempering if the chains disagree or drift."""
-    trace = settle(chains, density, 1.0, 360)
+    trace = settle(chains, density, 1.0, 600)
     rhat: Floats = split_rhat(trace.chances, trace.batch_length, trace.sweeps)
     if len(chains.tuning.betas) == 1 and rhat.max(initial=1.0) > _SLOW:
         chains.temper(trace)
