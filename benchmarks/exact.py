@@ -285,7 +285,8 @@ def startup():
 
 
 def interrupt():
-    code = """from exact import exact, ozone
+    code = """import signal; signal.signal(signal.SIGINT, signal.default_int_handler)
+from exact import exact, ozone
 exact(ozone(24), "dpp"); print(flush=True); exact(ozone(35), "dpp")"""
     env = {**os.environ, "PYTHONPATH": str(Path(__file__).parent)}
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}

@@ -76,8 +76,9 @@ def least_rss(problem: Problem) -> float:
 
 
 def g_prior(problem: Problem, name: str) -> GPrior:
-    data = problem.data
-    max_k = min(problem.space.max_columns, data.X.shape[1])
+    data, space = problem.data, problem.space
+    widest = sorted(space.widths, reverse=True)[: space.max_terms]
+    max_k = min(space.max_columns, sum(widest))
     return GPrior(name, data.n, data.dof, max_k, least_rss(problem))
 
 

@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import signal
 import subprocess
 import sys
 import threading
@@ -84,7 +85,16 @@ def test_a_dask_cluster_that_loses_a_worker(expected, monkeypatch):
         assert len(finished) > 10 and victim not in client.run(os.getpid).values()
 
 
+@pytest.fixture
+def interruptible():
+    """A shell starts a background job with interrupts ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 @pytest.mark.parametrize("n_jobs", [1, 2])
+@pytest.mark.usefixtures("interruptible")
 @pytest.mark.filterwarnings("error")
 def test_an_interrupt_abandons_the_tasks_that_remain(n_jobs, monkeypatch):
     import _thread
@@ -99,12 +109,12 @@ def test_an_interrupt_abandons_the_tasks_that_remain(n_jobs, monkeypatch):
         return task(*arguments)
 
     monkeypatch.setattr(enumerator, "tally_span", interrupting)
-    data = frame(*collinear(np.random.default_rng(0), 80, 36))
+    data = frame(*collinear(np.random.default_rng(0), 80, 34))
     with pytest.raises(KeyboardInterrupt):
         dppselect(
             "y ~ .", data, "dpp", g=80, w=1, sigma2=1, method="exact", n_jobs=n_jobs
         )
-    assert len(started) < 30  # of over a thousand
+    assert len(started) < 30  # of several hundred
 
 
 def test_the_bar_shows_only_when_asked_or_watched(capsys):

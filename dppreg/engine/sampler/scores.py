@@ -20,7 +20,8 @@ def _log_fits(fit: Fit, k: int, rss: Lanes) -> Lanes:
     if fit.kind == TABULATED:
         rss = larger(if_above(rss, 1.0, 1.0, rss), fit.floor)
         x = (1.0 / rss - 1.0) * (fit.rate / 2) + 1.0
-        rows = lanes.piece(x, PIECE_BITS) + k * fit.table.shape[1]
+        first = min(k, len(fit.table) - 1) * fit.table.shape[1]  # k may be forbidden
+        rows = lanes.piece(x, PIECE_BITS) + first
         return lanes.polynomial(fit.table, rows, lanes.position(x, PIECE_BITS))
     q = larger(rss, 0.0) * (1 - fit.u) + fit.u
     if fit.kind == JEFFREYS:
