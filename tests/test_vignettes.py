@@ -15,6 +15,8 @@ import pytest
 import statsmodels.formula.api as smf
 from scipy.spatial.distance import mahalanobis
 
+from dppreg import dppselect
+
 plt = pytest.importorskip("matplotlib.pyplot")
 pytest.importorskip("sklearn")
 
@@ -27,6 +29,7 @@ SCRIPTS = sorted(
 @pytest.fixture(autouse=True)
 def small(monkeypatch, tmp_path):
     monkeypatch.setenv("DPPREG_VIGNETTE_SIZE", "small")
+    monkeypatch.delenv("DPPREG_VIGNETTE_CACHE", raising=False)
     monkeypatch.syspath_prepend(FOLDER)
     if folder := os.environ.get("DPPREG_DATA"):  # it may be a relative path
         monkeypatch.setenv("DPPREG_DATA", str(Path(folder).expanduser().resolve()))
@@ -45,7 +48,9 @@ def run(capsys, monkeypatch, tmp_path):
         assert len(plt.get_fignums()) == figures
         assert not list(tmp_path.iterdir())
         table = capsys.readouterr().out.rpartition("=+\n")[2]
-        return names, re.findall(r"\| (\w[\w ]*?) +\|$", table, re.MULTILINE)
+        rows = re.split(r"^\+-.*\n", table, flags=re.MULTILINE)[:-1]
+        cells = [[line.split("|")[-2] for line in row.splitlines()] for row in rows]
+        return names, [" ".join("".join(lines).split()) for lines in cells]
 
     return run
 
@@ -128,7 +133,7 @@ def test_body_fat(run):
     assert errors.OLS[0, 0] == pytest.approx(abs(test.density - guess).item())
     expected = exact_p((errors.DPP - errors.ridge).loc[0])
     assert names["tests"].p[0] == pytest.approx(expected, abs=0.02)
-    assert len(verdicts) == 3
+    assert len(verdicts) == 4
 
 
 def test_choosing_a_prior(run):
@@ -141,6 +146,21 @@ def test_choosing_a_prior(run):
     assert pair.loc["both"].is_monotonic_decreasing
     assert len(verdicts) == 6
     assert verdicts[0] == verdicts[-1] == "yes"
+
+
+@pytest.mark.filterwarnings("ignore:The estimated w is so large")
+def test_meat_spectra(run):
+    names, verdicts = run("meat_spectra", figures=2)
+    data, scores = names["data"], names["scores"].loc[0]
+    order = np.random.default_rng(0).permutation(215)
+    test, train = data.iloc[order[:43]], data.iloc[order[43:]]
+    # So few channels can be summed over, which checks the sampled fit.
+    exact = dppselect("fat ~ .", train, "dpp", method="exact")
+    expected = np.sqrt(np.mean((test.fat - exact.bma.predict(test)) ** 2))
+    assert scores.averaged["DPP"] == pytest.approx(expected, rel=0.01)
+    assert scores.terms["DPP"] == len(exact.selected)
+    assert (names["error"] < data.fat.std() / 3).all(axis=None)
+    assert len(verdicts) == 5
 
 
 def exact_p(differences):
@@ -168,6 +188,20 @@ def test_signed_rank_with_ties_and_zeros(ex):
 def test_verdict(passes, share, expected):
     common = importlib.import_module("common")
     assert common.verdict(np.arange(4) < passes, share) == expected
+
+
+def test_resume_computes_each_item_once(monkeypatch, tmp_path):
+    resume, calls = importlib.import_module("common").resume, []
+
+    def square(item):
+        calls.append(item)
+        return item**2
+
+    monkeypatch.setenv("DPPREG_VIGNETTE_CACHE", str(tmp_path / "kept"))
+    assert [resume(square, item) for item in (2, 3, 2)] == [4, 9, 4]
+    monkeypatch.setenv("DPPREG_VIGNETTE_SIZE", "full")
+    assert resume(square, 2) == 4
+    assert calls == [2, 3, 2]
 
 
 def test_unknown_size_is_named(monkeypatch):

@@ -43,7 +43,8 @@ print(f"{len(SEEDS)} seeds of {REPETITIONS} repetitions")
 # To save time, the paper estimates the hyperparameters from the subsets of the first
 # ten predictors that least angle regression enters. That is `screen=10`. We read it
 # literally: the prior stays that of all 15 predictors, and the best model is then
-# sought among all their subsets.
+# sought among all their subsets. The paper might also mean that the other predictors
+# are dropped altogether, which we do not try.
 #
 # The box plots show the first seed, which is one study of the paper's size. The table
 # pools the seeds, and `terms` is the mean size of the selected model.
@@ -86,6 +87,8 @@ tests = {name: ex.wilcoxon_by_seed(e, "EB", resolution) for name, e in studies.i
 ex.plot_p_values({name: test.p for name, test in tests.items()}, PUBLISHED)
 plt.show()
 print(pd.concat(tests, axis=1).to_string(float_format="{:.3g}".format))
+for name, errors in studies.items():
+    print(f"\n{name.capitalize()}\n{ex.pooled(errors, 'EB', resolution)}")
 
 # %% [markdown]
 # The seeds all draw on the same 10 test rows. Their spread shows how much one study

@@ -21,7 +21,7 @@
 # %%
 import extrapolation as ex
 import matplotlib.pyplot as plt
-from common import conclude, sized
+from common import conclude, sized, verdict
 
 from dppreg import datasets
 
@@ -69,10 +69,12 @@ print(errors.groupby("test row")[ex.METHODS].mean().round(4))
 # ranks the zeros before dropping them, is shown as a check.
 
 # %% The p-value of each seed, against the published one
-tests = ex.wilcoxon_by_seed(errors, "ridge", resolution=1e-6 * fat.density.std())
+resolution = 1e-6 * fat.density.std()
+tests = ex.wilcoxon_by_seed(errors, "ridge", resolution)
 ex.plot_p_values({"DPP against ridge": tests.p}, PUBLISHED)
 plt.show()
 print(tests.to_string(float_format="{:.3g}".format))
+print("\n" + ex.pooled(errors, "ridge", resolution))
 
 # %% [markdown]
 # The seeds all draw on the same 10 test rows. Their spread shows how much one study
@@ -83,15 +85,23 @@ print(tests.to_string(float_format="{:.3g}".format))
 # We count a seed as support for the test when p < 0.05. The paper's ranking of the
 # methods comes from box plots, so we rank by median error. A claim holds if three
 # quarters of the seeds support it, fails if three quarters do not, and is otherwise
-# mixed.
+# mixed. The pooled test asks less: whether there is any advantage, even one too small
+# for a study of the paper's size to find.
 
 # %% tags=["verdicts"]
 priors = ["EB", "DPP", "LDPP", "GDPP"]
+pooled = ex.signed_rank(errors.DPP - errors.ridge, resolution).p
 conclude(
     [
         (
             f"DPP beats ridge, p = {PUBLISHED}",
             *ex.judge_test(tests.p, PUBLISHED, level=0.05),
+        ),
+        (
+            "DPP beats ridge, with the seeds pooled",
+            f"p = {pooled:.2g} over {len(errors):,} repetitions; the mean error is "
+            f"{errors.DPP.mean() / errors.ridge.mean():.2f} times ridge's",
+            verdict(pooled < 0.05),
         ),
         ("All four priors beat ridge", *ex.judge_order(errors, priors, ["ridge"])),
         ("All four priors beat OLS", *ex.judge_order(errors, priors, ["OLS"])),

@@ -82,7 +82,7 @@ plt.show()
 # x2 + x3. The errors have variance 1, which is not given to the fits. We try two
 # truths. In the first, the paper's, the real predictors x1 and x2 are *unrelated*. In
 # the second they are x1, x2 and x4, which are *collinear*: just what a DPP prior bets
-# against. The large coefficients give the data a fair chance to overrule it.
+# against. The large coefficients give the data a chance to overrule it.
 
 # %%
 Z = np.random.default_rng(2).normal(size=(60, 6))
@@ -99,7 +99,8 @@ for seed, (name, beta) in enumerate(truths.items(), start=3):
 # %% [markdown]
 # `true model` is the share of draws that select exactly the real terms; the other
 # columns are mean numbers of terms. In both cases other models fit almost as well as
-# the true one, so no prior could find it every time.
+# the true one, so no prior could find it every time. Note the plain DPP prior in the
+# second table: it holds to its bet, whereas LDPP can lower θ and give way.
 #
 # ## Reading a real fit
 #

@@ -107,4 +107,4 @@ def conclude(rows, headers=("The paper's claim", "Our result", "Holds")):
     if markdown:
         print(tabulate(rows, headers, "github"))
     else:
-        print(tabulate(rows, headers, "grid", maxcolwidths=[30, 32, None]))
+        print(tabulate(rows, headers, "grid", maxcolwidths=[26, 30, 14]))

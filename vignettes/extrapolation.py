@@ -82,6 +82,16 @@ def wilcoxon_by_seed(errors, rival, resolution):
     return by_seed.apply(signed_rank, resolution).unstack()
 
 
+def pooled(errors, rival, resolution):
+    """DPP against `rival`, with all the seeds taken as one long study."""
+    differences = errors["DPP"] - errors[rival]
+    return (
+        f"All {len(differences):,} repetitions: DPP less {rival} has mean "
+        f"{differences.mean():.3g} (se {differences.sem():.2g}), "
+        f"p = {signed_rank(differences, resolution).p:.2g}"
+    )
+
+
 def describe(errors):
     """Each method's absolute error and mean model size, over all the seeds."""
     table = errors[METHODS].agg(["mean", "median", "max"]).T
@@ -90,12 +100,10 @@ def describe(errors):
     return table
 
 
-def plot_errors(errors, label, enlarged=True):
+def plot_errors(errors, label):
     """Box plots with every outlier, and beside them the same up to the whiskers."""
-    fig, axes = plt.subplots(
-        1, 1 + enlarged, figsize=(8 if enlarged else 5.5, 3.6), squeeze=False
-    )
-    for ax, outliers in zip(axes[0], (True, False), strict=False):
+    fig, axes = plt.subplots(1, 2, figsize=(8, 3.6))
+    for ax, outliers in zip(axes, (True, False), strict=True):
         drawn = ax.boxplot(
             errors[METHODS],
             showfliers=outliers,
@@ -107,8 +115,7 @@ def plot_errors(errors, label, enlarged=True):
             box.set_facecolor(STYLES[name]["color"])
         ax.set_xticks(range(1, len(METHODS) + 1), METHODS)
         ax.set(ylim=(0, None), ylabel=label if outliers else None)
-        if enlarged:
-            ax.set_title("All errors" if outliers else "Enlarged, without outliers")
+        ax.set_title("All errors" if outliers else "Enlarged, without outliers")
     return fig
 
 
@@ -122,6 +129,7 @@ def plot_p_values(p_values, published):
     ax.set_yticks(range(len(p_values)), list(p_values))
     ax.set(xscale="log", xlabel="One-sided Wilcoxon p-value")
     ax.set(xlim=(None, 1.15), ylim=(len(p_values) - 0.5, -0.5))
+    ax.xaxis.set_major_formatter("{x:g}")
     fig.legend(loc="outside upper right", ncols=2)
     return fig
 
@@ -140,4 +148,4 @@ def judge_order(errors, better, worse):
     """The same, for the claim that all of `better` have smaller median errors."""
     medians = errors[METHODS].groupby("seed").median()
     holds = medians[better].max(axis=1) < medians[worse].min(axis=1)
-    return f"So for {holds.sum()} of {len(holds)} seeds", verdict(holds, share=0.75)
+    return f"True for {holds.sum()} of {len(holds)} seeds", verdict(holds, share=0.75)
