@@ -298,3 +298,10 @@ def test_a_factor_in_the_intercepts_place_earns_a_note():
     for always, expected in (((), True), ("f", False)):
         notes = quietly("y ~ f + x1 - 1", data, always=always).notes
         assert any("stands in for the intercept" in note for note in notes) == expected
+
+
+def test_a_uniform_w_under_a_tight_limit_earns_a_note():
+    data = frame(*collinear(np.random.default_rng(0), 40, 19))
+    res = dppselect("y ~ .", data, "bernoulli", g=40, w="uniform", max_size=2)
+    assert res.prior_inclusion_probs.sum() > 1.6
+    assert any("fix w at a small value" in note for note in res.notes)

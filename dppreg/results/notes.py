@@ -13,7 +13,6 @@ from dppreg.formula import Design
 from dppreg.priors.space import Model, ModelSpace
 from dppreg.settings import Request
 
-_REMEDY = 'w="uniform", g="zellner-siow"'
 #: A term whose Bayes factor is below this is not supported in its own right.
 _WEAK_BAYES_FACTOR = 20.0
 _FEW_SPARE_ROWS = 10
@@ -71,6 +70,11 @@ def fit_notes(
         remarks.append(
             f"w is on its upper bound, where the prior selects {_largest(space)}."
         )
+    if request.w == "uniform" and _tightly_limited(space):
+        remarks.append(
+            'With w="uniform" and so tight a limit on size, much of the prior lies on '
+            "models at the limit. To favour small models, fix w at a small value."
+        )
     if fitted.binning_error > BINNING_TOLERANCE:
         remarks.append(
             "The evidence that the hyperparameters maximise is certain to a relative "
@@ -93,7 +97,7 @@ def degeneracies(
         remedy = (
             "screening can miss terms that only work together, so refit without `screen`"
             if screened
-            else f"{_REMEDY} gives graded probabilities"
+            else f"for graded probabilities, refit with {_remedy(space)}"
         )
         cautions.append(
             f"Nothing{' among the screened terms' * screened} beats {model}, so the "
@@ -106,7 +110,7 @@ def degeneracies(
             f"The estimated w is so large that the prior itself selects {_largest(space)}, "
             "although some have little support of their own. Type II maximum likelihood "
             "often does this on pure noise, so do not read these inclusion probabilities "
-            f"as evidence. Refit with {_REMEDY}."
+            f"as evidence. Refit with {_remedy(space)}."
         )
     k = len(space.columns(best))
     spare_rows = problem.data.dof - k
@@ -118,7 +122,7 @@ def degeneracies(
         cautions.append(
             "The selected model has nearly as many columns as there are rows. Among many "
             "such models one will fit even pure noise closely, and an estimated g rewards "
-            f"it. Set max_size below half the rows, or refit with {_REMEDY}."
+            f"it. Set max_size below half the rows, or refit with {_remedy(space)}."
         )
     elif "g" in fitted.at_limit or residual_sums(problem, [best])[0] < 1 / MAX_G:
         cause = (
@@ -132,6 +136,17 @@ def degeneracies(
             "the data."
         )
     return cautions
+
+
+def _tightly_limited(space: ModelSpace) -> bool:
+    """Whether most of a uniform w would ask for more terms than are allowed."""
+    return 0 < 2 * space.spare_terms < len(space.optional)
+
+
+def _remedy(space: ModelSpace) -> str:
+    if _tightly_limited(space):
+        return 'g="zellner-siow" and a small fixed w'
+    return 'w="uniform", g="zellner-siow"'
 
 
 def _largest(space: ModelSpace) -> str:
