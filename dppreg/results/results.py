@@ -204,7 +204,7 @@ class DPPResults(ModelEstimates):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result, with the data that it was fitted to, for `dppreg.load`."""
-        storage.write(path, self._state())
+        storage.write(path, self.__getstate__())
 
     def summary(
         self,
@@ -316,13 +316,14 @@ class DPPResults(ModelEstimates):
             steps=sampling.steps if sampling else 0,
         )
 
-    def _state(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, Any]:
         return storage.to_state(
             self._design, self._request, self._posterior, self._notes
         )
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _restore, (self._state(),)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Pickles name this class by its module, so it must stay importable from here.
+        DPPResults.__init__(self, *storage.from_state(state))
 
 
 def _plots() -> Any:
@@ -331,14 +332,9 @@ def _plots() -> Any:
     return plots
 
 
-def _restore(state: dict[str, Any]) -> DPPResults:
-    """Pickles name this function, so it must keep its name and its module."""
-    return DPPResults(*storage.from_state(state))
-
-
 def load(path: str | os.PathLike[str]) -> DPPResults:
     """Read a result that `DPPResults.save` wrote.
 
     Like a formula, a saved result can run code: load only files that you trust.
     """
-    return _restore(storage.read(path))
+    return DPPResults(*storage.from_state(storage.read(path)))

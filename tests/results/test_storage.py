@@ -85,7 +85,7 @@ def test_the_state_is_plain(res):
             assert plain or value.dtype != object
 
     res.bma.bse, res.joint_inclusion_probs, res.summary()  # noqa: B018
-    check(res._state())
+    check(res.__getstate__())
 
 
 def test_the_index_survives(tmp_path):
