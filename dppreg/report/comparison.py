@@ -74,6 +74,10 @@ def compare(*results: DPPResults) -> Summary:
                 "Each evidence is maximised over the hyperparameters that were estimated, "
                 "which favours the fits that estimate more."
             )
+    if "bernoulli" in priors and len(set(priors)) > 1:
+        notes.append(
+            "The Bernoulli prior's w is a probability; the others' matches its odds."
+        )
     notes += _fit_notes(results, labels)
     tables = [Table("", headers, rows, align), _inclusion(results, headers, align)]
     return Summary(

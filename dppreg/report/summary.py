@@ -138,7 +138,10 @@ def _coefficients(
             rows.append(
                 [label, probability(prior[term]), probability(probs[term]), *values]
             )
-    caption = "P(in) is the probability, given the data, that the term is in the model."
+    caption = (
+        "P(in) is the probability that the term is in the model, given the data, and "
+        "prior is the same without them."
+    )
     if estimator != "bma":
         caption += (
             " The standard deviations and credible intervals take this model as given;"

@@ -109,7 +109,7 @@ def degeneracies(
         cautions.append(
             f"The estimated w is so large that the prior itself selects {_largest(space)}, "
             "although some have little support of their own. Type II maximum likelihood "
-            "often does this on pure noise, so do not read these inclusion probabilities "
+            "does this even on pure noise, so do not read these inclusion probabilities "
             f"as evidence. Refit with {_remedy(space)}."
         )
     k = len(space.columns(best))

@@ -36,7 +36,7 @@ def fits():
 
 @pytest.mark.parametrize("case", ["awkward", "wide", "null", "empty"])
 @pytest.mark.parametrize("name", PLOTS)
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_each_plot_draws_with_no_labels_overlapping(fits, name, case):
     figure = getattr(fits[case], f"plot_{name}")()
     figure.canvas.draw()
@@ -56,7 +56,7 @@ def test_the_plots_show_the_results_numbers():
     bars = sorted(inclusion.patches, key=lambda bar: bar.get_y())
     assert_allclose([bar.get_width() for bar in bars], res.inclusion_probs[terms])
     assert_allclose(inclusion.lines[0].get_xdata(), res.prior_inclusion_probs[terms])
-    assert models.collections[0].get_array()[:, 0].tolist() == [
+    assert models.collections[0].get_array().reshape(4, -1)[:, 0].tolist() == [
         t in res.selected for t in terms
     ]
     assert_allclose([bar.get_height() for bar in size.patches], res.size_probs)

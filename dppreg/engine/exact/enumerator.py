@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any, TypeVar
 
 import numpy as np
@@ -172,11 +172,16 @@ def each_span(
     cost *= 1.0 if tree.kernel is None or tree.data is None else 1.4
     count = max(1, round(cost))
     if plan.n_tasks(count) > 1:
-        # Once it has freed a block this large, glibc keeps smaller ones for reuse.
-        # Otherwise every batch's work space is paged in afresh.
-        np.empty(2**21)
+        _keep_freed_memory()
     tasks = ((tree, argument, span) for span in plan.spans(count))
     return runner.map(task, tasks, plan.n_tasks(count), cost * plan.seconds)
+
+
+@cache
+def _keep_freed_memory() -> None:
+    # Once it has freed a block this large, glibc keeps smaller ones for reuse.
+    # Otherwise every batch's work space is paged in afresh.
+    np.empty(2**21)
 
 
 def tally(tree: Tree, score: Scoring, count: int, runner: Runner) -> Tally:
