@@ -89,6 +89,7 @@ def peer(name):
     fit, probs, slopes = PEERS[name]
     return run_r(f"""
         suppressMessages(library({name})); d <- read.csv("{OZONE.as_posix()}")[, 1:21]
+        options(digits = 15)  # BayesVarSel passes the data to C as text
         seconds <- system.time(capture.output(f <- {fit}))[["elapsed"]]
         say <- function(name, x) cat(name, format(x, digits = 15), "\\n")
         say("seconds", seconds); say("probs", {probs}); say("slopes", as.numeric({slopes}))

@@ -138,7 +138,7 @@ def _run_for(chains: Chains, density: Density, steps: int) -> Trace:
 def _run_until_precise(chains: Chains, density: Density, inherited: Floats) -> Trace:
     least = max(_LEAST_SWEEPS, 4 * chains.sweeps_to_see_all)
     trace = chains.start(
-        density, chains.sweeps_in(0.5, least, max(least, 2048)), _batches(chains)
+        density, chains.sweeps_in(0.5, least, max(least, 8192)), _batches(chains)
     )
     while True:
         batches = trace.chances, trace.batch_length, trace.sweeps
