@@ -126,8 +126,8 @@ def test_the_bar_shows_only_when_asked_or_watched(capsys):
 
 
 def test_memory_does_not_grow_with_the_models():
-    data, peaks = frame(*collinear(np.random.default_rng(0), 80, 30)), []
-    for p in (24, 28, 30):
+    data, peaks = frame(*collinear(np.random.default_rng(0), 80, 31)), []
+    for p in (24, 29, 31):  # a warm-up, then two sizes whose batches are full
         tracemalloc.start()
         dppselect(
             "y ~ .", data.iloc[:, : p + 1], "bernoulli", g=80, w=0.5, sigma2=1, n_jobs=1
