@@ -305,3 +305,11 @@ def test_a_uniform_w_under_a_tight_limit_earns_a_note():
     res = dppselect("y ~ .", data, "bernoulli", g=40, w="uniform", max_size=2)
     assert res.prior_inclusion_probs.sum() > 1.6
     assert any("fix w at a small value" in note for note in res.notes)
+
+
+@pytest.mark.parametrize(
+    "subset", ["flag %in% c(1)", "k %in% c(TRUE)", "k %in% c('1')"]
+)
+def test_in_matches_true_with_one_as_r_does(subset):
+    data = HALD.assign(flag=HALD.index < 9, k=(HALD.index < 9) * 1)
+    assert quietly("y ~ x1", data, subset=subset).nobs == 9

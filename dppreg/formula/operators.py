@@ -201,7 +201,10 @@ def _among(left: Any, right: Any) -> pd.Series:
     factor = as_factor(left)
     right = plain(right)
     many = np.iterable(right) and not isinstance(right, str)
-    # R compares as text when the types differ.
-    wanted = {str(as_level(value)) for value in (right if many else [right])}
-    found = np.array([str(level) in wanted for level in factor.levels] + [False])
+    wanted = [as_level(value) for value in (right if many else [right])]
+    levels = list(factor.levels)
+    # R compares as text if either side is text, and otherwise TRUE equals 1.
+    if any(isinstance(value, str) for value in (*wanted, *levels)):
+        wanted, levels = list(map(str, wanted)), list(map(str, levels))
+    found = np.array([level in wanted for level in levels] + [False])
     return logical(found[factor.codes], factor.codes < 0)

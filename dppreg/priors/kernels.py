@@ -7,6 +7,9 @@ import numpy as np
 
 from dppreg._types import Floats, Ints
 
+#: Stands for the limit of alpha from above, where that differs from alpha = 0.
+JUST_ABOVE_ZERO = 1e-7
+
 
 @dataclass(frozen=True, eq=False)
 class Correlation:
@@ -143,7 +146,7 @@ class Geometric(Kernel):
     def grid(self) -> Floats:
         values, vectors = self.correlation.spectrum
         # For a singular R the prior jumps at zero: R ** 0+ is a projection, not I.
-        jump = [1e-7] if len(values) < vectors.shape[1] else []
+        jump = [JUST_ABOVE_ZERO] if len(values) < vectors.shape[1] else []
         return np.array([0, *jump, 0.1, 0.25, 0.5, 0.8, 1.2, 1.7, 2.3, 3])
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from dppreg._optional import require
+from dppreg.priors.kernels import JUST_ABOVE_ZERO
 from dppreg.report.wording import ESTIMATORS, leading_terms, model_probability, rest_of
 from dppreg.settings import check_count
 
@@ -161,7 +162,7 @@ def evidence(res: "DPPResults", ax: "Axes | None") -> "Figure":
     shapes, logs = res._profile()
     ax = _axes(ax, 5.6, 3.6)
     # For a singular R the evidence jumps at alpha = 0, which is then a lone point.
-    jump = int(shapes[1] < 1e-6)
+    jump = int(shapes[1] <= JUST_ABOVE_ZERO)
     ax.plot(shapes[jump:], logs[jump:], color=_BLUE)
     ax.plot(shapes[:jump], logs[:jump], "o", color=_BLUE, ms=4)
     status = res._facts.statuses[names[0]]

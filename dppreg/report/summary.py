@@ -189,10 +189,10 @@ def _models(res: "DPPResults", top: int) -> Table:
         ]
         for model in models.itertuples()
     ]
-    mass = models.post_prob.sum()
+    mass = models.post_prob.sum(skipna=False)
     caption = (
         f"These hold {100 * mass:.3g}% of the posterior probability."
-        if len(rows) > 1
+        if len(rows) > 1 and not math.isnan(mass)
         else ""
     )
     return Table(

@@ -10,6 +10,7 @@ from dppreg.engine.mixture import residual_sums
 from dppreg.engine.posterior import Posterior
 from dppreg.engine.problem import DEPENDENT, triangle
 from dppreg.formula import Design
+from dppreg.priors.kernels import JUST_ABOVE_ZERO
 from dppreg.priors.space import Model, ModelSpace
 from dppreg.settings import Request
 
@@ -20,6 +21,8 @@ _BOUNDS = {
     ("theta", 0.0): "lower bound, 0: the fit is that of the Bernoulli prior",
     ("theta", 1.0): "upper bound, 1: the fit is that of the DPP prior",
     ("alpha", 0.0): "lower bound, 0: the fit is that of the Bernoulli prior",
+    ("alpha", JUST_ABOVE_ZERO): "lower bound, just above 0, where the prior jumps "
+    "because the correlation matrix is singular",
     ("alpha", 3.0): "upper bound, 3",
 }
 
@@ -27,6 +30,12 @@ _BOUNDS = {
 def listed(names: Sequence[str], most: int = 6) -> str:
     rest = f" and {len(names) - most} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest
+
+
+def _bound(name: str, shape: float | None) -> str | None:
+    """Words for the bound that a shape is on, if any."""
+    near_jump = shape and shape < 10 * JUST_ABOVE_ZERO
+    return _BOUNDS.get((name, JUST_ABOVE_ZERO if near_jump else shape or 0.0))
 
 
 def statuses(request: Request, posterior: Posterior) -> dict[str, str]:
@@ -42,7 +51,7 @@ def statuses(request: Request, posterior: Posterior) -> dict[str, str]:
             and (name != "g" or not fitted.hyper.g)
         ):
             words[name] = "not identified"
-        elif name in fitted.at_limit or (name, fitted.hyper.shape) in _BOUNDS:
+        elif name in fitted.at_limit or _bound(name, fitted.hyper.shape):
             words[name] = "estimated, on a bound"
         else:
             words[name] = "estimated"
@@ -61,7 +70,7 @@ def fit_notes(
             f"The hyperparameters were estimated from the subsets of the first {screen} "
             "terms that least angle regression entered."
         )
-    bound = _BOUNDS.get((request.shape_name, fitted.hyper.shape or 0.0))
+    bound = _bound(request.shape_name, fitted.hyper.shape)
     if not space.spare_terms:
         remarks.append("Only one model is allowed, so there is nothing to select.")
     elif request.shape is None and bound and not fitted.unidentified:
@@ -193,6 +202,8 @@ def _unsettled_sampler(design: Design, posterior: Posterior) -> list[str]:
         return []
     from dppreg.engine.sampler import MCSE_TARGET
 
+    if np.isnan(sampling.mcse).any() or np.isnan(sampling.rhat).all():
+        return ["The sampler stopped too soon even to judge its errors; raise steps."]
     worst = int(np.argmax(sampling.mcse))
     return [
         "The sampler stopped before its errors were small. The largest Monte Carlo "

@@ -18,6 +18,7 @@ from dppreg.engine.sampler.models import Models
 from dppreg.engine.sampler.sample import GROUPS, Sample
 from dppreg.engine.sampler.search import Search
 from dppreg.engine.sampler.surface import Surface, as_points, maximise, number, shape_of
+from dppreg.priors.kernels import JUST_ABOVE_ZERO
 from dppreg.priors.normaliser import log_w_range
 
 #: Nominal seconds for this stage.
@@ -112,7 +113,8 @@ def fit_smallest(bench: Bench, request: Hyper) -> tuple[Fitted, float]:
 def _is_full(surface: Surface, best: Maximum) -> bool:
     """Whether the model of all terms has probability one, whatever the shape."""
     space = surface.sample.bench.targets.problem.space
-    return "w" in best.at_limit and space.spare_terms == len(space.optional)
+    # It must have been drawn: it may be forbidden, or have dependent columns.
+    return "w" in best.at_limit and surface.sample.models.sizes.max() == space.n_terms
 
 
 def _full_at_zero(
@@ -125,9 +127,18 @@ def _full_at_zero(
     return replace(hyper, shape=0.0, w=float(np.exp(high + margin))), best
 
 
+def _grid(surface: Surface, shape: float) -> Floats:
+    """The grid, less zero if the prior jumps between there and this shape.
+
+    Draws from above the jump lack the dependent models that count below it.
+    """
+    grid = surface.sample.bench.targets.problem.kernel.grid()
+    return grid[1:] if shape > 0 and JUST_ABOVE_ZERO in grid else grid
+
+
 def _bracket(surface: Surface, shape: float) -> tuple[float, float]:
     """The shapes on either side, about a grid step away."""
-    grid = surface.sample.bench.targets.problem.kernel.grid()
+    grid = _grid(surface, shape)
     places = np.arange(len(grid))
     left, right = np.interp(
         np.interp(shape, grid, places) + np.array([-1, 1]), places, grid
@@ -156,7 +167,7 @@ def _fit(surface: Surface, request: Hyper) -> tuple[Hyper, Maximum, bool]:
     minimize_scalar(loss, bounds=(left, right), method="bounded", options=options)
     least = min(map(loss, [left, right, *found]))
     shape = next(s for s in [left, right, *found] if loss(s) <= least + _LEVEL)
-    bounds = surface.sample.bench.targets.problem.kernel.grid()[[0, -1]]
+    bounds = _grid(surface, here)[[0, -1]]
     return *found[shape], left < shape < right or shape in bounds
 
 

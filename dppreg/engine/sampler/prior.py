@@ -62,6 +62,7 @@ class Normaliser:
     _sample: Sample | None = None
     #: The chains sample models of up to this many optional terms.
     _reach: int = 0
+    _first_sweeps: int = 0
 
     @cached_property
     def is_sampled(self) -> bool:
@@ -114,11 +115,14 @@ class Normaliser:
         self._reach = min(reach + reach // 4, space.spare_terms, _FURTHEST)
         self._flatten(shape, log_c)
 
-    def improve(self, factor: float) -> None:
-        """Make the trace this many times as long."""
-        if self._trace is not None and self._sample is not None:
-            self._chains.extend(self._trace, int((factor - 1) * self._trace.sweeps))
-            self._keep(self._trace, self._sample.shape, self._sample.log_a)
+    def improve(self, length: float) -> None:
+        """Make the trace at least this many times as long as it was at first."""
+        trace, sample = self._trace, self._sample
+        if trace is not None and sample is not None:
+            more = int(length * self._first_sweeps) - trace.sweeps
+            if more > 0:
+                self._chains.extend(trace, more)
+                self._keep(trace, sample.shape, sample.log_a)
 
     def _closed_form(self, shape: float) -> Floats | None:
         if shape not in self._closed:
@@ -160,8 +164,8 @@ class Normaliser:
             steps = (ratios[:reach] + np.diff(flat[: reach + 1]))[known]
             if complete and np.ptp(np.append(0.0, np.cumsum(steps))) < 2:
                 break
-        sweeps = chains.sweeps_in(_STAGE_SECONDS, 4 * reach + 8, 600)
-        self._keep(chains.start(density, sweeps), shape, log_a)
+        self._first_sweeps = chains.sweeps_in(_STAGE_SECONDS, 4 * reach + 8, 600)
+        self._keep(chains.start(density, self._first_sweeps), shape, log_a)
 
     def _keep(self, trace: Trace, shape: float, log_a: Floats) -> None:
         self._trace = trace

@@ -91,7 +91,7 @@ class Search:
 
     def visit(self, hyper: Hyper) -> None:
         """Move the chains to these hyperparameters and draw a small sample."""
-        chains, shape = self.chains, shape_of(hyper)
+        chains, shape, self._length = self.chains, shape_of(hyper), 1.0
         self.normaliser.prepare(shape, self._largest(hyper))
         log_a = self.normaliser.log_a(hyper)
         chains.drop_impossible(shape, log_a)
@@ -106,7 +106,9 @@ class Search:
         """Make the last visit's sample, and the prior's, this many times as long."""
         old = self.surface.sample
         self.chains.extend(self.trace, int((factor - 1) * self.trace.sweeps))
-        self.normaliser.improve(factor)
+        # The prior's trace can outlive a visit, so factors must not compound there.
+        self._length *= factor
+        self.normaliser.improve(self._length)
         self._look(
             Sample.of(
                 self.bench, self.trace, most_models, old.shape, old.log_a, old.hyper

@@ -55,10 +55,6 @@ class Surface:
         assert self.sample.hyper is not None
         return self.sample.hyper
 
-    @property
-    def mean_size(self) -> float:
-        return float(np.exp(self.sample.log_weights()) @ self.sample.models.sizes)
-
     def _log_ratios(self, hyper: Hyper, leave_out: int | None = None) -> Floats:
         log_a = self.normaliser.log_a(hyper, leave_out)
         return self.sample.log_density(shape_of(hyper), log_a, hyper) - self.sample.logs

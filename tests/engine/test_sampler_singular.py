@@ -1,0 +1,59 @@
+"""The sampler on small designs with a dependent column and an estimated normaliser."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from checks import quietly
+from numpy.testing import assert_allclose
+
+from dppreg import datasets
+from dppreg.engine.sampler import prior
+
+FORMULA = "y ~ a * f + b + c + u"
+
+
+def dependent(seed):
+    rng = np.random.default_rng(seed)
+    n = int(rng.choice([6, 10, 25, 80]))
+    data = pd.DataFrame(rng.normal(size=(n, 6)), columns=list("abcdeh"))
+    data["b"] = data.a + rng.choice([0.01, 0.3, 1]) * data.b
+    y = rng.choice([0, 0.5, 3]) * (data.a - data.c) + rng.normal(size=n)
+    return data.assign(f=np.resize(list("xyz"), n), u=data.a + data.c, y=y)
+
+
+def test_the_priors_trace_does_not_compound_over_close_maxima(monkeypatch):
+    keep = prior.Normaliser._keep
+
+    def bounded(self, trace, *rest):
+        assert trace.sweeps < 150_000
+        keep(self, trace, *rest)
+
+    monkeypatch.setattr(prior.Normaliser, "_keep", bounded)
+    res = quietly(FORMULA, dependent(9), "dpp", method="mcmc", random_state=0)
+    exact = quietly(FORMULA, dependent(9), "dpp")
+    assert_allclose(res.inclusion_probs, exact.inclusion_probs, atol=0.02)
+
+
+def test_a_maximum_just_above_the_jump_in_alpha():
+    exact, res = (
+        quietly(FORMULA, dependent(78), "gdpp", w="uniform", method=m, random_state=0)
+        for m in ("exact", "mcmc")
+    )
+    alpha = res.hyperparams["alpha"]
+    there = quietly(FORMULA, dependent(78), "gdpp", w="uniform", alpha=alpha)
+    assert there.log_evidence == pytest.approx(exact.log_evidence, abs=0.05)
+    assert_allclose(res.inclusion_probs, exact.inclusion_probs, atol=0.02)
+    assert any("just above 0" in note for note in exact.notes)
+
+
+def test_a_single_step_invents_no_number():
+    options = {"method": "mcmc", "chains": 1, "steps": 1, "random_state": 0}
+    text = str(quietly("y ~ .", datasets.load_hald(), **options).summary())
+    assert "These hold" not in text and "nan" not in text and "too soon" in text
+
+
+def test_an_unbounded_w_keeps_its_theta_when_the_full_model_is_dependent():
+    res = quietly(FORMULA, dependent(119), method="mcmc", random_state=0)
+    there = quietly(FORMULA, dependent(119), **res.hyperparams)
+    best = quietly(FORMULA, dependent(119)).log_evidence
+    assert there.log_evidence == pytest.approx(best, abs=0.05)
