@@ -36,7 +36,8 @@ def fits():
 
 @pytest.mark.parametrize("case", ["awkward", "wide", "null", "empty"])
 @pytest.mark.parametrize("name", PLOTS)
-@pytest.mark.filterwarnings("error::UserWarning")
+# Matplotlib 3.7 calls pyparsing by names that it has since deprecated.
+@pytest.mark.filterwarnings("error::UserWarning", "ignore:.* deprecated - use")
 def test_each_plot_draws_with_no_labels_overlapping(fits, name, case):
     figure = getattr(fits[case], f"plot_{name}")()
     figure.canvas.draw()
