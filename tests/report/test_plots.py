@@ -37,7 +37,7 @@ def fits():
 @pytest.mark.parametrize("case", ["awkward", "wide", "null", "empty"])
 @pytest.mark.parametrize("name", PLOTS)
 # Matplotlib 3.7 calls pyparsing by names that it has since deprecated.
-@pytest.mark.filterwarnings("error::UserWarning", "ignore:.* deprecated - use")
+@pytest.mark.filterwarnings("error::UserWarning", "ignore:.* deprecated")
 def test_each_plot_draws_with_no_labels_overlapping(fits, name, case):
     figure = getattr(fits[case], f"plot_{name}")()
     figure.canvas.draw()
