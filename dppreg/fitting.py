@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dppreg._types import Floats
-from dppreg.engine.exact import Enumerator, NoModelError, Search, fit_exact
+from dppreg.engine.exact import Enumerator, ExactPosterior, Search, fit_exact
 from dppreg.engine.hyper import Hyper
 from dppreg.engine.posterior import Posterior
 from dppreg.engine.problem import Problem, problems
@@ -26,12 +26,12 @@ _AUTO_SECONDS = 20.0
 class Method:
     """How a posterior is to be computed."""
 
-    name: str = "exact"
-    screen: int | None = None
-    max_hours: float = 24.0
-    chains: int | None = None
-    steps: int | None = None
-    random_state: Any = None
+    name: str
+    screen: int | None
+    max_hours: float
+    chains: int | None
+    steps: int | None
+    random_state: Any
 
 
 def check_method(
@@ -101,21 +101,11 @@ def fit(
         )
     enumerator = enumerator_for(problem, request, method.screen)
     seconds = math.inf if method.name == "mcmc" else enumerator.seconds(hyper)
-    try:
-        if method.name == "exact" or seconds <= _AUTO_SECONDS:
-            refuse_if_endless(problem.space, seconds, method.max_hours, runner)
-            with runner.watch(seconds):
-                return fit_exact(problem, hyper, runner, enumerator)
-        return _sample(problem, hyper, enumerator, method, runner)
-    except NoModelError:
-        raise no_model_error() from None
-
-
-def no_model_error() -> ValueError:
-    return ValueError(
-        "The terms in `always` are linearly dependent, so every model is; take a "
-        "redundant one out of `always`."
-    )
+    if method.name == "exact" or seconds <= _AUTO_SECONDS:
+        refuse_if_endless(problem.space, seconds, method.max_hours, runner)
+        with runner.watch(seconds):
+            return fit_exact(problem, hyper, runner, enumerator)
+    return _sample(problem, hyper, enumerator, method, runner)
 
 
 def _sample(
@@ -125,7 +115,6 @@ def _sample(
     method: Method,
     runner: Runner,
 ) -> Posterior:
-    from dppreg.engine.exact import ExactPosterior
     from dppreg.engine.sampler import fit_sampled
 
     screened = None

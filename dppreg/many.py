@@ -10,13 +10,12 @@ import numpy as np
 import pandas as pd
 
 from dppreg._types import DPPWarning, Floats
-from dppreg.engine.exact import NoModelError, fit_exact
+from dppreg.engine.exact import fit_exact
 from dppreg.engine.problem import Problem
 from dppreg.engine.tasks import Runner
 from dppreg.fitting import (
     check_runner,
     enumerator_for,
-    no_model_error,
     reduce_design,
     refuse_if_endless,
 )
@@ -182,12 +181,8 @@ def _fit_batch(problems: list[Problem], request: Request) -> list[tuple[Any, ...
     rows = []
     for problem in problems:
         data = problem.data
-        try:
-            posterior = fit_exact(
-                problem, request.for_engine(data.y_scale), runner, enumerator
-            )
-        except NoModelError:
-            raise no_model_error() from None
+        hyper = request.for_engine(data.y_scale)
+        posterior = fit_exact(problem, hyper, runner, enumerator)
         (model,), _ = posterior.top(1)
         rows.append(
             (

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from dppreg.formula.wording import counted
 from dppreg.report.document import Summary, Table
 from dppreg.report.wording import (
     ESTIMATORS,
     MISSING,
     PRIORS,
-    count,
     leading_terms,
     model_probability,
     number,
@@ -68,7 +68,7 @@ def _overview(res: "DPPResults") -> list[list[str]]:
     if facts.n_missing:
         rows += f" ({facts.n_missing:,} dropped for missing values)"
     models = _model_count(facts.log_models, facts.counted)
-    models += f" from {count(len(facts.columns), 'term')}"
+    models += f" from {counted(len(facts.columns), 'term')}"
     if facts.max_size is not None:
         models += f", at most {facts.max_size} in each"
     if facts.always:
@@ -80,7 +80,7 @@ def _overview(res: "DPPResults") -> list[list[str]]:
         method = "sampled (mcmc), which found all the probability on one model"
     else:
         method = (
-            f"sampled (mcmc): {count(facts.chains, 'chain')} of {count(facts.steps, 'step')}; "
+            f"sampled (mcmc): {counted(facts.chains, 'chain')} of {counted(facts.steps, 'step')}; "
             "inclusion probabilities have Monte Carlo error at most "
             f"{_largest(diagnostics.mcse, '.2g')} "
             f"and R-hat at most {_largest(diagnostics.rhat, '.3f')}"
@@ -106,9 +106,9 @@ def _largest(values: pd.Series, style: str) -> str:
     return MISSING if values.isna().all() else format(values.max(), style)
 
 
-def _model_count(log_count: float, counted: bool) -> str:
+def _model_count(log_count: float, exact: bool) -> str:
     digits = log_count / math.log(10)
-    if counted and digits < 11:
+    if exact and digits < 11:
         return f"{round(math.exp(log_count)):,}"
     if digits < 7:
         return f"about {float(f'{10**digits:.2g}'):,.0f}"

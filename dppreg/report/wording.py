@@ -5,6 +5,8 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+from dppreg.formula.wording import counted
+
 PRIORS = {"bernoulli": "Bernoulli", "dpp": "DPP", "ldpp": "LDPP", "gdpp": "GDPP"}
 ESTIMATORS = {
     "selected": "most probable model",
@@ -43,10 +45,6 @@ def model_probability(value: float) -> str:
     return f"{value:.1e}" if 0 < value < 0.001 else f"{value:.4f}"
 
 
-def count(amount: int, noun: str) -> str:
-    return f"{amount:,} {noun}{'s' * (amount != 1)}"
-
-
 def leading_terms(probs: pd.Series, first: Sequence[str], most: int) -> list[str]:
     """`first` and then the most probable terms, up to `most`, in formula order.
 
@@ -65,5 +63,5 @@ def rest_of(probs: pd.Series, shown: Sequence[str]) -> str:
     if rest.empty:
         return ""
     bound = math.ceil(1000 * rest.max()) / 1000
-    more = count(len(rest), "more term")
+    more = counted(len(rest), "more term")
     return f"{more} not shown, with inclusion probability at most {bound:.3f}."

@@ -22,14 +22,8 @@ __all__ = [
 
 
 def fit_exact(
-    problem: Problem,
-    request: Hyper,
-    runner: Runner,
-    enumerator: Enumerator | None = None,
+    problem: Problem, request: Hyper, runner: Runner, enumerator: Enumerator
 ) -> ExactPosterior:
     """Estimate what `request` leaves free, and sum over every allowed model."""
-    if enumerator is None:
-        space, rows = problem.space, len(problem.data.y)
-        enumerator = Enumerator(space, problem.kernel, rows, request.shape, space)
     fitted = Search(enumerator, problem, request, runner).run()
     return ExactPosterior(enumerator, problem, fitted, runner)

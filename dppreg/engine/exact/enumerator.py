@@ -27,6 +27,8 @@ MOST_LISTED = 2**15
 #: About how many passes the search for a shape makes beyond its grid.
 _REFINING_PASSES = 12
 _CACHED_SHAPES = 48
+#: The cost of a pass with a kernel, over that of one without.
+KERNEL_COST = 1.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +98,7 @@ class Enumerator:
     def seconds(self, request: Hyper) -> float:
         """The nominal cost of a fit, on one core."""
         typical = self.kernel.matrix(float(self.grid[len(self.grid) // 2]))
-        weight = 1.0 if typical.is_identity else 1.4
+        weight = 1.0 if typical.is_identity else KERNEL_COST
         summed = closed_form(self.space, typical) is None
         prior = summed * self.plan.seconds
         seconds = weight * self.plan.seconds + prior
@@ -169,7 +171,7 @@ def each_span(
 ) -> Iterator[Result]:
     """Run a pass: task(tree, argument, span) for each span, `cost` times the tally's."""
     plan = tree.plan
-    cost *= 1.0 if tree.kernel is None or tree.data is None else 1.4
+    cost *= 1.0 if tree.kernel is None or tree.data is None else KERNEL_COST
     count = max(1, round(cost))
     if plan.n_tasks(count) > 1:
         _keep_freed_memory()

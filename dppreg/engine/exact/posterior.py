@@ -9,7 +9,13 @@ import numpy as np
 
 from dppreg._types import Floats
 from dppreg.engine.exact.averages import Averaging, average_span
-from dppreg.engine.exact.enumerator import Enumerator, each_span, inclusion_of, tally
+from dppreg.engine.exact.enumerator import (
+    KERNEL_COST,
+    Enumerator,
+    each_span,
+    inclusion_of,
+    tally,
+)
 from dppreg.engine.exact.heads import data_factor
 from dppreg.engine.exact.search import NoModelError, Search
 from dppreg.engine.exact.tails import Tree
@@ -226,7 +232,7 @@ class ExactPosterior(Posterior):
             shapes = np.append(shapes, np.linspace(shapes[0], shapes[-1], 31))
         shapes = np.unique(np.append(shapes, self._shape))
         search = Search(enumerator, self.problem, request, self._runner)
-        with self._runner.watch(1.4 * len(shapes) * enumerator.plan.seconds):
+        with self._runner.watch(KERNEL_COST * len(shapes) * enumerator.plan.seconds):
             search.find_floors()
             return shapes, np.array(
                 [search.at(s).log_evidence for s in shapes.tolist()]

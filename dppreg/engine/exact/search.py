@@ -29,6 +29,12 @@ _CONTENDER = 2.0
 class NoModelError(ValueError):
     """Every allowed model has linearly dependent columns."""
 
+    def __str__(self) -> str:
+        return (
+            "The terms in `always` are linearly dependent, so every model is; take a "
+            "redundant one out of `always`."
+        )
+
 
 @dataclass(eq=False)
 class Search:

@@ -1,8 +1,6 @@
 """A sampled fit from start to finish."""
 
 from dataclasses import replace
-from numbers import Integral
-from typing import Any
 
 import numpy as np
 
@@ -63,8 +61,7 @@ def fit_sampled(
         The length of each after warm-up. If None, they run until the errors are small
         or the budget is spent.
     """
-    count = _positive("chains", chains) or DEFAULT_CHAINS
-    steps = _positive("steps", steps)
+    count = chains or DEFAULT_CHAINS
     bench = Bench(Targets(problem), runner, np.random.default_rng(random_state))
     if _only_smallest(bench, request):
         return _certain(problem, fit_smallest(bench, request)[0], count)
@@ -95,16 +92,6 @@ def fit_sampled(
         else:
             trace = _run_for(walkers, density, steps)
         return _summarise(bench, found, trace, steps)
-
-
-def _positive(name: str, value: Any) -> int | None:
-    if value is None:
-        return None
-    if isinstance(value, bool) or not isinstance(value, Integral):
-        raise TypeError(f"{name} must be a whole number or None, not {value!r}.")
-    if value < 1:
-        raise ValueError(f"{name} must be at least 1, not {value}.")
-    return int(value)
 
 
 def _only_smallest(bench: Bench, request: Hyper) -> bool:
