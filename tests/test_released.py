@@ -1,0 +1,78 @@
+"""Programs written against 0.1.0 keep working, and what they pickled opens."""
+
+import json
+import pickle
+import zipfile
+
+import pandas as pd
+import pytest
+import released
+from checks import REFERENCE
+from numpy.testing import assert_allclose
+
+FOLDER = REFERENCE / "release_0.1.0"
+RECORD = json.loads((FOLDER / "record.json").read_text())
+
+
+def assert_same(got, wanted, rtol, where=""):
+    if isinstance(wanted, dict):
+        assert list(got) == list(wanted), where
+        for key in wanted:
+            assert_same(got[key], wanted[key], rtol, f"{where}/{key}")
+    elif isinstance(wanted, list):
+        assert len(got) == len(wanted), where
+        for one, other in zip(got, wanted, strict=True):
+            assert_same(one, other, rtol, where)
+    elif isinstance(wanted, str):
+        assert got == wanted, where
+    else:
+        assert_allclose(got, wanted, rtol=rtol, atol=1e-11, err_msg=where)
+
+
+@pytest.fixture(scope="module")
+def things():
+    return released.objects()
+
+
+def test_every_name_takes_what_it_took(things):
+    now = released.surface(things)
+    for name, before in RECORD["surface"].items():
+        assert name in now
+        if before is None:
+            continue
+        positional = [p for p in before if p[1] != "KEYWORD_ONLY"]
+        assert now[name][: len(positional)] == positional, name
+        assert all(p in now[name] for p in before), name
+        assert all(p[2] is not None for p in now[name] if p not in before), name
+
+
+@pytest.mark.parametrize("name", [name for name in released.FITS if name != "sampled"])
+def test_the_numbers_of_a_fit(name):
+    # An estimated theta or alpha is placed to about 1e-6, and all else follows it.
+    got = released.numbers(released.fit(name), released.FITS[name][1])
+    assert_same(got, RECORD["fits"][name], rtol=1e-5)
+
+
+def test_a_sampled_fit_within_its_error():
+    res, before = released.fit("sampled"), RECORD["fits"]["sampled"]
+    assert res.selected == before["selected"]
+    assert_allclose(res.params, before["best"]["params"])
+    assert_allclose(res.inclusion_probs, before["inclusion_probs"], atol=0.02)
+
+
+@pytest.mark.parametrize("name", [n for n in released.USES if n != "sampled bma"])
+def test_the_numbers_of_the_other_objects(name, things):
+    assert_same(released.USES[name](things[name]), RECORD["objects"][name], rtol=1e-5)
+
+
+@pytest.mark.skipif(
+    int(pd.__version__.split(".")[0]) < int(RECORD["pandas"].split(".")[0]),
+    reason="some hold pandas objects, which an older pandas cannot unpickle",
+)
+@pytest.mark.parametrize("name", released.USES)
+def test_pickles_open(name):
+    with zipfile.ZipFile(FOLDER / "pickles.zip") as archive:
+        thing = pickle.loads(archive.read(name))
+    again = pickle.loads(pickle.dumps(thing))
+    for one in (thing, again):
+        assert_same(released.USES[name](one), RECORD["objects"][name], rtol=1e-7)
