@@ -5,7 +5,6 @@ Start with `dppselect`.
 """
 
 from dppreg import datasets
-from dppreg._types import DPPWarning
 from dppreg._version import __version__
 from dppreg.baseline import ridge
 from dppreg.many import fit_many
@@ -13,6 +12,7 @@ from dppreg.model import DPPRegression, dppselect
 from dppreg.priors.dpp import DPP
 from dppreg.report.comparison import compare
 from dppreg.results.results import DPPResults, load
+from dppreg.support.types import DPPWarning
 
 __all__ = [
     "DPP",

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dppreg._types import DPPWarning, Floats
 from dppreg.engine.problem import Reduced
 from dppreg.engine.ridge import fit_ridge
 from dppreg.fitting import reduce_design
@@ -16,6 +15,8 @@ from dppreg.formula import Design, caller_namespace, design_from_formula
 from dppreg.priors.space import build_space
 from dppreg.results.estimates import in_data_units, param_labels, predict_rows, rows_of
 from dppreg.settings import check_flag, check_number
+from dppreg.support.types import DPPWarning, Floats
+from dppreg.support.wording import warn_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -94,6 +95,7 @@ def ridge(
         missing=missing,
         namespace=caller_namespace(1),
     )
+    warn_of(design.notes, stacklevel=2)
     width = len(design.columns)
     reduced = reduce_design(
         design, build_space([1] * width, [()] * width), "bernoulli"
@@ -101,7 +103,11 @@ def ridge(
     scale = (
         np.ones(width) if check_flag("standardize", standardize) else reduced.x_scale
     )
-    notes, n, total = list(design.notes), reduced.n, reduced.y_scale * reduced.y_scale
+    notes, n, total = (
+        list(map(str, design.notes)),
+        reduced.n,
+        reduced.y_scale * reduced.y_scale,
+    )
     if design.intercept and width >= n - 1 and sigma2 is None:
         n -= 1
         notes.append(

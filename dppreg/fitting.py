@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from dppreg._types import Floats
 from dppreg.engine.exact import Enumerator, ExactPosterior, Search, fit_exact
 from dppreg.engine.hyper import Hyper
 from dppreg.engine.posterior import Posterior
@@ -16,6 +15,7 @@ from dppreg.formula import Design
 from dppreg.priors.normaliser import closed_form
 from dppreg.priors.space import ModelSpace
 from dppreg.settings import Request, check_choice, check_count, check_number
+from dppreg.support.types import Floats
 
 #: method="auto" is exact up to this many nominal seconds of one core. The choice
 #: depends on neither the machine nor n_jobs, so a script gives one answer anywhere.

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dppreg._types import DPPWarning, Floats
 from dppreg.engine.exact import fit_exact
 from dppreg.engine.problem import Problem
 from dppreg.engine.tasks import Runner
@@ -24,6 +23,7 @@ from dppreg.results.estimates import in_data_units, param_labels
 from dppreg.results.notes import degeneracies
 from dppreg.results.results import log_evidence_of
 from dppreg.settings import Request, allowed_models, check_flag, check_request
+from dppreg.support.types import DPPWarning, Floats
 
 #: Nominal seconds of Python's own work for each pass of a fit.
 _PASS_SECONDS = 1.5e-4

@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from dppreg._types import DPPWarning
 from dppreg.engine.tasks import Runner
 from dppreg.fitting import Method, check_method, check_runner, fit, reduce_design
 from dppreg.formula import (
@@ -16,6 +15,8 @@ from dppreg.formula import (
 from dppreg.results.notes import fit_notes
 from dppreg.results.results import DPPResults
 from dppreg.settings import Request, allowed_models, check_flag, check_request
+from dppreg.support.types import DPPWarning
+from dppreg.support.wording import warn_of
 
 
 def dppselect(
@@ -221,6 +222,7 @@ def _fit_design(
     how: Method,
     runner: Runner,
 ) -> DPPResults:
+    warn_of(design.notes, stacklevel=3)
     space, notes = allowed_models(design, *limits)
     (problem,) = reduce_design(design, space, request.prior)
     posterior = fit(problem, request, how, runner)
@@ -228,5 +230,8 @@ def _fit_design(
     for caution in cautions:
         warnings.warn(caution, DPPWarning, stacklevel=3)
     return DPPResults(
-        design, request, posterior, [*cautions, *design.notes, *notes, *remarks]
+        design,
+        request,
+        posterior,
+        [*cautions, *map(str, design.notes), *notes, *remarks],
     )

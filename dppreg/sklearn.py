@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dppreg._optional import require
-from dppreg._types import Bools, Floats
 from dppreg.model import DPPRegression
 from dppreg.priors.kernels import KERNELS
 from dppreg.settings import check_choice, check_count
+from dppreg.support.optional import require
+from dppreg.support.types import Bools, Floats
 
 require("sklearn", "sklearn", "dppreg.sklearn")
 

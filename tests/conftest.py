@@ -1,3 +1,23 @@
 import os
 
+import numpy as np
+import pandas as pd
+import pytest
+
 os.environ.setdefault("MPLBACKEND", "Agg")
+
+
+@pytest.fixture
+def frame():
+    """Twenty-four rows: three measurements, a count and two crossed factors."""
+    rng = np.random.default_rng(0)
+    return pd.DataFrame(
+        {
+            "y": rng.uniform(1, 2, 24),
+            "a": rng.normal(size=24),
+            "b": rng.uniform(1, 9, 24),
+            "k": np.tile([7, 1, 11, 4], 6),
+            "f": np.tile(["hi", "lo", "mid"], 8),
+            "g": np.repeat(["u", "v"], 12),
+        }
+    )

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from dppreg._optional import require
+from dppreg.support.optional import require
 
 _URL = (
     "https://raw.githubusercontent.com/cran/SMPracticals/"

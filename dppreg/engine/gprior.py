@@ -10,8 +10,8 @@ from functools import cached_property
 
 import numpy as np
 
-from dppreg._types import Floats, Ints
 from dppreg.engine.hyper import MAX_G
+from dppreg.support.types import Floats, Ints
 
 PIECE_BITS = 4
 #: Coefficients to a piece, constant first, in the position within it, from -1/2 to 1/2.

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from dppreg._types import Floats, Ints
 from dppreg.engine.gprior import GPrior
 from dppreg.engine.hyper import Hyper
 from dppreg.engine.problem import Problem, triangle
+from dppreg.support.types import Floats, Ints
 
 #: How kernels tell the forms apart. FLAT is no likelihood, for sums over the prior.
 NORMAL, JEFFREYS, TABULATED, FLAT = range(4)

@@ -8,12 +8,12 @@ from typing import Protocol
 
 import numpy as np
 
-from dppreg._types import Floats, Ints
 from dppreg.engine.gprior import GPrior
 from dppreg.engine.likelihood import Likelihood
 from dppreg.engine.problem import Problem
 from dppreg.engine.quantiles import Components, mixture_quantiles
 from dppreg.priors.space import Model
+from dppreg.support.types import Floats, Ints
 
 #: The most numbers that one step of a batched computation holds.
 _BATCH = 2_000_000

@@ -11,14 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dppreg._jit import compiled, inlined
-from dppreg._types import Floats
-from dppreg.engine import lanes
 from dppreg.engine.gprior import GPrior
 from dppreg.engine.hyper import MAX_G, Hyper
-from dppreg.engine.lanes import exp, fill, larger, load, log, store, total
 from dppreg.engine.likelihood import FLAT, JEFFREYS, NORMAL
 from dppreg.priors.normaliser import log_w_range, size_weights
+from dppreg.support import lanes
+from dppreg.support.jit import compiled, inlined
+from dppreg.support.lanes import exp, fill, larger, load, log, store, total
+from dppreg.support.types import Floats
 
 _LOG_G_RANGE = (-25.0, float(np.log(MAX_G)))
 _LOG_SIGMA2_RANGE = (-300.0, 5.0)

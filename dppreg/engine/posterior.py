@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from dppreg._types import Floats
 from dppreg.engine.hyper import Fitted
 from dppreg.engine.likelihood import Likelihood, likelihood_at
 from dppreg.engine.mixture import Mixture, Moments
 from dppreg.engine.problem import Problem
 from dppreg.engine.tasks import Runner
 from dppreg.priors.space import Model
+from dppreg.support.types import Floats
 
 #: Log probabilities this close are equal but for rounding.
 TIE = 1e-9

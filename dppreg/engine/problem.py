@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
-from dppreg._types import Floats
 from dppreg.priors.kernels import KERNELS, Correlation, Kernel
 from dppreg.priors.space import ModelSpace
+from dppreg.support.types import Floats
 
 #: A unit column whose squared residual is below this depends on the others.
 DEPENDENT = 1e-14

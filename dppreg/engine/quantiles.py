@@ -7,8 +7,8 @@ from functools import lru_cache
 import numpy as np
 from scipy import special
 
-from dppreg._jit import compiled, inlined
-from dppreg._types import Floats, Ints
+from dppreg.support.jit import compiled, inlined
+from dppreg.support.types import Floats, Ints
 
 _PIECES = 8192
 #: The distribution function is tabulated against 3 / (3 + |z|), which lies in (0, 1].

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from dppreg._types import Floats
+from dppreg.support.types import Floats
 
 #: The search for log lambda goes this far beyond the squared singular values.
 _MARGIN = 30.0

@@ -4,8 +4,8 @@ import warnings
 
 import numpy as np
 
-from dppreg._optional import require
 from dppreg.engine.problem import DEPENDENT, Problem
+from dppreg.support.optional import require
 
 
 def first_entered(problem: Problem, count: int) -> list[int]:

@@ -6,9 +6,10 @@ and the terms are coded and cut to full rank (`matrix`). `build` runs those step
 leaves a `blueprint`, which prediction replays and `state` stores.
 """
 
-from .design import Design, NewRows, Term
-from .entry import design_from_arrays, design_from_formula
-from .scope import caller_namespace
+from dppreg.formula.arrays import design_from_arrays
+from dppreg.formula.design import Design, NewRows, Term
+from dppreg.formula.entry import design_from_formula
+from dppreg.formula.scope import caller_namespace
 
 __all__ = [
     "Design",

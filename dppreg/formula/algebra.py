@@ -12,8 +12,8 @@ from dataclasses import dataclass, field
 from itertools import combinations
 from typing import NamedTuple
 
-from .syntax import COMPARISONS, Node, spelling
-from .wording import listing
+from dppreg.formula.syntax import COMPARISONS, Node, spelling
+from dppreg.support.wording import listing
 
 # The set identifies a term, and the tuple remembers the order it was written in.
 _Terms = dict[frozenset[int], tuple[int, ...]]

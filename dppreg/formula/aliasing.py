@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .._types import Bools, Floats
+from dppreg.support.types import Bools, Floats
 
 # Differences below this share of a value's size are rounding, not information.
 ROUNDING = 8 * np.finfo(np.float64).eps

@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._types import Floats
-from .evaluate import Recipe
-from .factors import Contrast, Factor, Level, coded
-from .table import Table, as_cells, as_new_table, is_frame
-from .variables import from_column, from_recipe
-from .wording import counted, listing, row_name, shown
+from dppreg.data.newdata import as_new_table
+from dppreg.data.table import Table
+from dppreg.formula.evaluate import Recipe
+from dppreg.formula.factors import Contrast, Factor, Level, coded
+from dppreg.formula.variables import from_column, from_recipe
+from dppreg.support.types import Floats
+from dppreg.support.wording import counted, listing, row_name, shown
 
 
 class Variable(NamedTuple):
@@ -57,9 +58,13 @@ class Blueprint:
         self, newdata: Any, terms: Sequence[int]
     ) -> tuple[list[Floats], Floats | None, pd.Index]:
         """Return the columns of each of ``terms``, the offset and the row labels."""
-        table = self._table(newdata)
         codings = [self.terms[t] for t in terms]
         needed = sorted({v for c in codings for v in c.variables} | {*self.offsets})
+        variables = [self.variables[v] for v in needed]
+        read = [
+            c for v in variables for c in (v.recipe.columns if v.recipe else [v.name])
+        ]
+        table = as_new_table(newdata, self.positional, read)
         values = {v: _replayed(self.variables[v], table) for v in needed}
         blocks = []
         for coding in codings:
@@ -67,36 +72,6 @@ class Blueprint:
             check_overflow(block, coding.name, table.index)
             blocks.append(block)
         return blocks, total_offset(self.offsets, values), table.index
-
-    def _table(self, newdata: Any) -> Table:
-        names = self.positional
-        if names is None:
-            return as_new_table(newdata)
-        index = None
-        if isinstance(newdata, pd.DataFrame):
-            numbered = newdata.columns.equals(pd.RangeIndex(len(names)))
-            if not numbered or any(str(label) in names for label in newdata.columns):
-                return as_new_table(newdata)
-            index = newdata.index
-        elif isinstance(newdata, pd.Series):
-            # One row by name, unless it is the column of a one-column design.
-            worded = newdata.index.inferred_type == "string"
-            if len(names) == 1 and not (worded and names[0] in newdata.index):
-                index = newdata.index
-            elif worded or any(str(label) in names for label in newdata.index):
-                return as_new_table(newdata)
-        elif is_frame(newdata):
-            return as_new_table(newdata)
-        cells = as_cells(newdata)
-        if len(names) == 1 and cells.ndim == 1:
-            return Table(names, lambda _: cells, len(cells), index)
-        matrix = np.atleast_2d(np.asarray(cells))
-        if matrix.ndim != 2 or matrix.shape[1] != len(names):
-            raise ValueError(
-                f"newdata has shape {cells.shape}, but the fit was given "
-                f"{counted(len(names), 'column')}. Pass the same columns, in order."
-            )
-        return Table(names, lambda j: matrix[:, j], len(matrix), index)
 
 
 def term_columns(coding: Coding, variables: Sequence[Variable], values: Any) -> Floats:

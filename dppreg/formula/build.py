@@ -9,19 +9,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._types import Floats
-from .algebra import Expansion
-from .aliasing import ROUNDING, constant_columns
-from .blueprint import Blueprint, Variable, total_offset
-from .columns import check_text, is_placeholder, is_plain, kind_of, to_floats
-from .design import Design
-from .factors import Factor, resolve_contrast
-from .matrix import build_matrix
-from .rows import choose_rows
-from .syntax import backticked
-from .table import Table
-from .variables import Reading, from_numbers, read
-from .wording import counted, listing, shown
+from dppreg.data.columns import check_text, is_placeholder, is_plain, kind_of, to_floats
+from dppreg.data.table import Table
+from dppreg.formula.algebra import Expansion
+from dppreg.formula.aliasing import ROUNDING, constant_columns
+from dppreg.formula.blueprint import Blueprint, Variable, total_offset
+from dppreg.formula.design import Design
+from dppreg.formula.factors import Factor, resolve_contrast
+from dppreg.formula.matrix import build_matrix
+from dppreg.formula.rows import choose_rows
+from dppreg.formula.variables import Reading, from_numbers, read
+from dppreg.support.types import Floats
+from dppreg.support.wording import backticked, counted, listing, shown
 
 _REMEDY = "Correct the data or the formula, or leave such rows out with subset=."
 _CHUNK = 8192

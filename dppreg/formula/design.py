@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._types import Floats
-from . import state as stored
-from .algebra import Mention, expand
-from .blueprint import Blueprint, Coding
-from .syntax import parse_expression
-from .wording import suggestion
+from dppreg.data.labels import index_from_state, index_to_state
+from dppreg.formula import state as stored
+from dppreg.formula.algebra import Mention, expand
+from dppreg.formula.blueprint import Blueprint, Coding
+from dppreg.formula.syntax import parse_expression
+from dppreg.support.types import Floats
+from dppreg.support.wording import Caution, suggestion
 
 
 @dataclass(frozen=True)
@@ -79,7 +80,7 @@ class Design:
     n_missing : int
         The number of rows dropped for missing values.
     notes : tuple of str
-        Sentences on all that was dropped or retyped.
+        Sentences on all that was dropped or retyped; some are a `Caution`.
     blueprint : Blueprint
         The record that `new_rows` replays.
 
@@ -164,9 +165,10 @@ class Design:
             "formula": self.formula,
             "columns": self.columns,
             "terms": [(term.name, term.columns, term.parents) for term in self.terms],
-            "index": stored.index_to_state(self.index),
+            "index": index_to_state(self.index),
             "n_missing": self.n_missing,
-            "notes": self.notes,
+            "notes": tuple(map(str, self.notes)),
+            "cautions": [str(n) for n in self.notes if isinstance(n, Caution)],
             "blueprint": stored.blueprint_to_state(self.blueprint),
         }
 
@@ -187,9 +189,12 @@ class Design:
             formula=state["formula"],
             columns=tuple(state["columns"]),
             terms=tuple(Term(n, tuple(c), tuple(p)) for n, c, p in state["terms"]),
-            index=stored.index_from_state(state["index"]),
+            index=index_from_state(state["index"]),
             n_missing=state["n_missing"],
-            notes=tuple(state["notes"]),
+            notes=tuple(
+                Caution(note) if note in state.get("cautions", ()) else note
+                for note in state["notes"]
+            ),
             blueprint=stored.blueprint_from_state(state["blueprint"]),
         )
 

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._types import Bools
-from . import foreign, operators
-from .columns import kind_of, refuse
-from .factors import R_CONTRASTS, Memory, r_contrast
-from .functions import (
+from dppreg.data.columns import kind_of, refuse
+from dppreg.data.table import Cells, Table, as_cells
+from dppreg.formula import foreign, operators
+from dppreg.formula.factors import R_CONTRASTS, Memory, r_contrast
+from dppreg.formula.functions import (
     CONSTANTS,
     FACTOR_MAKERS,
     FUNCTIONS,
@@ -24,11 +24,12 @@ from .functions import (
     STATELESS,
     unknown_function,
 )
-from .operators import NotNumbers, by_row, from_cells, gaps
-from .scope import Captured, plain_copy
-from .syntax import Node, parse_expression
-from .table import Cells, Table, as_cells
-from .wording import FormulaError
+from dppreg.formula.operators import NotNumbers, by_row, from_cells, gaps
+from dppreg.formula.scope import Captured
+from dppreg.formula.syntax import Node, parse_expression
+from dppreg.support.plain import plain_copy
+from dppreg.support.types import Bools
+from dppreg.support.wording import FormulaError
 
 _RESERVED = ("I", "C", "offset")
 

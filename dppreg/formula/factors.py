@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._types import Floats, Ints
-from .columns import kind_of
-from .table import Cells
-from .wording import listing, shown
+from dppreg.data.columns import kind_of
+from dppreg.data.table import Cells
+from dppreg.support.types import Floats, Ints
+from dppreg.support.wording import listing, shown
 
 Level = bool | int | float | str
 Memory = dict[str, Any]

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .columns import kind_of
-from .operators import by_row, gaps, numbers, plain
+from dppreg.data.columns import kind_of
+from dppreg.formula.operators import by_row, gaps, numbers, plain
 
 # Functions that are about missing values, whose answer for a gap is therefore kept.
 HANDLE_GAPS = (

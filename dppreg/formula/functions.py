@@ -10,11 +10,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._types import Floats
-from . import factors, transforms
-from .columns import kind_of
-from .operators import by_row, from_cells, gaps, logical, numbers, on_numbers, plain
-from .wording import FormulaError, nearest
+from dppreg.data.columns import kind_of
+from dppreg.formula import factors, transforms
+from dppreg.formula.operators import (
+    by_row,
+    from_cells,
+    gaps,
+    logical,
+    numbers,
+    on_numbers,
+    plain,
+)
+from dppreg.support.types import Floats
+from dppreg.support.wording import FormulaError, nearest
 
 
 def _log(x: Any, base: Any = None) -> Any:

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._types import Bools, Floats
-from .algebra import full_codings, lower_order
-from .aliasing import aliased_columns, constant_columns
-from .blueprint import Coding, Variable, check_overflow, term_columns
-from .design import Term
-from .wording import counted, listing
+from dppreg.formula.algebra import full_codings, lower_order
+from dppreg.formula.aliasing import aliased_columns, constant_columns
+from dppreg.formula.blueprint import Coding, Variable, check_overflow, term_columns
+from dppreg.formula.design import Term
+from dppreg.support.types import Bools, Floats
+from dppreg.support.wording import counted, listing
 
 
 @dataclass(frozen=True)

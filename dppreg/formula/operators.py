@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._types import Bools, Floats
-from .columns import kind_of, to_floats
-from .factors import Factor, as_factor, as_level
-from .syntax import COMPARISONS
-from .table import Cells, as_cells
+from dppreg.data.columns import kind_of, to_floats
+from dppreg.data.table import Cells, as_cells
+from dppreg.formula.factors import Factor, as_factor, as_level
+from dppreg.formula.syntax import COMPARISONS
+from dppreg.support.types import Bools, Floats
 
 _ARITHMETIC: dict[str, Any] = {
     "+": operator.add,

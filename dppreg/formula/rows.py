@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._types import Floats, Ints
-from .algebra import Mention, mention
-from .columns import kind_of, to_floats
-from .syntax import backticked, parse_expression
-from .table import Table, as_cells
-from .variables import Reading, from_column, read
-from .wording import counted, listing, row_name, shown
+from dppreg.data.columns import kind_of, to_floats
+from dppreg.data.table import Table, as_cells
+from dppreg.formula.algebra import Mention, mention
+from dppreg.formula.syntax import parse_expression
+from dppreg.formula.variables import Reading, from_column, read
+from dppreg.support.types import Floats, Ints
+from dppreg.support.wording import backticked, counted, listing, row_name, shown
 
 
 @dataclass(frozen=True)

@@ -103,13 +103,6 @@ def spelling(text: str) -> tuple[tuple[bool, Any], ...]:
     )
 
 
-def backticked(name: str) -> str:
-    """Return a column's name as a formula must spell it."""
-    if re.fullmatch(r"[^\W\d][\w.]*", name):
-        return name
-    return "`" + name.replace("\\", "\\\\").replace("`", "\\`") + "`"
-
-
 def _unquote(text: str) -> str:
     return re.sub(r"\\(.)", lambda m: _ESCAPES.get(m[1], m[0]), text[1:-1])
 

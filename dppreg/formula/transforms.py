@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from .._types import Floats
-from .factors import Factor, Level, Memory, as_level, r_contrast
+from dppreg.formula.factors import Factor, Level, Memory, as_level, r_contrast
+from dppreg.support.types import Floats
 
 
 def _vector(x: Floats) -> Floats:

@@ -10,16 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._types import Bools, Floats, Ints
-from .algebra import Mention
-from .columns import kind_of, refuse, to_floats
-from .evaluate import Evaluator, Recipe
-from .factors import Factor, as_factor
-from .operators import gaps
-from .scope import Captured
-from .syntax import backticked
-from .table import Cells, Table
-from .wording import FormulaError, counted, row_name, shown
+from dppreg.data.columns import kind_of, refuse, to_floats
+from dppreg.data.table import Cells, Table
+from dppreg.formula.algebra import Mention
+from dppreg.formula.evaluate import Evaluator, Recipe
+from dppreg.formula.factors import Factor, as_factor
+from dppreg.formula.operators import gaps
+from dppreg.formula.scope import Captured
+from dppreg.support.types import Bools, Floats, Ints
+from dppreg.support.wording import FormulaError, backticked, counted, row_name, shown
 
 _PROBES = 6
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dppreg._types import Floats, Ints
+from dppreg.support.types import Floats, Ints
 
 
 class DPP:

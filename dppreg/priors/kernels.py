@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dppreg._types import Floats, Ints
+from dppreg.support.types import Floats, Ints
 
 #: Stands for the limit of alpha from above, where that differs from alpha = 0.
 JUST_ABOVE_ZERO = 1e-7

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dppreg._jit import compiled
-from dppreg._types import Floats
 from dppreg.priors.kernels import KernelMatrix
 from dppreg.priors.space import ModelSpace
+from dppreg.support.jit import compiled
+from dppreg.support.types import Floats
 
 
 def size_weights(log_c: Floats, w: float | str) -> Floats:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import gammaln
 
-from dppreg._types import Floats, Ints
+from dppreg.support.types import Floats, Ints
 
 #: A model: the indices of its terms, in increasing order.
 Model = tuple[int, ...]

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from dppreg._types import Floats
 from dppreg.report.document import Summary, Table
 from dppreg.report.wording import MISSING, leading_terms, number, probability, rest_of
 from dppreg.results.results import DPPResults
+from dppreg.support.types import Floats
 
 _MOST_TERMS = 40
 

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import ndtri
 
-from dppreg._optional import require
 from dppreg.priors.kernels import JUST_ABOVE_ZERO
 from dppreg.report.wording import ESTIMATORS, leading_terms, model_probability, rest_of
 from dppreg.settings import check_count
+from dppreg.support.optional import require
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

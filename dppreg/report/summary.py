@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from dppreg.formula.wording import counted
 from dppreg.report.document import Summary, Table
 from dppreg.report.wording import (
     ESTIMATORS,
@@ -18,6 +17,7 @@ from dppreg.report.wording import (
     rest_of,
 )
 from dppreg.settings import check_count
+from dppreg.support.wording import counted
 
 if TYPE_CHECKING:
     from dppreg.results.results import DPPResults

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from dppreg.formula.wording import counted
+from dppreg.support.wording import counted
 
 PRIORS = {"bernoulli": "Bernoulli", "dpp": "DPP", "ldpp": "LDPP", "gdpp": "GDPP"}
 ESTIMATORS = {

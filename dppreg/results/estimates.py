@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dppreg._types import Floats
 from dppreg.engine.mixture import Mixture, Moments
 from dppreg.engine.posterior import Posterior
 from dppreg.engine.problem import Reduced
 from dppreg.formula import Design, NewRows
 from dppreg.priors.space import Model
 from dppreg.settings import check_number
+from dppreg.support.types import Floats
 
 
 def param_labels(design: Design) -> list[str]:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from dppreg._types import Floats
+from dppreg.support.types import Floats
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,17 +8,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from dppreg._types import DPPWarning, Floats
 from dppreg.engine.mixture import least_squares
 from dppreg.engine.posterior import TIE, Posterior
 from dppreg.engine.problem import DEPENDENT
 from dppreg.formula import Design
 from dppreg.priors.space import Model
-from dppreg.results import storage
+from dppreg.results import archive, storage
 from dppreg.results.estimates import AveragedEstimates, Estimates, ModelEstimates
 from dppreg.results.facts import Facts
 from dppreg.results.notes import listed, statuses
+from dppreg.results.refit import refit
 from dppreg.settings import Request, check_choice, check_count
+from dppreg.support.types import DPPWarning, Floats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -183,28 +184,11 @@ class DPPResults(ModelEstimates):
         Its slopes are not shrunk, its p-values take no account of the selection, and
         an offset is subtracted from its response.
         """
-        from statsmodels.regression.linear_model import OLS, WLS
-
-        design = self._design
-        used = self._posterior.problem.space.columns(self._model)
-        exog = pd.DataFrame(
-            design.X[:, used], design.index, [design.columns[j] for j in used]
-        )
-        if design.intercept:
-            exog.insert(0, "Intercept", 1.0)
-        elif not len(used):
-            raise ValueError(
-                "The selected model has no terms and no intercept: there is nothing to refit."
-            )
-        y = design.y if design.offset is None else design.y - design.offset
-        endog = pd.Series(y, design.index, name=design.response, copy=True)
-        if design.weights is None:
-            return OLS(endog, exog).fit()
-        return WLS(endog, exog, design.weights.copy()).fit()
+        return refit(self._design, self._model)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result, with the data that it was fitted to, for `dppreg.load`."""
-        storage.write(path, self.__getstate__())
+        archive.write(path, self.__getstate__())
 
     def summary(
         self,
@@ -337,4 +321,4 @@ def load(path: str | os.PathLike[str]) -> DPPResults:
 
     Like a formula, a saved result can run code: load only files that you trust.
     """
-    return DPPResults(*storage.from_state(storage.read(path)))
+    return DPPResults(*storage.from_state(archive.read(path, storage.FORMAT_VERSION)))

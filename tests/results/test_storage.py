@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 
 import dppreg
 from dppreg import datasets, dppselect
-from dppreg.results import storage
+from dppreg.results import archive
 
 CRIME = datasets.load_uscrime().assign(
     region=lambda d: np.where(d.So == 1, "south", "other")
@@ -135,7 +135,7 @@ def test_a_failed_save_leaves_the_old_file(res, tmp_path, monkeypatch):
 
     path = tmp_path / "fit"
     path.write_text("old")
-    monkeypatch.setattr(storage.os, "fsync", fail)
+    monkeypatch.setattr(archive.os, "fsync", fail)
     with pytest.raises(OSError, match="disk full"):
         res.save(path)
     assert path.read_text() == "old" and os.listdir(tmp_path) == ["fit"]

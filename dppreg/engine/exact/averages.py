@@ -15,14 +15,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dppreg._jit import compiled, inlined
-from dppreg._types import Floats, Ints
-from dppreg.engine import lanes
 from dppreg.engine.exact.plan import Span
 from dppreg.engine.exact.tails import Batch, Tree
 from dppreg.engine.exact.weights import Scoring, look_up, weigh, weight_space
-from dppreg.engine.lanes import exp, fill, if_above, load, store
 from dppreg.engine.likelihood import NORMAL, TABULATED
+from dppreg.support import lanes
+from dppreg.support.jit import compiled, inlined
+from dppreg.support.lanes import exp, fill, if_above, load, store
+from dppreg.support.types import Floats, Ints
 
 # A subtree's sums: its probability; that times sigma^2, and times s sigma^2; the
 # sum of v; and the scatter of v about its mean, as a square.

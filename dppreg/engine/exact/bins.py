@@ -12,14 +12,14 @@ from functools import cached_property
 
 import numpy as np
 
-from dppreg._jit import compiled
-from dppreg._types import Floats, Ints
-from dppreg.engine import lanes
 from dppreg.engine.exact.plan import Plan, Span
 from dppreg.engine.exact.tails import Batch, Tree, expand_block, kernel_det
 from dppreg.engine.gprior import NODES, TO_COEFFICIENTS
-from dppreg.engine.lanes import exp, if_above, larger, load, store
 from dppreg.engine.optimise import Points
+from dppreg.support import lanes
+from dppreg.support.jit import compiled
+from dppreg.support.lanes import exp, if_above, larger, load, store
+from dppreg.support.types import Floats, Ints
 
 #: Bins to an octave are 2**bits.
 COARSE, FINE = 3, 7

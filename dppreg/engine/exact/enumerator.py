@@ -7,8 +7,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from dppreg._types import Floats, Ints
-from dppreg.engine import lanes
 from dppreg.engine.exact.heads import Factor, kernel_factor, reduce_heads
 from dppreg.engine.exact.plan import Plan, Span, make_plan
 from dppreg.engine.exact.tails import Tree
@@ -19,6 +17,8 @@ from dppreg.engine.tasks import Runner
 from dppreg.priors.kernels import Kernel, KernelMatrix
 from dppreg.priors.normaliser import closed_form
 from dppreg.priors.space import ModelSpace
+from dppreg.support import lanes
+from dppreg.support.types import Floats, Ints
 
 Result = TypeVar("Result")
 

@@ -17,12 +17,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dppreg._jit import compiled
-from dppreg._types import Floats, Ints
-from dppreg.engine import lanes
 from dppreg.engine.exact.plan import Plan, centred_logs
 from dppreg.engine.problem import DEPENDENT, Reduced, triangle
 from dppreg.priors.kernels import KernelMatrix
+from dppreg.support import lanes
+from dppreg.support.jit import compiled
+from dppreg.support.types import Floats, Ints
 
 #: Added to sums of squares, so that a zero column needs no branch.
 TINY = 1e-300

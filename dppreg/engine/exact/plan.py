@@ -12,10 +12,10 @@ from functools import cached_property
 
 import numpy as np
 
-from dppreg._jit import compiled
-from dppreg._types import Bools, Floats, Ints
 from dppreg.priors.kernels import KernelMatrix
 from dppreg.priors.space import Model, ModelSpace
+from dppreg.support.jit import compiled
+from dppreg.support.types import Bools, Floats, Ints
 
 _LONGEST_TAIL = 11
 #: Nominal seconds of one core for a model in a tail, in a pass without a kernel.

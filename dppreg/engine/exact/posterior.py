@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from dppreg._types import Floats
 from dppreg.engine.exact.averages import Averaging, average_span
 from dppreg.engine.exact.enumerator import (
     KERNEL_COST,
@@ -30,6 +29,7 @@ from dppreg.engine.problem import Problem
 from dppreg.engine.tasks import Runner
 from dppreg.priors.normaliser import size_weights
 from dppreg.priors.space import Model
+from dppreg.support.types import Floats
 
 #: Up to this many models, mixture quantiles use them all.
 _MOST_DRAWN = 2**16

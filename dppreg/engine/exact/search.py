@@ -5,8 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from dppreg._types import Floats
-from dppreg.engine import lanes
 from dppreg.engine.exact.bins import COARSE, FINE, Binning, bin_span, model_classes
 from dppreg.engine.exact.enumerator import Enumerator, each_span
 from dppreg.engine.exact.heads import Factor, data_factor, kernel_factor, reduce_heads
@@ -17,6 +15,8 @@ from dppreg.engine.optimise import Maximum, Objective, Points
 from dppreg.engine.problem import Problem
 from dppreg.engine.tasks import Runner
 from dppreg.priors.normaliser import size_weights
+from dppreg.support import lanes
+from dppreg.support.types import Floats
 
 #: The relative error of the condensed evidence that we hold ourselves to.
 BINNING_TOLERANCE = 1e-9

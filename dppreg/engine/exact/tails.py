@@ -14,13 +14,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dppreg._jit import compiled, inlined
-from dppreg._types import Floats, Ints
-from dppreg.engine import lanes
 from dppreg.engine.exact.heads import TINY, Factor, reduce_heads
 from dppreg.engine.exact.plan import Plan, Span
-from dppreg.engine.lanes import Lanes, fill, if_above, larger, load, sqrt, store
 from dppreg.engine.problem import DEPENDENT
+from dppreg.support import lanes
+from dppreg.support.jit import compiled, inlined
+from dppreg.support.lanes import Lanes, fill, if_above, larger, load, sqrt, store
+from dppreg.support.types import Floats, Ints
 
 #: Groups of lanes set aside for each slot: a triangle of up to 12 columns.
 _SLOT = 78

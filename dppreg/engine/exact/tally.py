@@ -6,15 +6,15 @@ from functools import reduce
 
 import numpy as np
 
-from dppreg._jit import compiled
-from dppreg._types import Floats, Ints
-from dppreg.engine import lanes
 from dppreg.engine.exact.plan import Span
 from dppreg.engine.exact.tails import NO_BLOCKS, Batch, Tree
 from dppreg.engine.exact.weights import Scoring, weigh, weight_space
-from dppreg.engine.lanes import fill, larger, load, store
 from dppreg.engine.posterior import TIE
 from dppreg.priors.space import Model
+from dppreg.support import lanes
+from dppreg.support.jit import compiled
+from dppreg.support.lanes import fill, larger, load, store
+from dppreg.support.types import Floats, Ints
 
 # What `head_sums` gives for each head: its log scale; then, in that scale, the sum
 # and the largest of its weights, the sum for each tail term, and for each tail size.

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from dppreg._types import Floats, Ints
 from dppreg.engine.exact.plan import Span
 from dppreg.engine.exact.tails import Tree
 from dppreg.engine.exact.tally import SCALE, SUM, TERMS, head_sums, model_weights
 from dppreg.engine.exact.weights import Scoring
 from dppreg.priors.space import Model
+from dppreg.support.types import Floats, Ints
 
 #: Below this a model cannot change a quantile's last digit.
 _NEGLIGIBLE = 1e-22

@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dppreg._jit import compiled, inlined
-from dppreg._types import Floats
-from dppreg.engine import lanes
 from dppreg.engine.exact.plan import Plan
 from dppreg.engine.exact.tails import Batch, expand_block, kernel_det
 from dppreg.engine.gprior import ORDER, PIECE_BITS, GPrior
-from dppreg.engine.lanes import Lanes, exp, fill, if_above, larger, load, log, store
 from dppreg.engine.likelihood import FLAT, JEFFREYS, NORMAL, TABULATED, Likelihood
+from dppreg.support import lanes
+from dppreg.support.jit import compiled, inlined
+from dppreg.support.lanes import Lanes, exp, fill, if_above, larger, load, log, store
+from dppreg.support.types import Floats
 
 
 class Scoring(NamedTuple):

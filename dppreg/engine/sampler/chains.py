@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dppreg._types import Floats, Ints
 from dppreg.engine.sampler.layout import Density, Record, Tuning, new_walker
 from dppreg.engine.sampler.models import Models
 from dppreg.engine.sampler.sweeps import run
 from dppreg.engine.sampler.target import Targets
 from dppreg.engine.tasks import Runner
+from dppreg.support.types import Floats, Ints
 
 #: An interrupt waits for a task, so this is the longest that one runs.
 _TASK_SECONDS = 0.2

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dppreg._types import Floats
+from dppreg.support.types import Floats
 
 #: Terms to one pass, so that thousands of them need little memory.
 _CHUNK = 512

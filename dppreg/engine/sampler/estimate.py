@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dppreg._types import Floats
 from dppreg.engine.hyper import Fitted, Hyper
 from dppreg.engine.optimise import Maximum
 from dppreg.engine.sampler.chains import Bench, Chains
@@ -20,6 +19,7 @@ from dppreg.engine.sampler.search import Search
 from dppreg.engine.sampler.surface import Surface, as_points, maximise, number, shape_of
 from dppreg.priors.kernels import JUST_ABOVE_ZERO
 from dppreg.priors.normaliser import log_w_range
+from dppreg.support.types import Floats
 
 #: Nominal seconds for this stage.
 ESTIMATE_BUDGET = 20.0

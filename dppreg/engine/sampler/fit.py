@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from dppreg._types import Floats
 from dppreg.engine.exact import NoModelError
 from dppreg.engine.hyper import Fitted, Hyper
 from dppreg.engine.posterior import Sampling
@@ -33,6 +32,7 @@ from dppreg.engine.sampler.surface import shape_of
 from dppreg.engine.sampler.target import Targets
 from dppreg.engine.sampler.warmup import scattered, warm_up
 from dppreg.engine.tasks import Runner
+from dppreg.support.types import Floats
 
 #: Nominal seconds for the final run, when its length is not given.
 RUN_BUDGET = 60.0

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dppreg._types import Floats, Ints
-from dppreg.engine import lanes
 from dppreg.engine.sampler.tableau import EXTRA_ROWS
+from dppreg.support import lanes
+from dppreg.support.types import Floats, Ints
 
 #: Places in `Walker.counts`. SIZE counts optional terms, COLUMNS all the model's
 #: columns, and FORCED those of `always`.

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from dppreg._types import Floats
 from dppreg.engine.posterior import TIE, rank
 from dppreg.engine.problem import DEPENDENT
 from dppreg.engine.sampler.models import Models
 from dppreg.engine.sampler.sample import GROUPS, Sample
 from dppreg.engine.sampler.surface import log_sum
 from dppreg.priors.space import Model
+from dppreg.support.types import Floats
 
 MOST_LEADERS = 1000
 #: Nominal seconds for one look at a model's neighbours, and for all such looks.

@@ -7,8 +7,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from dppreg._types import Floats, Ints
 from dppreg.priors.space import Model
+from dppreg.support.types import Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,9 +21,6 @@ import math
 
 import numpy as np
 
-from dppreg._jit import compiled, inlined
-from dppreg._types import Floats
-from dppreg.engine.lanes import WIDTH, load, store
 from dppreg.engine.problem import DEPENDENT
 from dppreg.engine.sampler import tableau
 from dppreg.engine.sampler.layout import (
@@ -42,6 +39,9 @@ from dppreg.engine.sampler.layout import (
     Walker,
 )
 from dppreg.engine.sampler.scores import exponentiate, log_fit, pick, score_columns
+from dppreg.support.jit import compiled, inlined
+from dppreg.support.lanes import WIDTH, load, store
+from dppreg.support.types import Floats
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _MIX = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from dppreg._types import Floats
 from dppreg.engine.hyper import Fitted
 from dppreg.engine.posterior import Draws, Posterior, Sampling
 from dppreg.engine.problem import Problem
@@ -14,6 +13,7 @@ from dppreg.engine.sampler.models import Models
 from dppreg.engine.tasks import Runner
 from dppreg.priors.normaliser import ClosedForm, closed_form, size_weights
 from dppreg.priors.space import Model
+from dppreg.support.types import Floats
 
 
 class SampledPosterior(Posterior):

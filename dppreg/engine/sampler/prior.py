@@ -11,13 +11,13 @@ from functools import cached_property
 
 import numpy as np
 
-from dppreg._types import Floats
 from dppreg.engine.hyper import Hyper
 from dppreg.engine.sampler.chains import Bench, Chains, Trace
 from dppreg.engine.sampler.layout import BLOCKED, GREW, STAYED
 from dppreg.engine.sampler.sample import GROUPS, Sample
 from dppreg.priors.normaliser import closed_form, log_w_range, size_weights
 from dppreg.priors.space import log_binomials
+from dppreg.support.types import Floats
 
 _STAGE_SECONDS = 0.15
 _MOST_MODELS = 16_000

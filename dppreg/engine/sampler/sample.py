@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from dppreg._types import Bools, Floats, Ints
 from dppreg.engine.hyper import Hyper
 from dppreg.engine.sampler.chains import Bench, Trace
 from dppreg.engine.sampler.models import Models
+from dppreg.support.types import Bools, Floats, Ints
 
 #: The draws are cut into this many consecutive groups, for the jackknife.
 GROUPS = 8

@@ -2,14 +2,14 @@
 
 import math
 
-from dppreg._jit import compiled, inlined
-from dppreg._types import Floats
-from dppreg.engine import lanes
 from dppreg.engine.gprior import PIECE_BITS
-from dppreg.engine.lanes import WIDTH, Lanes, fill, if_above, larger, load, store
 from dppreg.engine.likelihood import JEFFREYS, NORMAL, TABULATED
 from dppreg.engine.problem import DEPENDENT
 from dppreg.engine.sampler.layout import Fit
+from dppreg.support import lanes
+from dppreg.support.jit import compiled, inlined
+from dppreg.support.lanes import WIDTH, Lanes, fill, if_above, larger, load, store
+from dppreg.support.types import Floats
 
 #: Squared pivots of the kernel below this count as zero.
 _TINY = 1e-150

@@ -9,13 +9,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dppreg._types import Floats
-from dppreg.engine import lanes
 from dppreg.engine.gprior import GPrior
 from dppreg.engine.hyper import Hyper
 from dppreg.engine.optimise import Maximum, Objective, Points
 from dppreg.engine.sampler.prior import Normaliser, size_moments, w_for_size
 from dppreg.engine.sampler.sample import Sample
+from dppreg.support import lanes
+from dppreg.support.types import Floats
 
 #: The optimiser's coordinates are the logs of these.
 _NAMES = "g", "w", "sigma2"

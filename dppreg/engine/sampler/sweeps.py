@@ -8,9 +8,6 @@ that weigh j by that factor leave the posterior exactly as it is.
 
 import math
 
-from dppreg._jit import compiled
-from dppreg._types import Floats, Ints
-from dppreg.engine.lanes import WIDTH, store
 from dppreg.engine.sampler import tableau
 from dppreg.engine.sampler.layout import (
     BLOCKS,
@@ -34,6 +31,9 @@ from dppreg.engine.sampler.moves import (
     uniform,
     width_of,
 )
+from dppreg.support.jit import compiled
+from dppreg.support.lanes import WIDTH, store
+from dppreg.support.types import Floats, Ints
 
 #: Sweeps after which the tableaus are made afresh, so that rounding cannot build up.
 _LIFETIME = 64

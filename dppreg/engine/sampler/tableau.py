@@ -22,9 +22,9 @@ import math
 
 import numpy as np
 
-from dppreg._jit import compiled, inlined
-from dppreg._types import Floats, Ints
-from dppreg.engine.lanes import WIDTH, fill, load, store, total
+from dppreg.support.jit import compiled, inlined
+from dppreg.support.lanes import WIDTH, fill, load, store, total
+from dppreg.support.types import Floats, Ints
 
 #: The row at which the tableau proper starts, and the rows that it needs besides.
 TOP = 2

@@ -5,8 +5,6 @@ from functools import cached_property
 
 import numpy as np
 
-from dppreg._types import Floats, Ints
-from dppreg.engine import lanes
 from dppreg.engine.gprior import ORDER, GPrior
 from dppreg.engine.hyper import Hyper
 from dppreg.engine.likelihood import FLAT, Likelihood, g_prior
@@ -14,6 +12,8 @@ from dppreg.engine.problem import Problem, triangle
 from dppreg.engine.sampler.layout import Density, Fit
 from dppreg.engine.sampler.models import Models
 from dppreg.engine.sampler.tableau import factor_models
+from dppreg.support import lanes
+from dppreg.support.types import Floats, Ints
 
 #: With more columns than this, a sweep sees only some of the terms.
 MAX_CANDIDATES = 200

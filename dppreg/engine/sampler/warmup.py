@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from dppreg._types import Floats
 from dppreg.engine.hyper import Hyper
 from dppreg.engine.sampler.chains import Bench, Chains, Trace
 from dppreg.engine.sampler.diagnostics import split_rhat
 from dppreg.engine.sampler.layout import Density
+from dppreg.support.types import Floats
 
 #: Every other chain starts with up to this many random terms.
 _CROWD = 24

@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 import difflib
+import re
 import unicodedata
+import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+
+from dppreg.support.types import DPPWarning
 
 
 class FormulaError(ValueError):
@@ -67,3 +71,21 @@ def suggestion(name: str, candidates: Sequence[str], plural: str) -> str:
     if not candidates:
         return f"There are no {plural}."
     return f"The {plural} are {listing([shown(c) for c in candidates], 10)}."
+
+
+def backticked(name: str) -> str:
+    """Return a column's name as a formula must spell it."""
+    if re.fullmatch(r"[^\W\d][\w.]*", name):
+        return name
+    return "`" + name.replace("\\", "\\\\").replace("`", "\\`") + "`"
+
+
+class Caution(str):
+    """A note that changes how to read a result, and so is also a warning."""
+
+
+def warn_of(notes: Iterable[str], stacklevel: int) -> None:
+    """Warn of the cautions among ``notes``; ``stacklevel`` is the caller's."""
+    for note in notes:
+        if isinstance(note, Caution):
+            warnings.warn(str(note), DPPWarning, stacklevel=stacklevel + 1)

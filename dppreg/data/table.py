@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .wording import FormulaError, counted, suggestion
+from dppreg.support.wording import FormulaError, counted, suggestion
 
 # A pandas Series, or a NumPy array of one or two dimensions. Rows go by position.
 Cells = Any
@@ -153,15 +153,6 @@ def as_table(data: Any, what: str = "data") -> Table:
         return _from_mapping({name: data[name] for name in data.dtype.names or ()})
     names = data.column_names if _library(data) == "pyarrow" else data.columns
     return Table(names, lambda i: as_cells(data[names[i]]), len(data))
-
-
-def as_new_table(data: Any) -> Table:
-    """As `as_table`, but also one row as a Series."""
-    if isinstance(data, pd.Series):
-        cells = data.tolist()
-        index = pd.Index([0 if data.name is None else data.name])
-        return Table(data.index.tolist(), lambda i: pd.Series([cells[i]]), 1, index)
-    return as_table(data, "newdata")
 
 
 def _is_records(data: Any) -> bool:

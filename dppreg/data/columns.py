@@ -11,10 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._types import Floats
-from .syntax import backticked
-from .table import Cells
-from .wording import FormulaError, row_name, shown
+from dppreg.data.table import Cells
+from dppreg.support.types import Floats
+from dppreg.support.wording import FormulaError, backticked, row_name, shown
 
 _NUMBERS = (numbers.Real, Decimal)
 _TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, pd.Period)

@@ -22,8 +22,8 @@ from numba.extending import (
     type_callable,
 )
 
-from dppreg._jit import inlined
-from dppreg._types import Floats
+from dppreg.support.jit import inlined
+from dppreg.support.types import Floats
 
 WIDTH = 8
 Lanes = Any

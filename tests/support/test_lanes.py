@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from dppreg.engine import lanes
 from dppreg.engine.gprior import GPrior
+from dppreg.support import lanes
 
 
 def apply(function, values):

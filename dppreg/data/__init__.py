@@ -1,0 +1,1 @@
+"""Frames of any library in, typed columns out; and which rows are used."""

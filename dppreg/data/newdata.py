@@ -1,0 +1,55 @@
+"""The many things that users pass as new rows, as a table."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dppreg.data.table import Table, as_cells, as_table, is_frame
+from dppreg.support.wording import counted
+
+
+def as_new_table(
+    newdata: Any, names: Sequence[str] | None, needed: Sequence[str]
+) -> Table:
+    """``names`` are the columns of a fit to arrays, which may then come by position.
+
+    ``needed`` are the columns that the prediction reads.
+    """
+    if names is None:
+        return _by_name(newdata)
+    index = None
+    if isinstance(newdata, pd.DataFrame):
+        numbered = newdata.columns.equals(pd.RangeIndex(len(names)))
+        if not numbered or any(str(label) in names for label in newdata.columns):
+            return _by_name(newdata)
+        index = newdata.index
+    elif isinstance(newdata, pd.Series):
+        # One row by name, unless it is the column of a one-column design.
+        worded = newdata.index.inferred_type == "string"
+        if len(names) == 1 and not (worded and names[0] in newdata.index):
+            index = newdata.index
+        elif worded or any(str(label) in names for label in newdata.index):
+            return _by_name(newdata)
+    elif is_frame(newdata):
+        return _by_name(newdata)
+    cells = as_cells(newdata)
+    if len(names) == 1 and cells.ndim == 1:
+        return Table(names, lambda _: cells, len(cells), index)
+    matrix = np.atleast_2d(np.asarray(cells))
+    if matrix.ndim != 2 or matrix.shape[1] != len(names):
+        raise ValueError(
+            f"newdata has shape {cells.shape}, but the fit was given "
+            f"{counted(len(names), 'column')}. Pass the same columns, in order."
+        )
+    return Table(names, lambda j: matrix[:, j], len(matrix), index)
+
+
+def _by_name(data: Any) -> Table:
+    """As `as_table`, but also one row as a Series."""
+    if isinstance(data, pd.Series):
+        cells = data.tolist()
+        index = pd.Index([0 if data.name is None else data.name])
+        return Table(data.index.tolist(), lambda i: pd.Series([cells[i]]), 1, index)
+    return as_table(data, "newdata")

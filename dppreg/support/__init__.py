@@ -1,0 +1,1 @@
+"""Small tools that every room shares. Nothing here imports another room."""
