@@ -1,56 +1,124 @@
-"""The one place that sets Numba's options and decides where compiled code is kept."""
+"""The one place that sets Numba's options, and that says so when Numba cannot serve."""
 
-import getpass
-import os
-import tempfile
-import threading
 from collections.abc import Callable
-from typing import Any
+from contextlib import suppress
+from functools import cache
+from importlib import metadata
+from typing import Any, NoReturn
 
-import numba
-from numba.extending import register_jitable
+import numpy as np
 
 # Kernels work in arrays that their callers allocate. That lets them run without
 # reference counting, which would otherwise cost more than their arithmetic.
-_OPTIONS = {"error_model": "numpy", "_nrt": False, "fastmath": {"contract"}}
-_CONFIG_LOCK = threading.Lock()
+_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "_nrt": False,
+    "fastmath": {"contract"},
+}
+#: Why the vector kernels cannot run. The first reason is the cause of the others.
+_reasons: list[str] = []
+
+
+class KernelError(RuntimeError):
+    """A compiled kernel is needed and cannot run."""
+
+
+def obstacle() -> str | None:
+    """Why the vector kernels cannot run, with the remedy; None if they can.
+
+    The first call tries one small kernel, which is cached like any other. A kernel that
+    fails to compile later raises `KernelError`, and is an obstacle from then on.
+    """
+    if not _reasons:
+        _try_lanes()
+    return _reasons[0] if _reasons else None
 
 
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile a kernel that Python calls. It releases the GIL and cannot allocate.
 
-    Numba caches beside the source or, for a read-only install, in the user's cache
-    folder. Failing both we use a private temporary folder, and then no cache.
+    Without Numba it runs as Python, until it meets an operation on lanes.
     """
-    options: dict[str, Any] = {"nogil": True, "no_cfunc_wrapper": True, **_OPTIONS}
-    with _CONFIG_LOCK:
+    if ENABLED:
         try:
-            return numba.njit(cache=True, **options)(function)
-        except RuntimeError:
-            pass
-        config: Any = numba.config
-        before = config.CACHE_DIR
-        try:
-            config.CACHE_DIR = _private_folder()
-            return numba.njit(cache=True, **options)(function)
-        except (RuntimeError, OSError, KeyError):
-            return numba.njit(**options)(function)
-        finally:
-            config.CACHE_DIR = before
+            return _dispatcher(function)
+        except Exception as error:
+            blame(error)
+    # Compiled code divides by zero without a word.
+    return np.errstate(all="ignore")(function)
 
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile a helper that only kernels call, into each of them."""
-    return register_jitable(forceinline=True, **_OPTIONS)(function)
+    if ENABLED:
+        try:
+            return numba.extending.register_jitable(forceinline=True, **_OPTIONS)(
+                function
+            )
+        except Exception as error:
+            blame(error)
+    return function
 
 
-def _private_folder() -> str:
-    folder = os.path.join(tempfile.gettempdir(), f"dppreg-cache-{getpass.getuser()}")
-    os.makedirs(folder, mode=0o700, exist_ok=True)
-    status = os.lstat(folder)
-    # The cache holds code, so nobody else may be able to write to it.
-    if hasattr(os, "getuid") and (
-        status.st_uid != os.getuid() or status.st_mode & 0o022
-    ):
-        raise PermissionError(folder)
-    return folder
+def blame(error: Exception) -> None:
+    """Record an error that came from Numba or from our use of its internals."""
+    try:
+        which = f"Numba {metadata.version('numba')}"
+    except metadata.PackageNotFoundError:
+        which = "Numba"
+    detail = " ".join(str(error).split())[:300]
+    _reasons.append(
+        f"dppreg's compiled code does not work with {which} here "
+        f"({type(error).__name__}: {detail}). Upgrade dppreg, or install a Numba that "
+        'it was tested with: pip install "numba>=0.59,<0.69".'
+    )
+
+
+def refuse(*arguments: Any) -> NoReturn:
+    """Stands in for each operation on lanes when there is no compiler for it."""
+    raise KernelError(_reasons[0])
+
+
+def _dispatcher(function: Callable[..., Any]) -> Any:
+    kernel: Any = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    with suppress(Exception):  # without a cache it is only slower to start
+        from dppreg.support.cache import KernelCache
+
+        kernel._cache = KernelCache(function)
+    compile_for = kernel.compile
+
+    def compile_or_explain(signature: Any) -> Any:
+        try:
+            return compile_for(signature)
+        except (MemoryError, KernelError, numba.core.errors.ForceLiteralArg):
+            raise
+        except Exception as error:
+            blame(error)
+            raise KernelError(_reasons[0]) from error
+
+    kernel.compile = compile_or_explain
+    return kernel
+
+
+@cache
+def _try_lanes() -> None:
+    from dppreg.support import lanes
+
+    try:
+        lanes.check()
+    except Exception as error:
+        blame(error)
+
+
+try:
+    import numba.extending
+
+    ENABLED = not vars(numba.config)["DISABLE_JIT"]
+except Exception as error:
+    ENABLED = False
+    blame(error)
+if not ENABLED and not _reasons:
+    _reasons.append(
+        "NUMBA_DISABLE_JIT is set, and dppreg's vector code runs only when compiled. "
+        "Unset it before Python starts."
+    )

@@ -171,4 +171,4 @@ print(dppselect("y ~ .", datasets.load_hald(), "dpp", g=200, w=1, sigma2=6).sele
         text=True,
     )
     assert (done.stdout, done.stderr) == ("['x1', 'x2']\n", "")
-    assert list(tmp_path.glob("dppreg-cache-*/*/*.nbi"))
+    assert list(tmp_path.glob("dppreg-cache-*/*.kernel"))
