@@ -11,12 +11,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dppreg.data.table import Cells
+from dppreg.data.convert import Cells
 from dppreg.support.types import Floats
 from dppreg.support.wording import FormulaError, backticked, row_name, shown
 
 _NUMBERS = (numbers.Real, Decimal)
-_TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, pd.Period)
+_TIMES = (
+    datetime.date,
+    datetime.time,
+    datetime.timedelta,
+    np.datetime64,
+    pd.Period,
+    pd.DateOffset,
+)
 _INFERRED = {
     **dict.fromkeys(
         ("integer", "floating", "mixed-integer-float", "decimal", "empty"), "number"
@@ -55,7 +62,7 @@ def is_plain(cells: Cells) -> bool:
 def kind_of(cells: Cells) -> str:
     """Return "number", "logical", "category", "text", "date" or "complex"."""
     dtype = cells.dtype
-    if isinstance(dtype, pd.CategoricalDtype) or str(dtype).startswith("dictionary"):
+    if isinstance(dtype, pd.CategoricalDtype):
         return "category"
     if isinstance(dtype, pd.StringDtype) or dtype.kind in "US":
         return "text"

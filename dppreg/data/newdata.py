@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dppreg.data.table import Table, as_cells, as_table, is_frame
+from dppreg.data.convert import as_cells, library
+from dppreg.data.table import Table, as_table, index_of, is_frame
 from dppreg.support.wording import counted
 
 
@@ -17,6 +18,9 @@ def as_new_table(
 
     ``needed`` are the columns that the prediction reads.
     """
+    if _is_column(newdata, names, needed):
+        cells = as_cells(newdata)
+        return Table([newdata.name], lambda _: cells, len(cells), index_of(newdata))
     if names is None:
         return _by_name(newdata)
     index = None
@@ -44,6 +48,23 @@ def as_new_table(
             f"{counted(len(names), 'column')}. Pass the same columns, in order."
         )
     return Table(names, lambda j: matrix[:, j], len(matrix), index)
+
+
+def _is_column(data: Any, names: Sequence[str] | None, needed: Sequence[str]) -> bool:
+    """Say whether ``data`` is a Series that its name marks as a column, not as a row."""
+    if not isinstance(data, pd.Series):
+        named = library(data) == "polars" and hasattr(data, "dtype")
+        return named and (names is None or data.name in names)
+    if data.name is None:
+        return False
+    known = {*needed, *(names or ())}
+    if any(str(label) in known for label in data.index):
+        return False
+    if names is not None:
+        return str(data.name) in known
+    # If no column is needed, a row such as frame.iloc[0] must still count as one.
+    worded = data.index.inferred_type == "string"
+    return str(data.name) in known or not worded
 
 
 def _by_name(data: Any) -> Table:

@@ -11,10 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dppreg.data.convert import Cells, as_cells, library
 from dppreg.support.wording import FormulaError, counted, suggestion
-
-# A pandas Series, or a NumPy array of one or two dimensions. Rows go by position.
-Cells = Any
 
 
 class Table:
@@ -30,11 +28,12 @@ class Table:
         n: int,
         index: pd.Index | None = None,
     ) -> None:
+        self.labels = labels
         self.names = [str(label) for label in labels]
         self.n = n
         self.labelled = index is not None
         self.index = pd.RangeIndex(n) if index is None else index
-        self._fetch = fetch
+        self.column = fetch
         self._positions = {name: i for i, name in enumerate(self.names)}
         self._repeated: set[str] = set()
         if len(self._positions) < len(self.names):
@@ -64,7 +63,7 @@ class Table:
                 f"The column name {name!r} is repeated in the data. Rename or drop "
                 "all but one of those columns."
             )
-        return self._fetch(self._positions[found])
+        return self.column(self._positions[found])
 
     def unknown(self, name: str) -> FormulaError:
         """Return the error for a name that is not a column."""
@@ -98,29 +97,6 @@ def index_of(values: Any) -> pd.Index | None:
     return values.index if isinstance(values, pd.Series | pd.DataFrame) else None
 
 
-def as_cells(values: Any) -> Cells:
-    """Return any vector or matrix as a Series or an array, keeping its types."""
-    if isinstance(values, pd.Series):
-        return values
-    if _library(values) == "polars" and hasattr(values, "dtype"):
-        return _from_polars(values)
-    if _library(values) == "pyarrow":
-        return as_cells(values.to_pandas())
-    if isinstance(values, np.ma.MaskedArray):
-        kind = np.float64 if values.dtype.kind in "iuf" else object
-        return np.where(np.ma.getmaskarray(values), np.nan, values.data.astype(kind))
-    if isinstance(values, pd.Index | pd.api.extensions.ExtensionArray):
-        return pd.Series(values)
-    if isinstance(values, list | tuple):
-        # NumPy would turn [1, "?"] into text, and NaN among words into "nan".
-        if not values or np.ndim(values[0]) == 0:
-            return pd.Series(values)
-        return pd.DataFrame(list(values)).to_numpy()
-    if hasattr(values, "toarray"):
-        return values.toarray()
-    return np.asarray(values)
-
-
 def is_frame(data: Any) -> bool:
     """Say whether ``data`` has named columns."""
     kind = type(data)
@@ -128,7 +104,7 @@ def is_frame(data: Any) -> bool:
         isinstance(data, pd.DataFrame | Mapping)
         or _is_records(data)
         or (isinstance(data, np.ndarray) and data.dtype.names is not None)
-        or (_library(data) in ("polars", "pyarrow") and hasattr(kind, "schema"))
+        or (library(data) in ("polars", "pyarrow") and hasattr(kind, "schema"))
     )
 
 
@@ -138,41 +114,32 @@ def as_table(data: Any, what: str = "data") -> Table:
         data = pd.DataFrame(data)
     if isinstance(data, pd.DataFrame):
         labels = data.columns.tolist()
-        if data.columns.is_unique and not isinstance(data.columns, pd.MultiIndex):
-            return Table(labels, lambda i: data[labels[i]], len(data), data.index)
-        return Table(labels, lambda i: data.iloc[:, i], len(data), data.index)
+        by_label = data.columns.is_unique and not isinstance(
+            data.columns, pd.MultiIndex
+        )
+
+        def fetch(i: int) -> Cells:
+            return as_cells(data[labels[i]] if by_label else data.iloc[:, i])
+
+        return Table(labels, fetch, len(data), data.index)
     if isinstance(data, Mapping):
         return _from_mapping(data)
-    if not is_frame(data) or hasattr(data, "collect"):
-        hint = " Call .collect() on it first." if hasattr(data, "collect") else ""
+    lazy = [name for name in ("collect", "read_all", "to_table") if hasattr(data, name)]
+    if lazy or not is_frame(data):
+        hint = f" Call .{lazy[0]}() on it first." if lazy else ""
         raise TypeError(
             f"{what} must be a data frame or a dict of columns, not "
             f"{type(data).__name__}.{hint}"
         )
     if isinstance(data, np.ndarray):
         return _from_mapping({name: data[name] for name in data.dtype.names or ()})
-    names = data.column_names if _library(data) == "pyarrow" else data.columns
-    return Table(names, lambda i: as_cells(data[names[i]]), len(data))
+    if library(data) == "pyarrow":
+        return Table(data.schema.names, lambda i: as_cells(data.column(i)), len(data))
+    return Table(data.columns, lambda i: as_cells(data.to_series(i)), len(data))
 
 
 def _is_records(data: Any) -> bool:
     return isinstance(data, list) and bool(data) and isinstance(data[0], Mapping)
-
-
-def _library(value: Any) -> str:
-    return type(value).__module__.partition(".")[0]
-
-
-def _from_polars(series: Any) -> Cells:
-    # By hand, because polars' own to_pandas needs pyarrow.
-    dtype = series.dtype
-    if dtype.is_integer() or dtype.is_float() or type(dtype).__name__ == "Datetime":
-        return series.to_numpy()
-    if type(dtype).__name__ in ("Enum", "Categorical"):
-        is_enum = type(dtype).__name__ == "Enum"
-        levels = dtype.categories.to_list() if is_enum else None
-        return pd.Series(pd.Categorical(series.to_list(), categories=levels))
-    return pd.Series(series.to_list())
 
 
 def _from_mapping(data: Mapping[Any, Any]) -> Table:

@@ -1,32 +1,18 @@
-"""Choose the rows of a fit: ``subset``, missing values and ``weights``."""
+"""Evaluate ``weights`` and ``subset``, for `dppreg.data.rows` to choose the rows."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from dppreg.data.columns import kind_of, to_floats
-from dppreg.data.table import Table, as_cells
+from dppreg.data.rows import Rows, select_rows
+from dppreg.data.table import Table
 from dppreg.formula.algebra import Mention, mention
 from dppreg.formula.syntax import parse_expression
 from dppreg.formula.variables import Reading, from_column, read
-from dppreg.support.types import Floats, Ints
-from dppreg.support.wording import backticked, counted, listing, row_name, shown
-
-
-@dataclass(frozen=True)
-class Rows:
-    """The rows used; ``positions`` is None when that is all of them, in order."""
-
-    positions: Ints | None
-    n: int
-    weights: Floats | None
-    n_missing: int
-    notes: list[str]
 
 
 def choose_rows(
@@ -37,63 +23,9 @@ def choose_rows(
     missing: str,
     namespace: Mapping[str, Any],
 ) -> Rows:
-    """Apply ``subset``, then drop rows with a gap, then those of weight zero."""
-    if not isinstance(missing, str) or missing not in ("drop", "raise"):
-        raise ValueError(f"missing must be 'drop' or 'raise', not {missing!r}.")
-    notes = []
-    rows: Ints = np.arange(table.n)
-    if subset is not None:
-        rows = _subset(subset, table, namespace)
-        notes.append(f"subset selects {len(rows):,} of {counted(table.n, 'row')}.")
-    weighting = None
-    if weights is not None:
-        weighting = _vector(weights, "weights", table, namespace)
-        readings = [*readings, weighting]
-
-    incomplete = {
-        reading.name: lacks
-        for reading in readings
-        if reading.missing is not None and (lacks := reading.missing[rows]).any()
-    }
-    n_missing = 0
-    if incomplete:
-        dropped = np.logical_or.reduce(list(incomplete.values()))
-        n_missing = int(dropped.sum())
-        counts = {name: int(lacks.sum()) for name, lacks in incomplete.items()}
-        worst = sorted(counts, key=lambda name: -counts[name])
-        where = listing([f"{name} ({counts[name]:,})" for name in worst])
-        if blank := [name for name in worst if counts[name] == len(rows)]:
-            raise ValueError(
-                f"Too few rows: every row has a missing value in "
-                f"{listing([repr(name) for name in blank])}. Leave that out of the "
-                f"fit, as with '- {backticked(blank[0])}' after a '.'."
-            )
-        if missing == "raise":
-            first = row_name(table.index, rows[dropped][0])
-            raise ValueError(
-                f"There are missing values in {where}, the first in {first}. Fill them "
-                "in, or pass missing='drop' to leave those rows out."
-            )
-        notes.append(
-            f"Dropped {counted(n_missing, 'row')} with missing values in {where}."
-        )
-        rows = rows[~dropped]
-
-    kept = None
-    if weighting is not None:
-        weighting.check(rows, table.index, "Weights must be finite.")
-        kept = np.asarray(weighting.take(rows))
-        if (kept < 0).any():
-            first = row_name(table.index, rows[kept < 0][0])
-            raise ValueError(
-                f"weights cannot be negative, but {first} has {kept[kept < 0][0]:g}."
-            )
-        if not kept.all():
-            zeros = counted(int(np.sum(kept == 0)), "row")
-            notes.append(f"Dropped {zeros} of weight zero.")
-            rows, kept = rows[kept > 0], kept[kept > 0]
-    everything = subset is None and len(rows) == table.n
-    return Rows(None if everything else rows, len(rows), kept, n_missing, notes)
+    """As `select_rows`, where ``weights`` and ``subset`` may be expressions."""
+    vector = partial(_vector, table=table, namespace=namespace)
+    return select_rows(table, readings, weights, subset, missing, vector)
 
 
 def _vector(
@@ -117,55 +49,3 @@ def _vector(
     if np.ndim(np.asarray(reading.values)) != 1:
         raise ValueError(f"{what} must be one column, with a value for each row.")
     return reading
-
-
-def _subset(subset: Any, table: Table, namespace: Mapping[str, Any]) -> Ints:
-    if isinstance(subset, slice):
-        return np.arange(table.n)[subset]
-    cells = as_cells(subset)
-    if cells.ndim == 1 and kind_of(cells) != "logical":
-        values = to_floats(cells) if kind_of(cells) == "number" else None
-        if values is None or not (len(values) == table.n > 2 and _are_flags(values)):
-            return _listed(subset, values, table)
-    mask = np.asarray(_vector(subset, "subset", table, namespace).values)
-    if not _are_flags(mask):
-        raise ValueError(
-            "subset must be True or False in each row. Write a condition, such as "
-            "subset='age > 30'."
-        )
-    return np.flatnonzero(mask == 1)
-
-
-def _are_flags(values: Floats) -> bool:
-    return bool(np.isin(np.nan_to_num(values), (0, 1)).all())
-
-
-def _listed(subset: Any, numbers: Floats | None, table: Table) -> Ints:
-    """Return the rows that a list of labels or of positions picks."""
-    index = table.index
-    if isinstance(subset, pd.Index) or numbers is None:
-        labels = pd.Index(subset)
-        absent = labels[~labels.isin(index)]
-        if len(absent):
-            raise ValueError(
-                f"subset lists {shown(absent[0])}, which is not in the data's index."
-            )
-        if index.is_unique:
-            return index.get_indexer(labels)
-        raise ValueError(
-            "subset lists labels, but the data's index repeats some. Pass True or "
-            "False for each row."
-        )
-    if index.dtype.kind in "iuf" and not index.equals(pd.RangeIndex(table.n)):
-        raise ValueError(
-            "The numbers in subset could be positions or labels of the data's index. "
-            "Pass data.index[positions], pandas.Index(labels), or True or False for "
-            "each row."
-        )
-    valid = (numbers >= 0) & (numbers < table.n) & (np.floor(numbers) == numbers)
-    if not valid.all():
-        raise ValueError(
-            f"subset lists {numbers[~valid][0]:g}, but positions run from 0 to "
-            f"{table.n - 1}. To leave rows out, pass True or False for each row."
-        )
-    return numbers.astype(np.intp)

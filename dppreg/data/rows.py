@@ -1,0 +1,170 @@
+"""Choose the rows of a fit: ``subset``, missing values and ``weights``."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from dppreg.data.columns import kind_of, to_floats
+from dppreg.data.convert import Cells, as_cells
+from dppreg.data.table import Table
+from dppreg.support.types import Bools, Floats, Ints
+from dppreg.support.wording import (
+    backticked,
+    counted,
+    listing,
+    row_name,
+    shown,
+)
+
+
+class Variable(Protocol):
+    """Values on every row of the data, and the columns they were computed from."""
+
+    @property
+    def name(self) -> str: ...
+    @property
+    def values(self) -> Any: ...
+    @property
+    def missing(self) -> Bools | None: ...
+    @property
+    def inputs(self) -> Mapping[str, Cells]: ...
+    def check(self, rows: Ints | None, index: pd.Index, remedy: str) -> None: ...
+
+
+# Reads the value of an argument, whose name comes second, as a number for each row.
+Reader = Callable[[Any, str], Variable]
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The rows used; ``positions`` is None when that is all of them, in order."""
+
+    positions: Ints | None
+    n: int
+    weights: Floats | None
+    n_missing: int
+    notes: list[str]
+
+
+def select_rows(
+    table: Table,
+    variables: Sequence[Variable],
+    weights: Any,
+    subset: Any,
+    missing: str,
+    read: Reader,
+) -> Rows:
+    """Apply ``subset``, then drop rows with a gap, then those of weight zero."""
+    if not isinstance(missing, str) or missing not in ("drop", "raise"):
+        raise ValueError(f"missing must be 'drop' or 'raise', not {missing!r}.")
+    notes = []
+    rows: Ints = np.arange(table.n)
+    if subset is not None:
+        rows = _subset(subset, table, read)
+        notes.append(f"subset selects {len(rows):,} of {counted(table.n, 'row')}.")
+    weighting = None
+    if weights is not None:
+        weighting = read(weights, "weights")
+        variables = [*variables, weighting]
+
+    incomplete = {
+        variable.name: lacks
+        for variable in variables
+        if variable.missing is not None and (lacks := variable.missing[rows]).any()
+    }
+    n_missing = 0
+    if incomplete:
+        dropped = np.logical_or.reduce(list(incomplete.values()))
+        n_missing = int(dropped.sum())
+        counts = {name: int(lacks.sum()) for name, lacks in incomplete.items()}
+        worst = sorted(counts, key=lambda name: -counts[name])
+        where = listing([f"{name} ({counts[name]:,})" for name in worst])
+        if blank := [name for name in worst if counts[name] == len(rows)]:
+            raise ValueError(
+                f"Too few rows: every row has a missing value in "
+                f"{listing([repr(name) for name in blank])}. Leave that out of the "
+                f"fit, as with '- {backticked(blank[0])}' after a '.'."
+            )
+        if missing == "raise":
+            first = row_name(table.index, rows[dropped][0])
+            raise ValueError(
+                f"There are missing values in {where}, the first in {first}. Fill them "
+                "in, or pass missing='drop' to leave those rows out."
+            )
+        notes.append(
+            f"Dropped {counted(n_missing, 'row')} with missing values in {where}."
+        )
+        rows = rows[~dropped]
+
+    kept = None
+    if weighting is not None:
+        weighting.check(rows, table.index, "Weights must be finite.")
+        kept = np.asarray(weighting.values)[rows]
+        if (kept < 0).any():
+            first = row_name(table.index, rows[kept < 0][0])
+            raise ValueError(
+                f"weights cannot be negative, but {first} has {kept[kept < 0][0]:g}."
+            )
+        if not kept.all():
+            zeros = counted(int(np.sum(kept == 0)), "row")
+            notes.append(f"Dropped {zeros} of weight zero.")
+            rows, kept = rows[kept > 0], kept[kept > 0]
+    everything = subset is None and len(rows) == table.n
+    return Rows(None if everything else rows, len(rows), kept, n_missing, notes)
+
+
+def _subset(subset: Any, table: Table, read: Reader) -> Ints:
+    if isinstance(subset, slice):
+        return np.arange(table.n)[subset]
+    cells = as_cells(subset)
+    if cells.ndim == 1 and kind_of(cells) != "logical":
+        values = to_floats(cells) if kind_of(cells) == "number" else None
+        if values is None or not (len(values) == table.n > 2 and _are_flags(values)):
+            return _listed(subset, values, table)
+    mask = np.asarray(read(subset, "subset").values)
+    if not _are_flags(mask):
+        raise ValueError(
+            "subset must be True or False in each row. Write a condition, such as "
+            "subset='age > 30'."
+        )
+    return np.flatnonzero(mask == 1)
+
+
+def _are_flags(values: Floats) -> bool:
+    return bool(np.isin(np.nan_to_num(values), (0, 1)).all())
+
+
+def _listed(subset: Any, numbers: Floats | None, table: Table) -> Ints:
+    """Return the rows that a list of labels or of positions picks."""
+    index = table.index
+    if isinstance(subset, pd.Index) or numbers is None:
+        labels = pd.Index(subset)
+        absent = labels[~labels.isin(index)]
+        if len(absent):
+            raise ValueError(
+                f"subset lists {shown(absent[0])}, which is not in the data's index."
+            )
+        if index.is_unique:
+            return index.get_indexer(labels)
+        raise ValueError(
+            "subset lists labels, but the data's index repeats some. Pass True or "
+            "False for each row."
+        )
+    if index.dtype.kind in "iuf" and not index.equals(pd.RangeIndex(table.n)):
+        raise ValueError(
+            "The numbers in subset could be positions or labels of the data's index. "
+            "Pass data.index[positions], pandas.Index(labels), or True or False for "
+            "each row."
+        )
+    valid = (numbers >= 0) & (numbers < table.n) & (np.floor(numbers) == numbers)
+    if not valid.all():
+        raise ValueError(
+            f"subset lists {numbers[~valid][0]:g}, but positions run from 0 to "
+            f"{table.n - 1}. To leave rows out, pass True or False for each row."
+        )
+    return numbers.astype(np.intp)
