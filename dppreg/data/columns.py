@@ -40,6 +40,14 @@ _LOOSE_NUMBER = re.compile(
 )
 _WITH_UNIT = re.compile(r"\s*[+\-−]?\d[\d.,]*\s?[^\d\s]{1,8}\s*")
 _CLEAN_NUMBER = re.compile(r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?")
+_NUMBER_STYLES = {
+    option: re.compile(rf"[+-]?{pattern}(?:[eE][+-]?\d+)?")
+    for option, pattern in {
+        "decimal=','": r"\d*(?:,\d+)?",
+        "decimal=',', thousands='.'": r"(?:\d+|\d{1,3}(?:\.\d{3})+)(?:,\d+)?",
+        "thousands=','": r"(?:\d+|[1-9]\d{0,2}(?:,\d{3})+)(?:\.\d+)?",
+    }.items()
+}
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
     rf"""\s*(?:\d{{4}}([-/.])\d\d?\1\d\d? | \d\d?([-/.])\d\d?\2(?:\d\d){{1,2}}
@@ -117,7 +125,7 @@ def refuse(cells: Cells, name: str, index: pd.Index, need: str) -> FormulaError:
             cell = next(cell for cell in row if not _is_clean(cell))
             return FormulaError(
                 f"{need}, but {name!r} holds text, such as {shown(cell)} in "
-                f"{row_name(index, position)}. Recode it as numbers."
+                f"{row_name(index, position)}. {_remedy(flat[:1000].ravel(), cell, name)}"
             )
     present = flat[~pd.isna(flat)]
     example = f", such as {shown(present[0])}" if len(present) else ""
@@ -142,34 +150,63 @@ def check_text(
         by_level = hits.sum() > max(4, np.count_nonzero(counts) / 2)
         return bool(by_level or counts[hits].sum() > counts.sum() / 2)
 
-    def cell(*tests: Any) -> str:
+    def first(*tests: Any) -> int:
         for test in tests:
             hits = np.flatnonzero(
                 np.isin(codes, [i for i, level in enumerate(levels) if test(level)])
             )
             if len(hits):
                 break
-        return f"{shown(levels[codes[hits[0]]])} in {row_name(index, hits[0])}"
+        return int(hits[0])
+
+    def cell(row: int) -> str:
+        return f"{shown(levels[codes[row]])} in {row_name(index, row)}"
 
     if mostly(_is_date):
         raise FormulaError(
-            f"{name!r} holds dates as text, such as {cell(_is_date)}. Turn them into "
+            f"{name!r} holds dates as text, such as {cell(first(_is_date))}. Turn them into "
             f"a number, such as days since a start, or leave the column out. If each "
             f"date is a level, {as_factor}."
         )
     # A few doses such as "10 mg" are levels; dozens are a measurement.
-    if mostly(_is_number) or (len(levels) > 12 and mostly(_has_unit)):
-        worst = cell(
-            lambda level: not _is_number(level),
+    if mostly(is_number) or (len(levels) > 12 and mostly(_has_unit)):
+        worst = first(
+            lambda level: not is_number(level),
             lambda level: not _is_clean(level),
             lambda level: isinstance(level, str),
-            _is_number,
+            is_number,
         )
         raise FormulaError(
-            f"{name!r} is text that is mostly numbers: see {worst}. Convert it with "
-            "pandas.to_numeric, or read the file with decimal=, thousands= or "
-            f"na_values=. If the values are levels, {as_factor}."
+            f"{name!r} is text that is mostly numbers: see {cell(worst)}. "
+            f"{_remedy(levels[:1000], levels[codes[worst]], name)} If the values are "
+            f"levels, {as_factor}."
         )
+
+
+def _remedy(cells: Any, worst: Any, name: str) -> str:
+    """Say how to read ``cells`` as numbers, given the ``worst`` of them."""
+    if is_placeholder(worst):
+        return f"If that is a missing value, read the file with na_values=[{worst!r}]."
+    if worst == name:
+        return "That row repeats the header: drop it, then use pandas.to_numeric."
+    texts = [cell.strip() for cell in cells if isinstance(cell, str)]
+    # 1,234 fits two of these, and only its owner knows which is meant.
+    options = [
+        option
+        for option, pattern in _NUMBER_STYLES.items()
+        if pattern.fullmatch(str(worst).strip())
+        and all(pattern.fullmatch(t) or not is_number(t) for t in texts)
+    ]
+    if options and not _is_clean(str(worst).strip()):
+        options = [o for o in options if not o.startswith(f"{options[0]}, ")]
+        commas = "It has decimal commas. " * all("decimal" in o for o in options)
+        return f"{commas}Read the file with {' or '.join(options)}."
+    if not any(map(is_number, cells)):
+        return "Recode it as numbers."
+    return (
+        "Convert it with pandas.to_numeric, or read the file with decimal=, "
+        "thousands= or na_values=."
+    )
 
 
 def _is_date(level: Any) -> bool:
@@ -180,7 +217,8 @@ def _has_unit(level: Any) -> bool:
     return isinstance(level, str) and _WITH_UNIT.fullmatch(level) is not None
 
 
-def _is_number(level: Any) -> bool:
+def is_number(level: Any) -> bool:
+    """Say whether a cell is a number, however it is written."""
     if isinstance(level, str):
         return len(level) < 60 and _LOOSE_NUMBER.fullmatch(level) is not None
     return isinstance(level, _NUMBERS) and not isinstance(level, bool)

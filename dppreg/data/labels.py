@@ -5,6 +5,7 @@ This is a file format. Keys may be added, but what a key means never changes.
 
 import contextlib
 import datetime
+import re
 import uuid
 from decimal import Decimal
 from typing import Any
@@ -15,6 +16,16 @@ import pandas as pd
 from dppreg.support.plain import plain_copy
 
 State = dict[str, Any]
+
+_PANDAS = tuple(int(part) for part in pd.__version__.split(".")[:2])
+# The frequencies that pandas 2.2 renamed, old to new. A file may hold either name.
+_CLOCK = {"H": "h", "T": "min", "S": "s", "L": "ms", "U": "us", "N": "ns"}
+_PERIODS = {**_CLOCK, "A": "Y"}
+_OFFSETS = {
+    **_CLOCK,
+    **{end: f"{end}E" for end in ("M", "BM", "SM", "CBM", "Q", "BQ")},
+    **{"A": "YE", "BA": "BYE", "AS": "YS", "BAS": "BYS", "BH": "bh", "CBH": "cbh"},
+}
 
 # Labels that are stored as their text, and how each is read back. Subclasses first.
 _AS_TEXT: dict[str, tuple[type, Any]] = {
@@ -88,13 +99,13 @@ def index_from_state(state: State) -> pd.Index:
         left, right = (index_from_state(end) for end in state["ends"])
         index = pd.IntervalIndex.from_arrays(left, right, state["closed"])
     elif kind == "period":
-        dtype = pd.PeriodDtype(state["freq"])
+        dtype = pd.PeriodDtype(_respelled(state["freq"], _PERIODS))
         index = pd.Index(pd.arrays.PeriodArray(state["values"], dtype=dtype))
     elif kind == "list":
         labels = [_label_from_state(label) for label in state["values"]]
         index = pd.Index(labels, dtype=object, tupleize_cols=False)
         # The reader may lack pyarrow, or have a pandas without this type.
-        if state["dtype"] != "str" or int(pd.__version__.split(".")[0]) >= 3:
+        if state["dtype"] != "str" or _PANDAS >= (3, 0):
             with contextlib.suppress(TypeError, ImportError, NotImplementedError):
                 index = index.astype(state["dtype"])
     else:
@@ -104,11 +115,21 @@ def index_from_state(state: State) -> pd.Index:
             if not isinstance(zone, str):
                 zone = datetime.timezone(datetime.timedelta(seconds=zone))
             index = index.tz_localize("UTC").tz_convert(zone)
-        # pandas renames its frequencies now and then, and the labels do without.
-        with contextlib.suppress(ValueError):
-            index = type(index)(index, freq=state["freq"])
+        if state["freq"] is not None:
+            # A frequency with its own holidays has no name, and the labels do without.
+            with contextlib.suppress(ValueError):
+                index = type(index)(index, freq=_respelled(state["freq"], _OFFSETS))
     names = [_label_from_state(name) for name in state["names"]]
     return index.set_names(names)
+
+
+def _respelled(freq: str, renamed: dict[str, str]) -> str:
+    """Spell a frequency such as ``2A-JUN`` as the installed pandas does."""
+    if _PANDAS < (2, 2):
+        renamed = {new: old for old, new in renamed.items()}
+    return re.sub(
+        "[A-Za-z]+", lambda unit: renamed.get(unit[0], unit[0]), freq, count=1
+    )
 
 
 def _zone_to_state(zone: datetime.tzinfo) -> str | float:

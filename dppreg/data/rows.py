@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any, Protocol
 
 import numpy as np
@@ -11,9 +12,11 @@ import pandas as pd
 
 from dppreg.data.columns import kind_of, to_floats
 from dppreg.data.convert import Cells, as_cells
+from dppreg.data.suspects import SEARCHED, totals_note
 from dppreg.data.table import Table
 from dppreg.support.types import Bools, Floats, Ints
 from dppreg.support.wording import (
+    Caution,
     backticked,
     counted,
     listing,
@@ -59,7 +62,10 @@ def select_rows(
     missing: str,
     read: Reader,
 ) -> Rows:
-    """Apply ``subset``, then drop rows with a gap, then those of weight zero."""
+    """Apply ``subset``, then drop rows with a gap, then those of weight zero.
+
+    The first of ``variables`` is the response.
+    """
     if not isinstance(missing, str) or missing not in ("drop", "raise"):
         raise ValueError(f"missing must be 'drop' or 'raise', not {missing!r}.")
     notes = []
@@ -96,9 +102,14 @@ def select_rows(
                 f"There are missing values in {where}, the first in {first}. Fill them "
                 "in, or pass missing='drop' to leave those rows out."
             )
-        notes.append(
-            f"Dropped {counted(n_missing, 'row')} with missing values in {where}."
-        )
+        note = f"Dropped {counted(n_missing, 'row')} with missing values in {where}."
+        if n_missing > len(rows) / 4:
+            note = Caution(
+                f"{note} That leaves {len(rows) - n_missing:,} of "
+                f"{counted(len(rows), 'row')}, which may not be typical. "
+                f"{_recovery(incomplete, worst, variables[0].name)}"
+            )
+        notes.append(note)
         rows = rows[~dropped]
 
     kept = None
@@ -114,8 +125,39 @@ def select_rows(
             zeros = counted(int(np.sum(kept == 0)), "row")
             notes.append(f"Dropped {zeros} of weight zero.")
             rows, kept = rows[kept > 0], kept[kept > 0]
+    notes += totals_note(islice(_numbers(variables), SEARCHED), rows, table.index)
     everything = subset is None and len(rows) == table.n
     return Rows(None if everything else rows, len(rows), kept, n_missing, notes)
+
+
+def _recovery(incomplete: dict[str, Bools], worst: list[str], response: str) -> str:
+    """Say how many of the ``worst`` predictors must go, to keep most of the rows."""
+    predictors = [name for name in worst if name != response]
+    lost = incomplete.get(response, np.zeros_like(incomplete[worst[0]]))
+    while predictors and (more := lost | incomplete[predictors[-1]]).mean() <= 1 / 4:
+        lost = more
+        predictors.pop()
+    if lost.mean() > 1 / 4:
+        return "Check why they are missing."
+    return (
+        f"Fill in the gaps, or leave out {listing(predictors, 10)} to keep "
+        f"{counted(int(np.sum(~lost)), 'row')}."
+    )
+
+
+def _numbers(variables: Sequence[Variable]) -> Iterator[tuple[str, Floats]]:
+    """Yield the columns of numbers before any transform, from all over the frame."""
+    seen = set()
+    stride = -(-len(variables) // SEARCHED)
+    for start in range(stride):
+        for variable in variables[start::stride]:
+            columns = variable.inputs or {variable.name: variable.values}
+            for name, cells in columns.items():
+                vector = getattr(cells, "ndim", None) == 1
+                if vector and name not in seen and kind_of(cells) == "number":
+                    seen.add(name)
+                    ready = isinstance(cells, np.ndarray) and cells.dtype == np.float64
+                    yield name, cells if ready else to_floats(cells)
 
 
 def _subset(subset: Any, table: Table, read: Reader) -> Ints:

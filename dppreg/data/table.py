@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from dppreg.data.convert import Cells, as_cells, library
+from dppreg.data.misread import why_absent
 from dppreg.support.wording import FormulaError, counted, suggestion
 
 
@@ -34,6 +35,7 @@ class Table:
         self.labelled = index is not None
         self.index = pd.RangeIndex(n) if index is None else index
         self.column = fetch
+        self.whole: Any = None  # The pandas frame or matrix of the columns, if any.
         self._positions = {name: i for i, name in enumerate(self.names)}
         self._repeated: set[str] = set()
         if len(self._positions) < len(self.names):
@@ -67,13 +69,21 @@ class Table:
 
     def unknown(self, name: str) -> FormulaError:
         """Return the error for a name that is not a column."""
-        hint = suggestion(name, self.names, "columns")
-        if len(self.names) == 1 and any(mark in self.names[0] for mark in ";\t,|"):
-            hint = (
-                f"Its only column is {self.names[0]!r}: was the file read with the "
-                "wrong separator?"
-            )
+        hint = why_absent(name, self.names, self._top())
+        hint = hint or suggestion(name, self.names, "columns")
         return FormulaError(f"The data has no column {name!r}. {hint}")
+
+    def _top(self) -> list[list[Any]]:
+        """Return the corner of the data, with its labels: surplus fields become those."""
+        labels = self.index[:12].tolist() if self.index.dtype.kind == "O" else []
+        rows = [
+            list(label) if isinstance(label, tuple) else [label] for label in labels
+        ]
+        rows = rows or [[] for _ in range(min(self.n, 12))]
+        for j in range(min(len(self.names), 50)):
+            for row, cell in zip(rows, self.column(j), strict=False):
+                row.append(cell)
+        return rows
 
     def beside(self, values: Any, what: str) -> Cells:
         """Return ``values`` as cells, having checked that they match the rows."""
@@ -121,7 +131,9 @@ def as_table(data: Any, what: str = "data") -> Table:
         def fetch(i: int) -> Cells:
             return as_cells(data[labels[i]] if by_label else data.iloc[:, i])
 
-        return Table(labels, fetch, len(data), data.index)
+        table = Table(labels, fetch, len(data), data.index)
+        table.whole = data
+        return table
     if isinstance(data, Mapping):
         return _from_mapping(data)
     lazy = [name for name in ("collect", "read_all", "to_table") if hasattr(data, name)]

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
+from dppreg.data.suspects import counter_notes
 from dppreg.data.table import Table, as_table
 from dppreg.formula.algebra import Expansion, Mention, expand, mention, names_in
 from dppreg.formula.build import build_design
 from dppreg.formula.design import Design
 from dppreg.formula.syntax import Node, parse_formula
 from dppreg.formula.variables import read
-from dppreg.support.wording import backticked, listing
+from dppreg.support.wording import backticked
 
 _NEED = "The response must be numbers"
 
@@ -90,8 +92,7 @@ def design_from_formula(
                 f"Dropped {target.name} from the predictors: it is the response."
             )
             break
-    expansion.notes += _dot_notes(expansion, right, weights, table)
-    return build_design(
+    design = build_design(
         response,
         expansion,
         table,
@@ -100,6 +101,12 @@ def design_from_formula(
         subset=subset,
         missing=missing,
         namespace=namespace,
+    )
+    if not _has_dot(right):
+        return design
+    brought = set(dot).difference(names_in(right))
+    return replace(
+        design, notes=(*_dot_notes(design, brought, weights, table), *design.notes)
     )
 
 
@@ -118,21 +125,14 @@ def _has_dot(node: Node) -> bool:
 
 
 def _dot_notes(
-    expansion: Expansion, right: Node, weights: Any, table: Table
+    design: Design, brought: set[str], weights: Any, table: Table
 ) -> list[str]:
     """Point out the columns that ``.`` brings in though they are hardly predictors."""
-    if not _has_dot(right):
-        return []
-    names = [expansion.variables[t[0]].name for t in expansion.terms if len(t) == 1]
-    notes = []
-    if isinstance(weights, str | int) and str(weights) in names:
+    columns = {t.name: t.columns[0] for t in design.terms if t.name in brought}
+    notes = counter_notes(list(columns), design.X[:8, list(columns.values())], table)
+    if isinstance(weights, str | int) and str(weights) in columns:
         notes.append(
             f"The weights {weights} are also a predictor, as in R. Write "
             f"'- {backticked(str(weights))}' to leave them out."
-        )
-    if unnamed := [name for name in names if name.startswith("Unnamed: ")]:
-        notes.append(
-            f"'.' brings in {listing([repr(name) for name in unnamed])}, which had no "
-            "heading in its file. If it numbers the rows, read it with index_col=0."
         )
     return notes

@@ -8,12 +8,17 @@ import contextlib
 import io
 import json
 import os
+import stat
+import sys
 import uuid
 import zipfile
 import zlib
+from functools import partial
 from typing import Any
 
 import numpy as np
+
+_ACL = "system.posix_acl_access"
 
 
 def write(path: str | os.PathLike[str], state: dict[str, Any]) -> None:
@@ -28,20 +33,61 @@ def write(path: str | os.PathLike[str], state: dict[str, Any]) -> None:
     text = json.dumps({key: _encode(value, arrays) for key, value in state.items()})
     temporary = os.path.join(folder, f".dppreg-{uuid.uuid4().hex}.tmp")
     try:
-        with open(temporary, "xb") as file:
+        old = os.stat(target)
+    except FileNotFoundError:
+        old = None
+    # Whoever opens a file keeps their access, so a replacement must start out private.
+    opener = partial(os.open, mode=0o666 if old is None else 0o600)
+    try:
+        with open(temporary, "xb", opener=opener) as file:
             with zipfile.ZipFile(file, "w") as archive:
                 archive.writestr("state.json", text, zipfile.ZIP_DEFLATED)
                 for i, array in enumerate(arrays):
                     with archive.open(f"{i}.npy", "w", force_zip64=True) as member:
                         np.save(member, array, allow_pickle=False)
             file.flush()
+            if old is not None and os.name == "posix":
+                _inherit_access(file.fileno(), target, old)
             os.fsync(file.fileno())
-        with contextlib.suppress(FileNotFoundError):
-            os.chmod(temporary, os.stat(target).st_mode)
         os.replace(temporary, target)
     finally:
         with contextlib.suppress(FileNotFoundError):
             os.remove(temporary)
+
+
+def _inherit_access(file: int, target: str, old: os.stat_result) -> None:
+    """Give the open `file` the owner, group, attributes and mode of `target`.
+
+    Where that is not permitted, no one else gains access.
+    """
+    with contextlib.suppress(OSError):
+        os.fchown(file, -1, old.st_gid)
+    same_group = os.fstat(file).st_gid == old.st_gid
+    mode = stat.S_IMODE(old.st_mode)
+    if not same_group:  # Its members and everyone else get what both had before.
+        shared = mode >> 3 & mode & 0o7
+        mode = mode & 0o700 | shared << 3 | shared
+    if sys.platform == "linux":
+        names = []
+        with contextlib.suppress(OSError):
+            names = os.listxattr(target)
+            os.removexattr(
+                file, _ACL
+            )  # From the folder; the old file may have shed it.
+        if _ACL in names and not same_group:
+            names.remove(_ACL)
+            mode &= 0o700
+        for name in names:
+            try:
+                os.setxattr(file, name, os.getxattr(target, name))
+            except OSError:
+                if name == _ACL:  # The mode's group bits were only the list's ceiling.
+                    mode &= 0o700
+    # Some file systems have no modes, and only root may give a file away.
+    with contextlib.suppress(OSError):
+        os.fchmod(file, mode)
+    with contextlib.suppress(OSError):
+        os.fchown(file, old.st_uid, -1)
 
 
 def read(path: str | os.PathLike[str], newest: int) -> dict[str, Any]:

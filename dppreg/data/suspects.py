@@ -1,0 +1,148 @@
+"""Rows and columns that are in a file without being data: totals and row counters."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from dppreg.data.columns import kind_of, to_floats
+from dppreg.data.convert import Cells
+from dppreg.data.table import Table
+from dppreg.support.types import Floats, Ints
+from dppreg.support.wording import Caution, backticked, listing, row_name
+
+#: The columns searched for a total. More would add cost and little evidence.
+SEARCHED = 10
+#: A row is called a total if a coincidence is less likely than this.
+_COINCIDENCE = 1e-3
+#: The most by which rounding may move a total, as a share of it.
+_ROUNDING = 0.05
+# What R, pandas, polars and Arrow call the row labels when they make them a column.
+_COUNTER_NAME = re.compile(
+    r"row[._ ]?(names?|n[or]|num(ber)?|id)?|index|level_0|__index_level_\d+__|"
+    r"Unnamed: [\d.]+|X(\.\d+)?|\.\.\.1|",
+    re.IGNORECASE,
+)
+
+
+def totals_note(
+    columns: Iterable[tuple[str, Floats]], rows: Ints, index: pd.Index
+) -> list[str]:
+    """Warn if one of ``rows`` is the sum of the rest, or of all the other rows.
+
+    Rates and years are not summed, so some of the columns may disagree.
+    """
+    chances: dict[int, dict[str, float]] = defaultdict(dict)
+    tried = 0
+    for name, values in columns:
+        tried += 1
+        found = dict(_sums(values))
+        if len(rows) < len(values):
+            found = {row: chance for row, chance in found.items() if row in rows}
+            found |= {int(rows[i]): chance for i, chance in _sums(values[rows])}
+        for row, chance in found.items():
+            chances[row][name] = chance
+
+    def coincidence(row: int) -> float:
+        return math.prod(chances[row].values()) * math.comb(tried, len(chances[row]))
+
+    row = min(chances, key=coincidence, default=None)
+    if row is None or coincidence(row) > _COINCIDENCE:
+        return []
+    return [
+        Caution(
+            f"The data's {row_name(index, row)} is the sum of the other rows in "
+            f"{listing(list(chances[row]))}. If it is a total, drop it: it would "
+            "dominate the fit."
+        )
+    ]
+
+
+def _sums(values: Floats) -> Iterator[tuple[int, float]]:
+    """Yield each row that is the sum of the rest, and how likely that is by chance."""
+    with np.errstate(all="ignore"):
+        half = values.sum() / 2
+        if math.isnan(half):
+            half = np.nansum(values) / 2
+    if not 0 < abs(half) < math.inf:
+        return
+    slack = _ROUNDING * abs(half) / 2
+    near = np.flatnonzero((values >= half - slack) & (values <= half + slack))
+    if not len(near):
+        return
+    row = int(near[np.abs(values[near] - half).argmin()])
+    size, miss = abs(values[row]), 2 * abs(values[row] - half)
+    others = np.abs(values)
+    others[row] = 0
+    parts = others[others > 0]
+    if len(parts) < 3:  # The two ones of a dummy are each the sum of the rest.
+        return
+    unit = sorted(map(_last_digit, parts[:5]))[min(len(parts), 5) // 2]
+    # The parts' rounding errors add up at random. Single precision is the floor.
+    if miss > _last_digit(size) / 2 + unit * math.sqrt(len(parts)) + 1e-5 * size:
+        return
+    closeness = max(miss, unit / 2, 1e-7 * parts.sum()) / size
+    # Even in a tail as heavy as Pareto's, the largest is r times the next once in r.
+    # A row that does not stand out is merely the best of many tries.
+    lead = parts.max() / size
+    chance = closeness * (lead if lead < 1 else len(parts))
+    if chance < 0.1:
+        yield row, float(chance)
+
+
+def _last_digit(value: float) -> float:
+    """Return the place of the last digit that is not zero.
+
+    >>> _last_digit(1200), _last_digit(3.25)
+    (100.0, 0.01)
+    """
+    digits, _, exponent = f"{value:.11e}".partition("e")
+    return 10.0 ** (int(exponent) + 2 - len(digits.rstrip("0")))
+
+
+def counter_notes(names: Sequence[str], top: Floats, table: Table) -> list[str]:
+    """Point out the row counters among the columns that ``.`` brought in.
+
+    ``top`` holds their first rows, which clear nearly all without reading them again.
+    """
+    steps = np.diff(top, axis=0)
+    counting = (top == np.floor(top)).all(axis=0) & (
+        (steps > 0).all(axis=0) | (steps < 0).all(axis=0)
+    )
+    counters = []
+    for name, counts in zip(names, counting, strict=True):
+        named = _COUNTER_NAME.fullmatch(name) is not None
+        if (named or counts) and _numbers_rows(table[name], name, named):
+            counters.append(name)
+    if not counters:
+        return []
+    removal = " ".join(f"- {backticked(name)}" for name in counters[:6])
+    return [
+        f"'.' brings in {listing([repr(name) for name in counters])}, which "
+        f"{'seems' if len(counters) == 1 else 'seem'} only to number the rows. Unless "
+        f"you want a trend, write '{removal}', or read the file with index_col=0."
+    ]
+
+
+def _numbers_rows(cells: Cells, name: str, named: bool) -> bool:
+    if cells.ndim != 1 or kind_of(cells) != "number":
+        return False
+    values = to_floats(cells)
+    n = len(values)
+    if values[0] > values[-1]:
+        values = values[::-1]
+    if values[0] in (0, 1) and np.array_equal(values, values[0] + np.arange(n)):
+        return True
+    # Under such a name it may since have been filtered or sorted. X is also a variable.
+    if not named or not np.array_equal(values, np.floor(values)):
+        return False
+    if name.upper().startswith("X"):
+        return (
+            name[0] == "X" and values[-1] < 2 * n and bool((np.diff(values) > 0).all())
+        )
+    return len(pd.unique(values)) == n
