@@ -1,16 +1,27 @@
-"""Run independent tasks through joblib, in order, under one progress bar."""
+"""Run independent tasks on threads or through joblib, in order, under one progress bar."""
 
 import sys
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+import traceback
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
+from itertools import islice
 from typing import Any, TypeVar
 
 Result = TypeVar("Result")
+Tasks = Iterable[tuple[Any, ...]]
 
-#: Starting joblib's workers and waiting for them takes about 10 ms.
-_WORTH_SHARING = 0.04
+#: Importing joblib takes tens of milliseconds, and it looks for results every ten.
+_WORTH_JOBLIB = 0.04
+_WORTH_THREADS = 0.01
+#: Tasks for each worker that may be started before their results are asked for.
+_AHEAD = 3
 _QUIET_SECONDS = 2.0
+#: What a stream raises when it is None, closed, or a pipe that nobody reads.
+_STREAM_ERRORS = (AttributeError, ValueError, OSError)
 
 
 @dataclass(eq=False)
@@ -25,28 +36,35 @@ class Runner:
     progress: bool | None = None
     _bar: Any = None
 
-    def workers(self, seconds: float) -> int:
+    def workers(self, seconds: float, prefer: str = "threads") -> int:
         """How many workers a job of this length gets."""
         unconfigured = "joblib" not in sys.modules and self.n_jobs is None
-        if self.n_jobs == 1 or (unconfigured and seconds < _WORTH_SHARING):
+        if self.n_jobs == 1 or (unconfigured and seconds < _WORTH_JOBLIB):
             return 1
-        from joblib import effective_n_jobs
         from joblib.parallel import get_active_backend
 
-        backend, configured = get_active_backend()
-        if type(backend).__name__ == "DaskDistributedBackend":
+        backend = _backend(prefer)
+        kind = type(backend).__name__
+        if kind == "DaskDistributedBackend":
+            if self.n_jobs is None and _called_from("joblib._dask"):
+                return 1
             # One worker would make joblib run the tasks here, off the cluster.
-            return max(2, effective_n_jobs(self.n_jobs or -1))
-        if seconds < _WORTH_SHARING:
+            return max(2, backend.effective_n_jobs(self.n_jobs or -1))
+        if seconds < (_WORTH_THREADS if kind == "ThreadingBackend" else _WORTH_JOBLIB):
             return 1
+        # Under a hint or a constraint joblib would report 1, whatever was configured.
+        configured = get_active_backend(prefer=None, require=None)[1]
         # Inside someone else's parallel loop the cores are already taken.
-        default = 1 if backend.nesting_level else -1
-        return effective_n_jobs(self.n_jobs or configured or default)
+        nested = backend.nesting_level or _called_from(
+            "dask.local", "distributed.worker"
+        )
+        n_jobs = self.n_jobs or configured or (1 if nested else -1)
+        return backend.effective_n_jobs(n_jobs)
 
     def map(
         self,
         function: Callable[..., Result],
-        tasks: Iterable[tuple[Any, ...]],
+        tasks: Tasks,
         count: int,
         seconds: float,
         prefer: str = "threads",
@@ -55,20 +73,13 @@ class Runner:
 
         An interrupt waits for the tasks under way, so each should be short.
         """
-        workers = self.workers(seconds) if count > 1 else 1
+        workers = self.workers(seconds, prefer) if count > 1 else 1
         if workers == 1:
             results = (function(*task) for task in tasks)
+        elif type(backend := _backend(prefer)).__name__ == "ThreadingBackend":
+            results = _on_threads(function, tasks, workers)
         else:
-            from joblib import Parallel, delayed
-
-            parallel = Parallel(
-                workers,
-                prefer=prefer,
-                return_as="generator",
-                batch_size=1,
-                pre_dispatch="3 * n_jobs",
-            )
-            results = parallel(delayed(function)(*task) for task in tasks)
+            results = _through_joblib(function, tasks, workers, backend)
         with self.watch(seconds):
             try:
                 for result in results:
@@ -95,6 +106,8 @@ class Runner:
             delay=0 if self.progress else _QUIET_SECONDS,
             leave=bool(self.progress),
             smoothing=0.05,
+            file=_Stderr(),
+            dynamic_ncols=True,
         )
         try:
             yield
@@ -111,5 +124,83 @@ class Runner:
             bar.update(seconds)
 
 
+def _backend(prefer: str) -> Any:
+    """The joblib backend that the user has configured, or else the one preferred."""
+    from joblib.parallel import ThreadingBackend, get_active_backend
+
+    # Processes are joblib's default, and asking for them clashes with "sharedmem".
+    backend, _ = get_active_backend(**{"prefer": prefer} if prefer == "threads" else {})
+    if type(backend).__name__ == "LokyBackend":
+        try:
+            sys.stdout.flush()
+            sys.stderr.flush()
+        except _STREAM_ERRORS:  # loky does the same as it starts a process
+            return ThreadingBackend(nesting_level=backend.nesting_level)
+    return backend
+
+
+def _called_from(*modules: str) -> bool:
+    # Dask's local schedulers leave no other sign that they are running a task.
+    frames = traceback.walk_stack(None)
+    return any(frame.f_globals.get("__name__") in modules for frame, _ in frames)
+
+
+def _on_threads(
+    function: Callable[..., Result], tasks: Tasks, workers: int
+) -> Generator[Result, None, None]:
+    """Unlike joblib's threads, these hand a result over as soon as it is ready."""
+    pool = ThreadPoolExecutor(workers, thread_name_prefix="dppreg")
+    waiting: deque[Callable[[], Result]] = deque()
+    try:
+        for task in tasks:
+            try:
+                waiting.append(pool.submit(function, *task).result)
+            except RuntimeError:  # pools take no work once the main thread has ended
+                waiting.append(partial(function, *task))
+            if len(waiting) >= _AHEAD * workers:
+                yield waiting.popleft()()
+        while waiting:
+            yield waiting.popleft()()
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _through_joblib(
+    function: Callable[..., Result], tasks: Tasks, workers: int, backend: Any
+) -> Generator[Result, None, None]:
+    from joblib import Parallel, delayed
+
+    calls = (delayed(function)(*task) for task in tasks)
+    # A memory-mapped argument would be read-only, or shared with the other tasks.
+    parallel = partial(Parallel, workers, batch_size=1, max_nbytes=None)
+    if getattr(backend, "supports_return_generator", False):
+        yield from parallel(return_as="generator", pre_dispatch=_AHEAD * workers)(calls)
+        return
+    # This backend returns only whole lists, so short ones bound the memory.
+    with parallel() as run:
+        while some := list(islice(calls, 4 * _AHEAD * workers)):
+            yield from run(some)
+
+
+class _Stderr:
+    """Standard error for the bar, which is not worth failing a fit for."""
+
+    def __init__(self) -> None:
+        self._stream = sys.stderr
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    def write(self, text: str) -> None:
+        with suppress(*_STREAM_ERRORS):
+            self._stream.write(text)
+
+    def flush(self) -> None:
+        with suppress(*_STREAM_ERRORS):
+            self._stream.flush()
+
+
 def _someone_is_watching() -> bool:
-    return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+    with suppress(*_STREAM_ERRORS):
+        return "ipykernel" in sys.modules or sys.stderr.isatty()
+    return False

@@ -80,7 +80,8 @@ def refuse(*arguments: Any) -> NoReturn:
 
 
 def _dispatcher(function: Callable[..., Any]) -> Any:
-    kernel: Any = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    options: dict[str, Any] = {"nogil": True, "no_cfunc_wrapper": True, **_OPTIONS}
+    kernel: Any = numba.njit(**options)(function)
     with suppress(Exception):  # without a cache it is only slower to start
         from dppreg.support.cache import KernelCache
 

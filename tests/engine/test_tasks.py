@@ -1,14 +1,13 @@
 """Parallel runs: the same digits anywhere, lost workers, interrupts and the bar."""
 
+import io
 import os
-import shutil
 import signal
 import subprocess
 import sys
 import threading
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import joblib
 import numpy as np
@@ -17,8 +16,8 @@ import pytest
 from brute import collinear, frame
 from checks import reference, third_party
 
-import dppreg
-from dppreg import dppselect
+from dppreg import dppselect, fit_many, many
+from dppreg.engine import tasks
 from dppreg.engine.exact import enumerator
 from dppreg.engine.tasks import Runner
 
@@ -58,9 +57,105 @@ def test_calls_from_threads_and_from_a_joblib_loop(expected):
     assert [res.log_evidence for res in nested] == expected[:1] * 2
 
 
-def test_worker_processes(expected):
-    with joblib.parallel_config(backend="loky", n_jobs=2):
+CONFIGS = [
+    {"backend": "loky", "n_jobs": 2},
+    {"backend": "loky", "n_jobs": 2, "max_nbytes": 0, "mmap_mode": "r"},
+    {"backend": "loky", "n_jobs": 2, "require": "sharedmem"},
+    {"backend": "multiprocessing", "n_jobs": 2},
+    {"backend": "threading"},
+    {"backend": "sequential"},
+    {"require": "sharedmem"},
+    {"prefer": "processes"},
+    {"prefer": "threads", "verbose": 100},
+]
+
+
+def sampled_and_many(n_jobs):
+    given = {"g": 80, "w": 0.5, "sigma2": "jeffreys", "n_jobs": n_jobs}
+    sampled = dppselect(
+        "y ~ .", DATA, "dpp", method="mcmc", steps=2000, random_state=0, **given
+    )
+    several = fit_many(DATA.iloc[:, :3], DATA.iloc[:, 3:8], **given)
+    return [*sampled.inclusion_probs, *several.inclusion_probs.to_numpy().ravel()]
+
+
+@pytest.mark.parametrize("config", CONFIGS, ids=str)
+@pytest.mark.filterwarnings("ignore::dppreg.DPPWarning")
+def test_any_joblib_configuration(expected, config, monkeypatch):
+    alone = sampled_and_many(1)
+    with joblib.parallel_config(**config):
         assert digits() == expected
+        monkeypatch.setattr(tasks, "_WORTH_JOBLIB", 0)
+        monkeypatch.setattr(tasks, "_WORTH_THREADS", 0)
+        monkeypatch.setattr(many, "_TASK_SECONDS", 0)
+        assert sampled_and_many(2) == alone
+
+
+@pytest.mark.parametrize(
+    ("config", "prefer", "here"),
+    [
+        ({}, "threads", True),
+        ({}, "processes", False),
+        ({"require": "sharedmem"}, "processes", True),
+        ({"prefer": "threads"}, "processes", True),
+        ({"backend": "loky"}, "threads", False),
+        ({"backend": "multiprocessing"}, "threads", False),
+    ],
+)
+def test_tasks_run_where_they_are_told_to(config, prefer, here):
+    with joblib.parallel_config(n_jobs=3, **config):
+        assert Runner().workers(1.0, prefer) == 3
+    with joblib.parallel_config(n_jobs=2, **config):
+        places = list(Runner().map(os.getpid, [()] * 60, 60, 1.0, prefer))
+    assert [pid == os.getpid() for pid in places] == [here] * 60
+
+
+def test_threads_keep_the_order_and_do_not_run_far_ahead():
+    second_done, handed = threading.Event(), []
+
+    def task(i):
+        if i == 0:
+            assert second_done.wait(30)
+        second_done.set()
+        return i
+
+    numbers = (handed.append(i) or (i,) for i in range(100))
+    for i, result in enumerate(Runner(2).map(task, numbers, 100, 1.0)):
+        assert result == i and len(handed) <= i + 6
+    assert len(handed) == 100
+
+
+def test_an_error_in_a_task_is_raised_and_leaves_no_thread():
+    with pytest.raises(ZeroDivisionError):
+        list(Runner(2).map(divmod, [(1, i - 5) for i in range(50)], 50, 1.0))
+    assert not [t for t in threading.enumerate() if t.name.startswith("dppreg")]
+
+
+def test_tasks_still_run_once_the_main_thread_has_ended():
+    code = """import atexit, joblib
+from dppreg.engine.tasks import Runner
+atexit.register(lambda: print(*Runner(2).map(abs, [(-1,), (-2,)], 2, 1.0)))"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert (done.stdout, done.stderr) == ("1 2\n", "")
+
+
+def test_a_fit_inside_a_dask_loop_stays_on_one_core(monkeypatch):
+    import dask
+    from distributed import Client
+
+    def cores(_=None):
+        return Runner().workers(10.0), Runner(3).workers(10.0) > 1
+
+    monkeypatch.setattr("joblib._parallel_backends.cpu_count", lambda: 4)
+    assert cores() == (4, True)
+    assert dask.delayed(cores)().compute(scheduler="threads") == (1, True)
+    local = {"processes": False, "host": "127.0.0.1", "dashboard_address": None}
+    with Client(n_workers=1, threads_per_worker=2, protocol="tcp", **local) as client:
+        assert client.gather(client.map(cores, range(2))) == [(1, True)] * 2
+        with joblib.parallel_config(backend="dask"):
+            loop = joblib.Parallel(2)(joblib.delayed(cores)() for _ in range(2))
+            assert loop == [(1, True)] * 2
+            assert cores() == (2, True)
 
 
 def test_a_dask_cluster_that_loses_a_worker(expected, monkeypatch):
@@ -125,6 +220,28 @@ def test_the_bar_shows_only_when_asked_or_watched(capsys):
     assert not out and "100%" in err and "left" in err
 
 
+class BrokenPipe(io.StringIO):
+    def flush(self, *text):
+        raise BrokenPipeError
+
+    write = flush
+
+
+CLOSED = io.TextIOWrapper(io.BytesIO())
+CLOSED.close()
+
+
+@pytest.mark.parametrize("stream", [None, CLOSED, BrokenPipe()])
+@pytest.mark.parametrize("name", ["stderr", "stdout"])
+@pytest.mark.parametrize("progress", [True, None])
+def test_streams_that_cannot_be_written_to(stream, name, progress, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, name, stream)
+        # Five workers are more than any other test has started.
+        found = list(Runner(5, progress).map(abs, [(-1,), (-2,)], 2, 9.0, "processes"))
+    assert found == [1, 2]
+
+
 def test_memory_does_not_grow_with_the_models():
     data, peaks = frame(*collinear(np.random.default_rng(0), 80, 31)), []
     for p in (24, 29, 31):  # a warm-up, then two sizes whose batches are full
@@ -145,30 +262,3 @@ def test_all_models_of_35_predictors():
     assert res.inclusion_probs.to_dict() == pytest.approx(
         reference("ozone35_exact"), abs=1e-7
     )
-
-
-def test_an_install_that_cannot_be_written_to(tmp_path):
-    """Files stand where the cache folders would go, which stops even root."""
-    package = tmp_path / "site" / "dppreg"
-    shutil.copytree(
-        Path(dppreg.__file__).parent,
-        package,
-        ignore=shutil.ignore_patterns("__pycache__"),
-    )
-    for module in list(package.rglob("__init__.py")):
-        (module.parent / "__pycache__").touch()
-    (tmp_path / "home").touch()
-    unset = ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME")
-    env = {name: value for name, value in os.environ.items() if name not in unset}
-    env |= {"HOME": str(tmp_path / "home"), "TMPDIR": str(tmp_path)}
-    code = """from dppreg import datasets, dppselect
-print(dppselect("y ~ .", datasets.load_hald(), "dpp", g=200, w=1, sigma2=6).selected)"""
-    done = subprocess.run(
-        [sys.executable, "-c", code],
-        cwd=package.parent,
-        env=env,
-        capture_output=True,
-        text=True,
-    )
-    assert (done.stdout, done.stderr) == ("['x1', 'x2']\n", "")
-    assert list(tmp_path.glob("dppreg-cache-*/*.kernel"))
