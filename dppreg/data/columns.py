@@ -176,15 +176,22 @@ def check_text(
             lambda level: isinstance(level, str),
             is_number,
         )
+        top = [levels[code] for code in codes[:1000] if code >= 0]
         raise FormulaError(
             f"{name!r} is text that is mostly numbers: see {cell(worst)}. "
-            f"{_remedy(levels[:1000], levels[codes[worst]], name)} If the values are "
+            f"{_remedy(top, levels[codes[worst]], name)} If the values are "
             f"levels, {as_factor}."
         )
 
 
 def _remedy(cells: Any, worst: Any, name: str) -> str:
     """Say how to read ``cells`` as numbers, given the ``worst`` of them."""
+    leads = len(cells) > 2 and worst is cells[0] and not is_number(worst)
+    if leads and all(_is_clean(cell) for cell in cells[1:]):
+        return (
+            "If that row holds units, read the file with skiprows=[1]; if it is a "
+            f"missing value, with na_values=[{worst!r}]."
+        )
     if is_placeholder(worst):
         return f"If that is a missing value, read the file with na_values=[{worst!r}]."
     if worst == name:

@@ -22,10 +22,10 @@ def why_absent(name: str, header: Sequence[str], top: Sequence[Sequence[Any]]) -
             f"skiprows=1, sep={declared[1] or ','!r}."
         )
     lines = [_fields(row) for row in top]
-    numeric = [any(map(is_number, fields)) for fields in lines]
+    numeric = [sum(map(is_number, fields)) for fields in lines]
     for i, fields in enumerate(lines):
         named = name in fields and not any(name in later for later in lines[i + 1 :])
-        if named and any(numeric[i + 1 :]) and not _mostly_numbers(fields):
+        if named and numeric[i] < max(numeric[i + 1 :], default=0):
             return (
                 f"That name is {counted(i + 1, 'row')} below the header, so a title "
                 "seems to have been read as the header. Skip it with skiprows=, or "
@@ -40,7 +40,8 @@ def why_absent(name: str, header: Sequence[str], top: Sequence[Sequence[Any]]) -
                 + (f"{max(marks, key=header[0].count)!r}." if marks else r"r'\s+'.")
             )
     # Whole numbers alone are years, wavelengths or pandas' own names.
-    if _mostly_numbers(header) and not all(label.isdigit() for label in header):
+    numbers = sum(map(is_number, header))
+    if 2 * numbers > len(header) and not all(label.isdigit() for label in header):
         return (
             f"Its columns have names such as {shown(header[-1])}. If the file has no "
             "header, read it with header=None and names=."
@@ -56,7 +57,3 @@ def _fields(row: Sequence[Any]) -> list[Any]:
         elif isinstance(cell, int | float) and cell == cell:
             fields.append(cell)
     return fields
-
-
-def _mostly_numbers(fields: Sequence[Any]) -> bool:
-    return 2 * sum(map(is_number, fields)) > len(fields)

@@ -12,7 +12,7 @@ import pandas as pd
 
 from dppreg.data.columns import kind_of, to_floats
 from dppreg.data.convert import Cells, as_cells
-from dppreg.data.suspects import SEARCHED, totals_note
+from dppreg.data.suspects import SEARCHED, shift_note, totals_note
 from dppreg.data.table import Table
 from dppreg.support.types import Bools, Floats, Ints
 from dppreg.support.wording import (
@@ -68,7 +68,8 @@ def select_rows(
     """
     if not isinstance(missing, str) or missing not in ("drop", "raise"):
         raise ValueError(f"missing must be 'drop' or 'raise', not {missing!r}.")
-    notes = []
+    shifted = shift_note(table)
+    notes = [*shifted]
     rows: Ints = np.arange(table.n)
     if subset is not None:
         rows = _subset(subset, table, read)
@@ -95,6 +96,7 @@ def select_rows(
                 f"Too few rows: every row has a missing value in "
                 f"{listing([repr(name) for name in blank])}. Leave that out of the "
                 f"fit, as with '- {backticked(blank[0])}' after a '.'."
+                + "".join(f" {note}" for note in shifted)
             )
         if missing == "raise":
             first = row_name(table.index, rows[dropped][0])
@@ -106,7 +108,7 @@ def select_rows(
         if n_missing > len(rows) / 4:
             note = Caution(
                 f"{note} That leaves {len(rows) - n_missing:,} of "
-                f"{counted(len(rows), 'row')}, which may not be typical. "
+                f"{counted(len(rows), 'row')}. "
                 f"{_recovery(incomplete, worst, variables[0].name)}"
             )
         notes.append(note)
@@ -138,7 +140,7 @@ def _recovery(incomplete: dict[str, Bools], worst: list[str], response: str) -> 
         lost = more
         predictors.pop()
     if lost.mean() > 1 / 4:
-        return "Check why they are missing."
+        return "They may not be typical of the rest."
     return (
         f"Fill in the gaps, or leave out {listing(predictors, 10)} to keep "
         f"{counted(int(np.sum(~lost)), 'row')}."

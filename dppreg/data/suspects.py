@@ -1,4 +1,4 @@
-"""Rows and columns that are in a file without being data: totals and row counters."""
+"""What gets into a frame without being data: totals, row counters, shifted columns."""
 
 from __future__ import annotations
 
@@ -145,4 +145,27 @@ def _numbers_rows(cells: Cells, name: str, named: bool) -> bool:
         return (
             name[0] == "X" and values[-1] < 2 * n and bool((np.diff(values) > 0).all())
         )
-    return len(pd.unique(values)) == n
+    return name.lower() != "index" or len(pd.unique(values)) == n
+
+
+def shift_note(table: Table) -> list[str]:
+    """Point out what ``read_csv`` makes of rows that end in a surplus separator.
+
+    It takes their first field for the index, and moves the rest one name to the left.
+    """
+    index, n = table.index, table.n
+    if not (n and table.names) or any(index.names) or index.dtype.kind not in "iufO":
+        return []
+    if index.equals(pd.RangeIndex(n)) or table.names[-1].startswith("Unnamed: "):
+        return []
+    last = table.column(len(table.names) - 1)
+    if last.dtype != np.float64 or not np.isnan(np.asarray(last)).all():
+        return []
+    note = (
+        f"The last column, {table.names[-1]!r}, is empty and the index has no name. If "
+        "the file's rows end in a separator, every column has its neighbour's values: "
+        "read it with index_col=False."
+    )
+    # Filtering and shuffling leave such whole numbers too.
+    filtered = index.dtype.kind in "iu" and not index.equals(pd.RangeIndex(1, n + 1))
+    return [note if filtered else Caution(note)]
