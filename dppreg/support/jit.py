@@ -1,5 +1,6 @@
 """The one place that sets Numba's options, and that says so when Numba cannot serve."""
 
+import re
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -66,10 +67,13 @@ def blame(error: Exception) -> None:
         which = f"Numba {metadata.version('numba')}"
     except metadata.PackageNotFoundError:
         which = "Numba"
-    detail = " ".join(str(error).split())[:300]
+    # Numba quotes the error that began it all inside its own, pages long.
+    text = f"{type(error).__name__}: {error}"
+    last = [found.start() for found in re.finditer(r"\w+Error: ", text)] or [0]
+    detail = " ".join(text[last[-1] :].partition("  raised from")[0].split())[:300]
     _reasons.append(
         f"dppreg's compiled code does not work with {which} here "
-        f"({type(error).__name__}: {detail}). Upgrade dppreg, or install a Numba that "
+        f"({detail}). Upgrade dppreg, or install a Numba that "
         'it was tested with: pip install "numba>=0.59,<0.69".'
     )
 
