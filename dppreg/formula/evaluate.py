@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
-from functools import reduce
+from dataclasses import dataclass, field, replace
+from functools import partial, reduce
 from types import ModuleType
 from typing import Any
 
@@ -13,9 +13,12 @@ import numpy as np
 import pandas as pd
 
 from dppreg.data.columns import kind_of, refuse
-from dppreg.data.table import Cells, Table, as_cells
-from dppreg.formula import foreign, operators
+from dppreg.data.table import Cells, Table, as_cells, index_of
+from dppreg.formula import foreign, missing, operators
+from dppreg.formula.alignment import Unmatched, find_rows
+from dppreg.formula.calls import Call
 from dppreg.formula.factors import R_CONTRASTS, Memory, r_contrast
+from dppreg.formula.foreign import Held
 from dppreg.formula.functions import (
     CONSTANTS,
     FACTOR_MAKERS,
@@ -26,11 +29,12 @@ from dppreg.formula.functions import (
 )
 from dppreg.formula.operators import NotNumbers, by_row, from_cells, gaps
 from dppreg.formula.scope import Captured
-from dppreg.formula.syntax import Node, parse_expression
+from dppreg.formula.syntax import COMPARISONS, Node, parse_expression
 from dppreg.support.plain import plain_copy
 from dppreg.support.types import Bools
-from dppreg.support.wording import FormulaError
+from dppreg.support.wording import FormulaError, row_name
 
+EDITION = 2
 _RESERVED = ("I", "C", "offset")
 
 
@@ -40,7 +44,11 @@ class Recipe:
 
     ``columns`` are the names that stand for data. ``memory`` holds what each call
     learnt, under the position in ``source`` where the call ends. ``obstacle`` says
-    why new rows cannot be computed, if they cannot.
+    why new rows cannot be computed, if they cannot. ``labelled`` says that the value
+    depends on the row's label, and a row with a gap in a ``required`` column has none.
+
+    A recipe of the first ``edition`` is replayed by the rules that it was fitted by:
+    results go by position, only `HANDLE_GAPS` fill gaps, and TRUE as text is "True".
     """
 
     source: str
@@ -48,14 +56,26 @@ class Recipe:
     memory: dict[int, Memory] = field(default_factory=dict)
     captured: Captured = field(default_factory=lambda: Captured({}))
     obstacle: str | None = None
+    labelled: bool = False
+    required: tuple[str, ...] = ()
+    edition: int = 1
 
 
 class Evaluator:
-    """One evaluation. With a ``namespace`` it fills the recipe; without, it replays."""
+    """One evaluation. With a ``namespace`` it fills the recipe; without, it replays.
+
+    Foreign code sees the rows under ``labels``, or else under their positions.
+    """
 
     def __init__(
-        self, recipe: Recipe, table: Table, namespace: Mapping[str, Any] | None = None
+        self,
+        recipe: Recipe,
+        table: Table,
+        namespace: Mapping[str, Any] | None = None,
+        labels: pd.Index | None = None,
     ) -> None:
+        self.labels = pd.RangeIndex(table.n) if labels is None else labels
+        self.current = recipe.edition > 1
         self.recipe = recipe
         self.table = table
         self.learning = namespace is not None
@@ -65,7 +85,12 @@ class Evaluator:
         self.reads = 0
         self.in_parameter = False
         self.called_foreign = False
+        self.opaque = False  # Whether foreign code may have looked at other rows.
         self.asked_for_gaps = False
+        self.absent = np.zeros(table.n, dtype=bool)
+        self.spelt_truth = False
+        self.is_twin = False
+        self.returned: Any = None
 
     def run(self) -> Any:
         """Return the expression's value, which has an entry for each row."""
@@ -73,7 +98,7 @@ class Evaluator:
         node = parse_expression(source)
         try:
             with np.errstate(all="ignore"):
-                value = self.value(node)
+                value = self.rows(self.value(node))
         except FormulaError:
             raise
         except NotNumbers as error:
@@ -104,10 +129,13 @@ class Evaluator:
 
     def excused(self) -> Bools:
         """Return the rows in which a gap in the result is a missing value."""
-        excused = np.full(self.table.n, self.asked_for_gaps)
+        excused = self.absent | self.asked_for_gaps
         for cells in self.inputs.values():
             excused |= gaps(from_cells(cells))
         return excused
+
+    def rows(self, value: Any) -> Any:
+        return value if self.in_parameter else foreign.in_rows(value)
 
     def value(self, node: Node) -> Any:
         kind = node.kind
@@ -120,26 +148,33 @@ class Evaluator:
             owner, path = self.path(node)
             if not path:
                 return owner
-            found = reduce(getattr, path, foreign.lend(owner))
             self.asked_for_gaps |= isinstance(owner, ModuleType) and path == ["nan"]
-            return self.adopt(found, node, reads, [owner])
+            call = Call(owner, path, None, {}, self.labels)
+            return self.adopt(call.run(), node, reads, call)
         if kind == "call":
             return self.call(node)
         if kind == "subscript":
             reads = self.reads
             owner = self.value_or_frame(node.args[0])
-            keys = [self.value(arg) for arg in node.args[1:]]
-            return self.adopt(foreign.subscript(owner, keys), node, reads, keys)
+            keys = [self.rows(self.value(arg)) for arg in node.args[1:]]
+            call = Call(
+                lambda *keys: foreign.subscript(owner, [*keys], self.labels),
+                *([], keys, {}, self.labels),
+            )
+            found = foreign.subscript(owner, keys, self.labels)
+            return self.adopt(found, node, reads, call)
         if kind == "chain":
-            value = self.value(node.args[0])
+            value = self.rows(self.value(node.args[0]))
             for symbol, arg in zip(node.value, node.args[1:], strict=True):
                 with self.parameter() if symbol == "%in%" else contextlib.nullcontext():
-                    right = self.value(arg)
+                    right = self.rows(self.value(arg))
+                if self.current and symbol in (*COMPARISONS, "%in%"):
+                    value, right = operators.spelt_alike(value, right, self.spelt_truth)
                 value = operators.binary(symbol, value, right)
             return value
         items = [self.value(arg) for arg in node.args]
         if kind == "unary":
-            return operators.unary(node.value, items[0])
+            return operators.unary(node.value, self.rows(items[0]))
         if kind == "dict":
             return dict(zip(items[::2], items[1::2], strict=True))
         return items[0] if kind == "group" else items
@@ -207,19 +242,68 @@ class Evaluator:
     def fits_rows(self, value: Any) -> bool:
         return foreign.is_vector(value) and len(value) == self.table.n
 
-    def adopt(self, result: Any, node: Node, reads: int, operands: list[Any]) -> Any:
+    def adopt(self, result: Any, node: Node, reads: int, call: Call) -> Any:
         """Turn what foreign code returned into a value."""
-        self.called_foreign = True
-        from_data = self.reads > reads
-        outside = self.learning and not self.in_parameter and not from_data
-        if not self.fits_rows(result) or not (from_data or outside):
-            return foreign.as_parameter(result)
-        if outside:
-            source = self.recipe.source[node.start : node.end]
+        self.called_foreign, self.returned = True, result
+        source = self.recipe.source[node.start : node.end]
+        if self.reads == reads:
+            if not self.learning or self.in_parameter or not self.fits_rows(result):
+                return foreign.as_parameter(result)
             self.recipe.obstacle = f"{source} does not come from the data's columns"
             self.asked_for_gaps = True
             return from_cells(self.table.beside(result, source))
-        return foreign.with_gaps(from_cells(as_cells(result)), operands)
+        elementwise = isinstance(call.owner, np.ufunc) and not call.owner.signature
+        self.opaque |= not elementwise
+        order = None
+        if self.current and index_of(result) is not None:
+            again = None if self.is_twin else partial(self.twin, node)
+            try:
+                order = find_rows(
+                    source, result, self.labels, again, self.inputs.values()
+                )
+            except Unmatched as error:
+                return Held(result, error)
+        if order is None and not self.fits_rows(result):
+            return foreign.as_parameter(result)
+        if order is None or result.index.equals(self.labels):
+            ordered = result if order is None else result.iloc[order]
+            return self.with_gaps(from_cells(as_cells(ordered)), call, source)
+        value = from_cells(as_cells(result)).reindex(order).reset_index(drop=True)
+        self.absent |= order < 0
+        return Held(result, self.with_gaps(value, call, source))
+
+    def twin(self, node: Node, labels: pd.Index) -> Any:
+        """Return what the foreign code at ``node`` gives under other labels."""
+        recipe = replace(self.recipe, memory=dict(self.recipe.memory))
+        namespace = self.namespace if self.learning else None
+        twin = Evaluator(recipe, self.table, namespace, labels)
+        twin.is_twin, twin.in_parameter = True, self.in_parameter
+        with contextlib.suppress(Exception):  # The caller's functions raise anything.
+            twin.value(node)
+            return twin.returned
+        return None
+
+    def with_gaps(self, value: Any, call: Call, source: str) -> Any:
+        """Blank what only hides a gap, and record which new gaps are no faults."""
+        lacking = missing.in_any(call.operands, self.table.n)
+        if not self.current:
+            hidden = lacking & (call.name not in missing.HANDLE_GAPS)
+        else:
+            hidden = call.unfounded(value)
+            self.absent |= call.takes_out(value)
+            if (gaps(value) & ~lacking).any() and call.is_lag(value):
+                if (column := call.grouped) is not None and len(column) == len(value):
+                    lacking = gaps(column) & column.index.equals(self.labels)
+                if (faults := lacking & ~self.excused()).any():
+                    row = row_name(self.table.index, int(faults.argmax()))
+                    raise FormulaError(
+                        f"In {source}, the value to work on is NaN in {row}. Correct "
+                        "the data or the formula."
+                    )
+                self.absent |= gaps(value)
+        if hidden.any():
+            value.loc[hidden] = None
+        return value
 
     def own_function(self, node: Node) -> str | None:
         """Return the name of the built-in function that ``node`` means, if any."""
@@ -250,20 +334,34 @@ class Evaluator:
                 raise ValueError("Q takes a name in quotes")
             return self.value(node._replace(kind="quoted", value=str(name)))
         reads, inputs, borrowed = self.reads, dict(self.inputs), dict(self.borrowed)
-        own = self.own_function(node.args[0])
+        asked, own = self.asked_for_gaps, self.own_function(node.args[0])
         if own is None:
             result = self.call_foreign(node)
         elif own in STATELESS:
             args, keywords = self.arguments(node)
-            result = STATELESS[own](*args, **_pythonic(keywords))
+            result = self.stateless(own, args, keywords)
         else:
             result = self.transform(own, node)
+        if self.current and self.asked_for_gaps and not asked and by_row(result):
+            # An NA among the arguments excuses this call's gaps, not a later log's.
+            self.absent |= gaps(result)
+            self.asked_for_gaps = False
         if self.learning and self.reads > reads and not by_row(result):
             # A summary such as mean(x) keeps its value: new rows must not change it.
             with contextlib.suppress(TypeError):
                 self.recipe.memory[node.end] = {"value": plain_copy(result)}
                 self.reads, self.inputs, self.borrowed = reads, inputs, borrowed
         return result
+
+    def stateless(self, name: str, args: list[Any], keywords: dict[str, Any]) -> Any:
+        if name != "c":
+            args = [self.rows(arg) for arg in args]
+            keywords = {key: self.rows(value) for key, value in keywords.items()}
+        if self.current and name in ("as.character", "interaction"):
+            self.spelt_truth |= any(operators.holds(bool, arg) for arg in args)
+        result = STATELESS[name](*args, **_pythonic(keywords))
+        spelt = name == "as.character" and self.spelt_truth
+        return operators.in_capitals(result) if spelt else result
 
     def arguments(self, node: Node) -> tuple[list[Any], dict[str, Any]]:
         values = [self.value(arg) for arg in node.args[1:]]
@@ -281,7 +379,7 @@ class Evaluator:
         named = column.kind in ("name", "quoted") and self.is_column(column.value)
         if name in FACTOR_MAKERS and named:
             x = self.cells(column.value)  # As it is: floats would merge long codes.
-        elif not by_row(x := self.value(column)):
+        elif not by_row(x := foreign.in_rows(self.value(column))):
             if np.ndim(x):
                 self.table.beside(x, self.recipe.source[column.start : column.end])
             raise ValueError("its first argument must be a column")
@@ -321,23 +419,31 @@ class Evaluator:
                 if target.kind != "name" or head in self.table:
                     raise
                 raise unknown_function(name) from None
-        function = reduce(getattr, path, foreign.lend(owner))
+        function = reduce(getattr, path, foreign.lend(owner, self.labels))
         args, keywords = self.arguments(node)
         if function is np.where and len(args) == 3:
-            return STATELESS["ifelse"](*args)
+            return self.stateless("ifelse", args, {})
         self.called_foreign = True
         if factory := getattr(function, "__patsy_stateful_transform__", None):
             # No name in a formula looks like this, so it can sit among the caller's.
             key = f"{name}() at {node.end}"
             if self.learning:
                 self.borrowed[key] = foreign.learnt(factory, args, keywords)
-            function = (self.borrowed if self.learning else self.namespace)[
-                key
-            ].transform
-        operands = [owner, *args, *keywords.values()]
-        result = foreign.call(function, args, keywords)
-        aware = name.rpartition(".")[2] in foreign.HANDLE_GAPS
-        return self.adopt(result, node, reads, [] if aware else operands)
+            kept = self.borrowed if self.learning else self.namespace
+            owner, path = kept[key].transform, []
+        elif isinstance(function, np.ufunc):
+            args = foreign.for_ufunc(function, [self.rows(arg) for arg in args])
+            owner, path = function, []
+        call = Call(owner, path, args, keywords, self.labels, name.rpartition(".")[2])
+        result = call.run(nullable=self.current)
+        given = [*args, *keywords.values()]
+        moved = any(isinstance(v, Held) and v.rows is not None for v in given)
+        if moved and self.fits_rows(result) and index_of(result) is None:
+            # A result without labels is in the order that its arguments had.
+            call.args = [foreign.in_rows(arg) for arg in args]
+            call.keywords = {k: foreign.in_rows(v) for k, v in keywords.items()}
+            result = call.run()
+        return self.adopt(result, node, reads, call)
 
 
 def _pythonic(keywords: dict[str, Any]) -> dict[str, Any]:

@@ -13,6 +13,7 @@ import pandas as pd
 
 from dppreg.data.columns import kind_of
 from dppreg.data.table import Cells
+from dppreg.support.memory import require_room
 from dppreg.support.types import Floats, Ints
 from dppreg.support.wording import listing, shown
 
@@ -21,14 +22,8 @@ Memory = dict[str, Any]
 # The position of the reference level, or a matrix with a row for each level.
 Contrast = int | Floats
 
-# R's names for contrasts, as in C(f, sum) and C(f, contr.sum), and patsy's classes.
-R_CONTRASTS = {
-    "treatment": "Treatment",
-    "sum": "Sum",
-    "helmert": "Helmert",
-    "poly": "Poly",
-    "SAS": "Treatment",
-}
+# R's names for contrasts, as in C(f, sum) and C(f, contr.sum).
+R_CONTRASTS = ("treatment", "sum", "helmert", "poly", "SAS")
 
 
 @dataclass(frozen=True)
@@ -173,6 +168,8 @@ def categorical(
     result = factor(memory, x, levels)
     contrast = contr if contrast is None else contrast
     if base is not None:
+        if contrast is not None and contrast is not r_contrast("treatment"):
+            raise ValueError("base goes with treatment contrasts only")
         contrast = treatment_matrix(len(result.levels), base)
     return result if contrast is None else replace(result, contrast=contrast)
 
@@ -216,22 +213,44 @@ def interaction(*columns: Any, sep: str = ".", drop: bool = True) -> Factor:
 def treatment_matrix(n: int, base: int = 1) -> Floats:
     """R's ``contr.treatment(n, base)``."""
     if base not in range(1, int(n) + 1):
-        raise ValueError(f"base must be a position from 1 to {n}")
+        raise ValueError(
+            f"base must be a position from 1 to {n}; to name the level, write "
+            'relevel(f, ref = "b")'
+        )
+    _require_square(n)
     return np.delete(np.eye(int(n)), int(base) - 1, axis=1)
 
 
+def _require_square(n: float) -> None:
+    require_room(32 * n * n, f"contrasts for {int(n):,} levels", "Use fewer levels.")
+
+
+class _LastLevel:
+    """R's ``contr.SAS``. patsy's ``Treatment(-1)`` would pick a level named -1."""
+
+    def code_without_intercept(self, levels: list[Level]) -> Floats:
+        return treatment_matrix(len(levels), len(levels))
+
+
 def r_contrast(name: str) -> Any:
-    """Return the patsy coding that R calls ``contr.<name>``."""
+    """Return the coding that R calls ``contr.<name>``, in patsy's form."""
     import patsy
 
-    return patsy.Treatment(-1) if name == "SAS" else getattr(patsy, R_CONTRASTS[name])
+    return _LastLevel if name == "SAS" else getattr(patsy, name.capitalize())
 
 
-def r_contrast_matrix(name: str, n: int, base: int = 1) -> Floats:
+def r_contrast_matrix(name: str, n: Any = None, base: int = 1) -> Floats:
     """Return R's ``contr.<name>(n)``."""
+    if not isinstance(n, numbers.Real):
+        raise ValueError(
+            f"contr.{name}() needs the number of levels first. Write C(f, {name}) "
+            'without it, and choose a reference by C(f, base = 2) or relevel(f, "b")'
+        )
+    count = int(float(n))
     if name in ("treatment", "SAS"):
-        return treatment_matrix(n, base if name == "treatment" else n)
-    return r_contrast(name)().code_without_intercept(list(range(int(n)))).matrix
+        return treatment_matrix(count, base if name == "treatment" else count)
+    _require_square(count)
+    return r_contrast(name)().code_without_intercept(list(range(count))).matrix
 
 
 def resolve_contrast(factor: Factor) -> tuple[Contrast, list[str]]:
@@ -239,6 +258,7 @@ def resolve_contrast(factor: Factor) -> tuple[Contrast, list[str]]:
     levels, coding = factor.levels, factor.contrast
     reference = 0
     if coding is not None and len(levels) > 1:
+        _require_square(len(levels))
         coding = coding() if isinstance(coding, type) else coding
         if hasattr(coding, "code_without_intercept"):
             coding = coding.code_without_intercept(list(levels))

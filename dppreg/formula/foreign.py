@@ -11,13 +11,9 @@ import numpy as np
 import pandas as pd
 
 from dppreg.data.columns import kind_of
+from dppreg.formula.missing import HANDLE_GAPS
 from dppreg.formula.operators import by_row, gaps, numbers, plain
 
-# Functions that are about missing values, whose answer for a gap is therefore kept.
-HANDLE_GAPS = (
-    *("isna", "isnull", "notna", "notnull", "isnan", "isfinite"),
-    *("fillna", "nan_to_num", "ffill", "bfill", "interpolate", "fmin", "fmax"),
-)
 _LIBRARIES = (
     "builtins",
     "math",
@@ -34,9 +30,15 @@ _LIBRARIES = (
 
 @dataclass(frozen=True)
 class Held:
-    """A pandas object that does not follow the rows: knots, or a look-up table."""
+    """A pandas object that does not follow the rows: knots, or a look-up table.
+
+    If it has the rows' labels, but in another order or not all of them, ``rows`` is its
+    value in each row, or the error to raise if that is needed. The next method gets
+    ``content``, so that ``x.sort_index().cumsum()`` means what it does in pandas.
+    """
 
     content: pd.Series | pd.DataFrame
+    rows: Any = None
 
     def __array__(self, dtype: Any = None, copy: Any = None) -> Any:
         return np.array(self.content, dtype=dtype)
@@ -74,32 +76,40 @@ def as_parameter(value: Any) -> Any:
     return Held(value) if isinstance(value, pd.Series | pd.DataFrame) else value
 
 
-def lend(value: Any) -> Any:
+def in_rows(value: Any) -> Any:
+    """Return a value with its entries in the rows that they belong to."""
+    if not isinstance(value, Held) or value.rows is None:
+        return value
+    if isinstance(value.rows, Exception):
+        raise value.rows
+    return value.rows
+
+
+def lend(value: Any, labels: pd.Index | None = None) -> Any:
     """Return a value as foreign code expects it: a Series, or a 2-D array."""
     if isinstance(value, Held):
         return value.content.copy(deep=False)
     if isinstance(value, pd.DataFrame):
         return value.to_numpy(copy=True)
     if isinstance(value, list):
-        return [lend(item) for item in value]
+        return [lend(item, labels) for item in value]
     value = plain(value)
-    if isinstance(value, pd.Series) and isinstance(value.dtype, pd.BooleanDtype):
-        return value.fillna(False).astype(bool)
-    return value
+    if not isinstance(value, pd.Series):
+        return value
+    if isinstance(value.dtype, pd.BooleanDtype):
+        value = value.fillna(False).astype(bool)
+    return value if labels is None else value.set_axis(labels.copy())
 
 
-def call(function: Any, args: list[Any], keywords: dict[str, Any]) -> Any:
-    """Call a foreign function on values."""
-    if isinstance(function, np.ufunc) and function.__name__ not in HANDLE_GAPS:
-        if len(args) > function.nin:
-            # NumPy would overwrite it with the result.
-            raise ValueError(f"np.{function.__name__} takes {function.nin} argument(s)")
-        # On truth values NumPy would work in half precision.
-        args = [
-            pd.Series(numbers(arg)) if isinstance(arg, pd.Series) else arg
-            for arg in args
-        ]
-    return function(*lend(args), **{key: lend(v) for key, v in keywords.items()})
+def for_ufunc(function: np.ufunc, args: list[Any]) -> list[Any]:
+    """Return the arguments of one of NumPy's elementwise functions."""
+    if function.__name__ in HANDLE_GAPS:
+        return args
+    if len(args) > function.nin:
+        # NumPy would overwrite it with the result.
+        raise ValueError(f"np.{function.__name__} takes {function.nin} argument(s)")
+    # On truth values NumPy would work in half precision.
+    return [pd.Series(numbers(a)) if isinstance(a, pd.Series) else a for a in args]
 
 
 def learnt(factory: Any, args: list[Any], keywords: dict[str, Any]) -> Any:
@@ -112,40 +122,32 @@ def learnt(factory: Any, args: list[Any], keywords: dict[str, Any]) -> Any:
     return transform
 
 
-def subscript(owner: Any, keys: list[Any]) -> Any:
+def subscript(owner: Any, keys: list[Any], labels: pd.Index) -> Any:
     """Return ``owner[keys]``, where a column of keys looks up a value for each row."""
     if isinstance(owner, pd.Series) and not by_row(keys[0]):
         raise ValueError("R and Python count rows differently; write the value itself")
     owner = lend(owner)
     if len(keys) == 1 and by_row(keys[0]):
-        key = lend(keys[0])
+        key = lend(keys[0], labels)
         if kind_of(key) == "logical":
             return np.asarray(owner)[key.to_numpy()]
         keyed = isinstance(owner, dict | pd.Series)
         return key.map(dict(owner) if keyed else dict(enumerate(owner)))
-    keys = lend(keys)
+    keys = lend(keys, labels)
     return owner[keys[0] if len(keys) == 1 else tuple(keys)]
-
-
-def with_gaps(result: Any, operands: list[Any]) -> Any:
-    """Make a result missing wherever an operand is.
-
-    Otherwise a function such as ``lambda x: x > 3`` would turn a gap into False.
-    """
-    missing = np.zeros(len(result), dtype=bool)
-    for operand in operands:
-        for item in operand if isinstance(operand, list) else [operand]:
-            if by_row(item):
-                missing |= gaps(item)
-    if missing.any():
-        result.loc[missing] = None
-    return result
 
 
 def explain(error: Exception) -> str:
     """Word an exception for someone who wrote a formula."""
     text = str(error).strip().rstrip(".")
+    if isinstance(error, RecursionError):
+        return "it is nested too deeply; compute part of it as a column"
     if isinstance(error, TypeError):
+        if re.search(r"'na[._]rm'", text):
+            return (
+                "it does not take na.rm. Leave that out: summaries such as mean(x) skip "
+                "gaps anyway, and np.fmax(a, b) and np.fmin(a, b) skip them in each row"
+            )
         if "Series" in text:
             return f"{text}; a function gets a whole column, so use NumPy's"
         # Python would name our private function.

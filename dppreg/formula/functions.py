@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import math
 from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any
@@ -21,6 +22,7 @@ from dppreg.formula.operators import (
     on_numbers,
     plain,
 )
+from dppreg.support.memory import require_room
 from dppreg.support.types import Floats
 from dppreg.support.wording import FormulaError, nearest
 
@@ -62,7 +64,9 @@ def _tensor(*values: Any) -> Any:
         width = a.shape[1] * b.shape[1]
         return (a[:, :, None] * b[:, None, :]).reshape(len(a), width)
 
-    return from_cells(reduce(product, [np.column_stack([numbers(v)]) for v in values]))
+    bases = [np.column_stack([numbers(value)]) for value in values]
+    transforms.require_columns(len(bases[0]), math.prod(b.shape[1] for b in bases))
+    return from_cells(reduce(product, bases))
 
 
 def _seq(
@@ -76,10 +80,14 @@ def _seq(
     length_out = named.pop("length", length_out)
     if named or to is None:
         raise ValueError("write seq(from, to, by) or seq(from, to, length.out = n)")
-    if length_out is not None:
-        return np.linspace(start, to, int(length_out))
     by = (1 if to >= start else -1) if by is None else by
-    return start + by * np.arange(np.floor((to - start) / by + 1e-10) + 1)
+    count = (
+        np.floor((to - start) / by + 1e-10) + 1 if length_out is None else length_out
+    )
+    require_room(16 * count, f"{count:,.0f} numbers", "Write a shorter sequence.")
+    if length_out is not None:
+        return np.linspace(start, to, int(count))
+    return start + by * np.arange(count)
 
 
 def ifelse(test: Any, yes: Any, no: Any) -> Any:
@@ -228,10 +236,12 @@ _INSTEAD = {
     **dict.fromkeys(("polym", "pol"), "Write poly(a, 2) * poly(b, 2)."),
     **dict.fromkeys(("Error", "strata", "cluster"), "Only fixed effects are fitted."),
     **dict.fromkeys(
-        ("lag", "diff", "cumsum", "rank", "ave", "reorder"),
+        ("cumsum", "rank", "ave", "reorder"),
         "It depends on other rows, so compute it as a column of the data first.",
     ),
     **dict.fromkeys(("paste", "paste0"), "Write interaction(f, g)."),
+    "lag": "Write x.shift(1), or x.groupby(g).shift(1) within groups.",
+    "diff": "Write x.diff(), or x.groupby(g).diff() within groups.",
     "ln": "Write log(x).",
     "logit": "Write qlogis(x).",
     "as.logical": "Write I(x != 0).",

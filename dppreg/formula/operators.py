@@ -8,6 +8,8 @@ and truth values can be missing, as in R. Anything else is a parameter.
 from __future__ import annotations
 
 import operator
+import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +19,7 @@ from dppreg.data.columns import kind_of, to_floats
 from dppreg.data.table import Cells, as_cells
 from dppreg.formula.factors import Factor, as_factor, as_level
 from dppreg.formula.syntax import COMPARISONS
+from dppreg.support.memory import require_room
 from dppreg.support.types import Bools, Floats
 
 _ARITHMETIC: dict[str, Any] = {
@@ -148,10 +151,44 @@ def binary(symbol: str, left: Any, right: Any) -> Any:
                 "to cross factors"
             )
         step = 1 if right >= left else -1
-        return [left + step * i for i in range(int(abs(right - left)) + 1)]
+        count = int(abs(right - left)) + 1
+        require_room(48 * count, f"{count:,} numbers", "Write a shorter range.")
+        return [left + step * i for i in range(count)]
     if symbol in ("-", "/", "+") and _is_date(left) and not _is_number(right):
         return _ARITHMETIC[symbol](left, right)
     return on_numbers(_ARITHMETIC[symbol], left, right)
+
+
+def holds(kind: type, value: Any) -> bool:
+    """Say whether a column, a list or a constant holds ``bool`` or ``str`` values."""
+    if isinstance(value, pd.Series):
+        return kind_of(plain(value)) == ("logical" if kind is bool else "text")
+    items = value.levels if isinstance(value, Factor) else value
+    items = items if isinstance(items, list) else [items]
+    return any(isinstance(item, kind) for item in items)
+
+
+def in_capitals(value: Any) -> Any:
+    """Spell truth values as R does, also within text."""
+    if isinstance(value, str | bool):
+        return re.sub(r"\b(True|False)\b", lambda m: m[0].upper(), str(value))
+    if isinstance(value, list):
+        return [in_capitals(item) for item in value]
+    if isinstance(value, Factor | pd.Series):
+        factor = as_factor(value)
+        return replace(factor, levels=in_capitals(factor.levels)).to_series()
+    return value
+
+
+def spelt_alike(left: Any, right: Any, from_truth: bool) -> tuple[Any, Any]:
+    """Prepare two sides for comparison, if truth values are to meet text.
+
+    ``from_truth`` says that text was made from them, so either spelling is meant.
+    """
+    truth = from_truth or holds(bool, left) or holds(bool, right)
+    if truth and (holds(str, left) or holds(str, right)):
+        return in_capitals(left), in_capitals(right)
+    return left, right
 
 
 def _kind(value: Any) -> str:

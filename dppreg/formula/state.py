@@ -59,6 +59,9 @@ def _variable_to_state(variable: Variable) -> State:
             memory=plain_copy(recipe.memory),
             captured=dict(recipe.captured.frozen),
             obstacle=recipe.obstacle,
+            labelled=recipe.labelled,
+            required=recipe.required,
+            edition=recipe.edition,
         )
     return state
 
@@ -72,6 +75,9 @@ def _variable_from_state(state: State) -> Variable:
             state["memory"],
             Captured(state["captured"]),
             state["obstacle"],
+            state.get("labelled", False),
+            tuple(state.get("required", ())),
+            state.get("edition", 1),
         )
     return Variable(
         state["name"],

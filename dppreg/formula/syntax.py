@@ -8,7 +8,9 @@ node, so a sum of any length needs no recursion.
 
 from __future__ import annotations
 
+import contextlib
 import re
+from collections.abc import Iterator
 from typing import Any, NamedTuple, NoReturn
 
 _TOKEN = re.compile(
@@ -37,6 +39,8 @@ _PRECEDENCE = {
     **dict.fromkeys(("%in%", "%%", "%/%"), 7),
     ":": _RANGE,
 }
+# Python's stack holds about this many levels of a tree that is being evaluated.
+_DEEPEST = 500
 _BACKTICKS = "A column whose name has spaces or symbols goes in backticks: `my name`."
 
 
@@ -101,6 +105,19 @@ def spelling(text: str) -> tuple[tuple[bool, Any], ...]:
         (t.kind == "string", _SYNONYMS.get(t.value, t.value))
         for t in _Parser(text).tokens
     )
+
+
+def walk(node: Node) -> Iterator[Node]:
+    """Yield every node of a tree, without recursion."""
+    for level in _levels(node):
+        yield from level
+
+
+def _levels(node: Node) -> Iterator[list[Node]]:
+    level = [node]
+    while level:
+        yield level
+        level = [arg for parent in level for arg in parent.args]
 
 
 def _unquote(text: str) -> str:
@@ -170,10 +187,14 @@ class _Parser:
         self.fail(problem)
 
     def whole(self) -> Node:
-        try:
-            return self.expression()
-        except RecursionError:
-            raise ValueError("The formula's brackets are nested too deeply.") from None
+        with contextlib.suppress(RecursionError):
+            node = self.expression()
+            if sum(1 for _ in _levels(node)) <= _DEEPEST:
+                return node
+        raise ValueError(
+            "The formula's brackets or chained methods are nested too deeply. Compute "
+            "part of the term as a column."
+        )
 
     def level(self) -> int:
         token = self.next
@@ -223,7 +244,13 @@ class _Parser:
         while not self.at(closer):
             if kind == "dict":
                 items.append(self.expression(_RANGE + 1))
-                self.expect(":")
+                if not self.at(":"):
+                    self.fail(
+                        "Braces hold a dict here. For formulaic's {a + b}, write "
+                        "I(a + b).",
+                        token.start,
+                    )
+                self.take()
             items.append(self.expression())
             if not self.at(","):
                 break

@@ -13,7 +13,17 @@ from typing import Any
 import numpy as np
 
 from dppreg.formula.factors import Factor, Level, Memory, as_level, r_contrast
+from dppreg.support.memory import require_room
 from dppreg.support.types import Floats
+
+# These are limits of time: beyond them the work takes minutes, whatever the memory.
+_MOST = {"polynomial": 5000, "spline": 1000, "intervals": 2_000_000}
+
+
+def require_columns(n: int, columns: int, square: bool = False) -> None:
+    """Raise unless a basis and its copies fit; a spline also has a ``square`` matrix."""
+    size = 24 * columns * (n + square * columns)
+    require_room(size, f"{columns:,} columns of {n:,} rows", "Ask for fewer columns.")
 
 
 def _vector(x: Floats) -> Floats:
@@ -40,9 +50,11 @@ def _on_known(x: Floats, basis: Callable[[Floats], Floats], inside: float) -> Fl
     return columns
 
 
-def _whole(value: Any, name: str, least: int) -> int:
+def _whole(value: Any, name: str, least: int, most: float = np.inf) -> int:
     if np.ndim(value) or value != int(value) or value < least:
         raise ValueError(f"{name} must be a whole number, at least {least}")
+    if value > most:
+        raise ValueError(f"{name} can be at most {most:,}")
     return int(value)
 
 
@@ -107,7 +119,9 @@ def poly(
         )
     if not memory:
         degree = others[0] if others else 1 if degree is None else degree
-        memory.update(degree=_whole(degree, "the degree", 1), raw=bool(raw))
+        degree = _whole(degree, "the degree", 1, _MOST["polynomial"])
+        require_columns(len(x), degree)
+        memory.update(degree=degree, raw=bool(raw))
         if not raw:
             memory.update(_recurrence(_known(x), memory["degree"]))
     x = _vector(x)
@@ -140,7 +154,7 @@ def _recurrence(x: Floats, degree: int) -> Memory:
 
 def _knots(x: Floats, df: Any, fixed: int, knots: Any, bounds: Any) -> Memory:
     """Place ``df - fixed`` inner knots at quantiles, unless they are given."""
-    x = _known(x)
+    n, x = len(x), _known(x)
     low, high = (
         float(default if bound is None else bound)
         for bound, default in zip(bounds, (x.min(), x.max()), strict=True)
@@ -149,8 +163,10 @@ def _knots(x: Floats, df: Any, fixed: int, knots: Any, bounds: Any) -> Memory:
         raise ValueError("a spline needs a range of values, lower bound first")
     if knots is None:
         count = 0 if df is None else _whole(df, "df", max(fixed, 1)) - fixed
+        require_columns(n, count + fixed, square=True)
         inside = x[(x >= low) & (x <= high)]
         knots = np.quantile(inside, np.linspace(0, 1, count + 2)[1:-1])
+    require_columns(n, np.size(knots) + fixed, square=True)
     knots = np.sort(np.array(knots, dtype=np.float64).ravel())
     if not np.all((knots >= low) & (knots <= high)):
         raise ValueError(f"the knots must lie between {low:g} and {high:g}")
@@ -190,7 +206,7 @@ def bs(
 ) -> Floats:
     """B-splines, with the arguments of R and of patsy; they extrapolate as R's do."""
     if not memory:
-        degree = _whole(degree, "the degree", 0)
+        degree = _whole(degree, "the degree", 0, _MOST["spline"])
         intercept = bool(intercept or include_intercept)
         bounds = (lower_bound, upper_bound)
         bounds = bounds if boundary_knots is None else boundary_knots
@@ -257,6 +273,7 @@ def cubic(
         fixed = (2 if name == "cr" else 1) - bound
         distinct = np.unique(_known(x))
         memory.update(_knots(distinct, df, fixed, knots, (lower_bound, upper_bound)))
+        require_columns(len(x), len(memory["knots"]), square=True)
         if centred:
             constraints = basis(_unit(_known(x), memory)).mean(axis=0, keepdims=True)
         memory["constraints"] = constraints
@@ -277,8 +294,12 @@ def cut(
     if not memory:
         if breaks is None:
             raise ValueError("it needs breaks")
-        if np.size(breaks) == 1:
-            count = _whole(np.ravel(breaks)[0], "the number of intervals", 2)
+        most = np.inf if labels is False else _MOST["intervals"]
+        if np.size(breaks) > 1:
+            _whole(np.size(breaks) - 1, "the number of intervals", 1, most)
+        else:
+            count = _whole(np.ravel(breaks)[0], "the number of intervals", 2, most)
+            require_room(32 * count, f"{count:,} intervals", "Ask for fewer.")
             low, high = _known(x).min(), _known(x).max()
             breaks = np.linspace(low, high, count + 1)
             breaks[[0, -1]] += np.array([-1, 1]) * (high - low) / 1000

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,14 +13,16 @@ import pandas as pd
 from dppreg.data.columns import kind_of, refuse, to_floats
 from dppreg.data.table import Cells, Table
 from dppreg.formula.algebra import Mention
-from dppreg.formula.evaluate import Evaluator, Recipe
+from dppreg.formula.alignment import Unmatched, disguised, is_default
+from dppreg.formula.evaluate import EDITION, Evaluator, Recipe
 from dppreg.formula.factors import Factor, as_factor
 from dppreg.formula.operators import gaps
+from dppreg.formula.probe import Probe, agree
 from dppreg.formula.scope import Captured
 from dppreg.support.types import Bools, Floats, Ints
 from dppreg.support.wording import FormulaError, backticked, counted, row_name, shown
 
-_PROBES = 6
+_OTHER_ROWS = "its value in one row depends on the other rows"
 
 
 @dataclass
@@ -38,6 +40,7 @@ class Reading:
     faulty: Bools | None = None
     recipe: Recipe | None = None
     inputs: dict[str, Cells] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
 
     def take(self, rows: Ints | None) -> Floats | Factor:
         if rows is None:
@@ -130,7 +133,13 @@ def from_recipe(
             f"{name} cannot be computed for new rows, because {recipe.obstacle}. Make "
             "it a column of the data and fit again."
         )
-    return _computed(name, Evaluator(recipe, table), need, levels)
+    index = table.index
+    if recipe.labelled and isinstance(index, pd.RangeIndex) and is_default(index):
+        raise FormulaError(
+            f"{name} uses the data's index. Give the new rows an index like it."
+        )
+    labels = index if recipe.labelled else None
+    return _computed(name, Evaluator(recipe, table, None, labels), need, levels)
 
 
 def read(
@@ -143,22 +152,85 @@ def read(
     name = mention.name
     if mention.source is None and name in table:
         return from_column(name, table[name], table.index, need)
-    recipe = Recipe(mention.source or backticked(name))
-    evaluator = Evaluator(recipe, table, namespace)
+    source = mention.source or backticked(name)
+    attempt = partial(_learnt, name, source, table, namespace, need)
+    if is_default(table.index):
+        return attempt(None)
+
+    def works(labels: pd.Index | None) -> Reading | None:
+        try:
+            reading = attempt(labels)
+        except FormulaError:
+            return None
+        return None if gaps(reading.values).all() else reading
+
+    # Code written for positions, with x[0] or a new Series in a sum, fails on labels.
+    try:
+        reading = attempt(table.index)
+    except Unmatched:
+        raise
+    except FormulaError:
+        if (by_position := works(None)) is None:
+            raise
+    else:
+        if gaps(reading.values).all():
+            by_position = works(None)
+        elif (
+            _looks_around(reading)
+            and (moved := disguised(table.index)) is not None
+            and works(moved) is None
+        ):
+            # It did not fail only because the labels could pass for positions.
+            by_position = works(None)
+            if by_position is not None and _looks_around(by_position):
+                if agree(reading.values, by_position.values):
+                    return reading
+                raise Unmatched(source, "it may take the index for positions")
+        else:
+            return reading
+        if by_position is None:
+            return reading
+    by_position.notes.append(
+        f"{name} does not work on the data's index, so it got the rows by position."
+    )
+    return by_position
+
+
+def _looks_around(reading: Reading) -> bool:
+    return reading.recipe is not None and reading.recipe.obstacle == _OTHER_ROWS
+
+
+def _learnt(
+    name: str,
+    source: str,
+    table: Table,
+    namespace: Mapping[str, Any],
+    need: str | None,
+    labels: pd.Index | None,
+) -> Reading:
+    recipe = Recipe(source, edition=EDITION)
+    evaluator = Evaluator(recipe, table, namespace, labels)
     reading = _computed(name, evaluator, need, False)
     if recipe.obstacle is None:
         recipe.captured = Captured.of(evaluator.borrowed)
-        if evaluator.called_foreign and not _row_by_row(reading, evaluator):
-            recipe.obstacle = "its value in one row depends on the other rows"
+        if evaluator.opaque:
+            _probe(reading, evaluator, labels is not None)
     if recipe.obstacle is not None:
-        reading.recipe = Recipe(recipe.source, obstacle=recipe.obstacle)
+        reading.recipe = Recipe(source, obstacle=recipe.obstacle)
     return reading
 
 
 def _computed(
     name: str, evaluator: Evaluator, need: str | None, levels: bool
 ) -> Reading:
-    reading = from_column(name, evaluator.run(), evaluator.table.index, need, levels)
+    value = evaluator.run()
+    for column in evaluator.recipe.required:
+        if (lacking := gaps(evaluator.inputs[column])).any():
+            if isinstance(value, Factor):
+                value = replace(value, codes=np.where(lacking, -1, value.codes))
+            else:
+                value.loc[lacking] = None
+    reading = from_column(name, value, evaluator.table.index, need, levels)
     reading.recipe, reading.inputs = evaluator.recipe, evaluator.inputs
     if reading.missing is not None:
         excused = evaluator.excused()
@@ -168,41 +240,23 @@ def _computed(
     return reading
 
 
-def _row_by_row(reading: Reading, evaluator: Evaluator) -> bool:
-    """Say whether a few rows, taken apart from the rest, get the same values.
+def _probe(reading: Reading, evaluator: Evaluator, has_labels: bool) -> None:
+    """Record in the recipe whether new rows can be computed, and what they need."""
+    recipe, levels = evaluator.recipe, isinstance(reading.values, Factor)
+    live = Captured(recipe.captured.frozen, evaluator.borrowed)
 
-    A function that ranks or standardises fails this, and would predict wrongly.
-    """
-    present = np.flatnonzero(~gaps(reading.values))
-    if len(present) < 2:
-        return True
-    spread = np.linspace(len(present) - 1, 0, min(_PROBES, len(present) - 1))
-    sample = present[spread.astype(int)]
-    names = list(evaluator.inputs)
-    live = Captured(evaluator.recipe.captured.frozen, evaluator.borrowed)
-    recipe = Recipe(**{**vars(evaluator.recipe), "captured": live})
-    for rows in [sample, *sample[:, None]]:
-        columns = [cells.take(rows, axis=0) for cells in evaluator.inputs.values()]
-        table = Table(names, columns.__getitem__, len(rows))
-        before = reading.take(rows)
+    def compute(table: Table) -> Floats | Factor | None:
+        labels = table.index if recipe.labelled else None
+        again = Evaluator(replace(recipe, captured=live), table, None, labels)
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                levels = isinstance(before, Factor)
-                again = from_recipe(reading.name, recipe, table, levels=levels).values
+            need = None if levels else "numbers"
+            return _computed(reading.name, again, need, levels).values
         except FormulaError:
-            if len(rows) > 1:
-                return False
-            continue  # Some functions merely squeeze one row into a scalar.
-        if not _same(before, again, reading.values):
-            return False
-    return True
+            return None
 
-
-def _same(before: Any, again: Any, everything: Any) -> bool:
-    if isinstance(before, Factor):
-        return np.array_equal(before.codes, again.recoded(before.levels).codes)
-    if isinstance(again, Factor) or before.shape != again.shape:
-        return False
-    size = np.abs(everything[np.isfinite(everything)]).max(initial=0)
-    return np.allclose(again, before, rtol=1e-6, atol=1e-12 * size, equal_nan=True)
+    probe = Probe(compute, reading.values, evaluator.inputs, evaluator.labels)
+    for recipe.labelled in (False, True)[: 1 + has_labels]:
+        if probe.row_by_row():
+            recipe.required = probe.filled_from_others()
+            return
+    recipe.obstacle = _OTHER_ROWS

@@ -1,0 +1,151 @@
+"""Find out whether a term with foreign code in it can be computed row by row.
+
+A function that ranks, winsorises or interpolates gives a row another value in other
+company, and would predict wrongly.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dppreg.data.columns import kind_of, to_floats
+from dppreg.data.table import Cells, Table
+from dppreg.formula.factors import Factor
+from dppreg.formula.operators import gaps
+from dppreg.support.types import Floats, Ints
+
+_SPREAD = 6
+_COMPANY = 2000
+
+
+@dataclass
+class Probe:
+    """``compute`` gives the term on a table, or None; ``values`` are the fit's."""
+
+    compute: Callable[[Table], Any]
+    values: Floats | Factor
+    inputs: dict[str, Cells]
+    index: pd.Index
+
+    def row_by_row(self) -> bool:
+        """Say whether rows keep their values apart from the rest."""
+        present = np.flatnonzero(~gaps(self.values))
+        if len(present) < 2:
+            return True
+        telling = np.unique(np.concatenate([*self._telling(present)]))[::-1]
+        half = present[::-2]
+        return (
+            self._agrees(self.values, half, self.inputs) is True
+            and self._agrees(self.values, telling, self.inputs) is not False
+            and all(self._alone(self.values, row, self.inputs) for row in telling)
+            and all(self._planted(*outlier) for outlier in self._outliers())
+        )
+
+    def filled_from_others(self) -> tuple[str, ...]:
+        """Return the columns in which a new gap would get other rows' values."""
+        return tuple(name for name in self.inputs if not self._planted(name, None))
+
+    def _telling(self, present: Ints) -> Iterator[Any]:
+        """Yield rows spread over the data, then its extremes, gaps and rare levels."""
+        yield _spread(present)
+        result = self.values
+        numbers = result.codes if isinstance(result, Factor) else result
+        numbers = numbers.reshape(len(numbers), -1)[:, 0]
+        yield _ends(numbers)
+        for cells in self.inputs.values():
+            lacking = gaps(cells)
+            yield _spread(np.flatnonzero(lacking & ~gaps(result)))
+            if kind_of(cells) == "number":
+                for column in to_floats(cells).reshape(len(cells), -1).T[:_SPREAD]:
+                    yield _ends(column)
+                    with np.errstate(all="ignore"):
+                        yield _ends(column - numbers)  # Where it was changed most.
+            if cells.ndim == 1 and (codes := _codes(cells)) is not None:
+                yield _ends(np.where(lacking, np.nan, np.bincount(codes)[codes]))
+
+    def _outliers(self) -> Iterator[tuple[str, float]]:
+        """Yield values beyond the data, which may have had nothing to trim."""
+        for name, cells in self.inputs.items():
+            if cells.ndim == 1 and kind_of(cells) == "number":
+                column = to_floats(cells)
+                low, high = (column[_ends(column)].tolist() or [0, 0])[:2]
+                yield name, low - 100 * (high - low)
+                yield name, high + 100 * (high - low)
+
+    def _planted(self, name: str, value: float | None) -> bool:
+        """Say whether a value put in one row does the same there as alone."""
+        if self.inputs[name].ndim != 1:
+            return True
+        present = np.flatnonzero(~gaps(self.values))[:_COMPANY]
+        if len(present) < 2:
+            return True
+        column = pd.Series(self.inputs[name]).reset_index(drop=True)
+        kind = kind_of(column)
+        if kind == "number":
+            column = pd.Series(to_floats(column))
+        column = column.astype("boolean") if kind == "logical" else column.copy()
+        middle = len(present) // 2
+        column.iloc[present[middle]] = value
+        inputs = {**self.inputs, name: column}
+        together = self._on(present, inputs)
+        if together is None:
+            return True
+        return self._alone(together, present[middle], inputs, middle)
+
+    def _alone(self, values: Any, row: int, inputs: Any, at: int | None = None) -> bool:
+        # Some functions merely squeeze one row into a scalar, so it is then doubled.
+        for rows in (np.array([row]), np.array([row, row])):
+            agrees = self._agrees(values, rows, inputs, at)
+            if agrees is not None:
+                return agrees
+        return True
+
+    def _on(self, rows: Ints, inputs: dict[str, Cells]) -> Any:
+        columns = [cells.take(rows, axis=0) for cells in inputs.values()]
+        index = self.index[rows]
+        return self.compute(Table(list(inputs), columns.__getitem__, len(rows), index))
+
+    def _agrees(
+        self, values: Any, rows: Ints, inputs: Any, at: int | None = None
+    ) -> bool | None:
+        """Compare ``rows`` with ``values`` there, or at ``at``; None if they fail."""
+        again = self._on(rows, inputs)
+        if again is None:
+            return None
+        rows = rows if at is None else np.full(len(rows), at)
+        if isinstance(values, Factor):
+            return agree(values.take(rows), again)
+        size = np.abs(values[np.isfinite(values)]).max(initial=0)
+        return agree(values[rows], again, size)
+
+
+def agree(a: Any, b: Any, size: float = 0) -> bool:
+    """Say whether values are equal, but for rounding in numbers as large as ``size``."""
+    if isinstance(a, Factor) and isinstance(b, Factor):
+        levels = list(dict.fromkeys([*a.levels, *b.levels]))
+        return np.array_equal(a.recoded(levels).codes, b.recoded(levels).codes)
+    if isinstance(a, Factor) or isinstance(b, Factor) or a.shape != b.shape:
+        return bool(gaps(a).all() and gaps(b).all())
+    return np.allclose(b, a, 1e-6, 1e-12 * size, equal_nan=True)
+
+
+def _spread(rows: Ints) -> Ints:
+    return rows[np.linspace(0, len(rows) - 1, min(_SPREAD, len(rows))).astype(int)]
+
+
+def _ends(values: Any) -> Ints:
+    """Return the rows of the least and the greatest finite value."""
+    rows = np.flatnonzero(np.isfinite(values))
+    return rows[[values[rows].argmin(), values[rows].argmax()]] if len(rows) else rows
+
+
+def _codes(cells: Cells) -> Ints | None:
+    try:
+        return pd.factorize(pd.Series(cells))[0] + 1
+    except TypeError:  # Lists in the cells.
+        return None
