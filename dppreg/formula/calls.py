@@ -14,7 +14,7 @@ from dppreg.data.table import as_cells
 from dppreg.formula import missing
 from dppreg.formula.foreign import Held, is_vector, lend
 from dppreg.formula.missing import EDITS, HANDLE_GAPS, LAGS, WINDOWS
-from dppreg.formula.operators import by_row, from_cells, gaps, plain
+from dppreg.formula.operators import as_times, by_row, from_cells, gaps, plain
 from dppreg.support.types import Bools
 
 
@@ -44,6 +44,8 @@ class Call:
         aware = nullable and self.method in (*HANDLE_GAPS, *EDITS, *LAGS, *WINDOWS)
         if aware and _is_logical(self.owner) and self.owner.hasnans:
             owner = self.owner.set_axis(self.labels)
+        if self.path[:1] == ["dt"]:
+            owner = as_times(owner)
         found = reduce(getattr, self.path, owner)
         if self.args is None:
             return found

@@ -14,7 +14,7 @@ import pandas as pd
 
 from dppreg.data.columns import kind_of, refuse
 from dppreg.data.table import Cells, Table, as_cells, index_of
-from dppreg.formula import foreign, missing, operators
+from dppreg.formula import foreign, frozen, missing, operators
 from dppreg.formula.alignment import Unmatched, find_rows
 from dppreg.formula.calls import Call
 from dppreg.formula.factors import R_CONTRASTS, Memory, r_contrast
@@ -329,6 +329,8 @@ class Evaluator:
         kept = self.recipe.memory.get(node.end, {})
         if "value" in kept:
             return plain_copy(kept["value"])
+        if "time" in kept:
+            return frozen.from_state(kept["time"])
         if node.args[0][:2] == ("name", "Q") and len(node.args) == 2:
             if by_row(name := self.value(node.args[1])):
                 raise ValueError("Q takes a name in quotes")
@@ -349,7 +351,9 @@ class Evaluator:
         if self.learning and self.reads > reads and not by_row(result):
             # A summary such as mean(x) keeps its value: new rows must not change it.
             with contextlib.suppress(TypeError):
-                self.recipe.memory[node.end] = {"value": plain_copy(result)}
+                time = isinstance(result, frozen.SCALARS) and frozen.to_state(result)
+                kept = {"time": time} if time else {"value": plain_copy(result)}
+                self.recipe.memory[node.end] = kept
                 self.reads, self.inputs, self.borrowed = reads, inputs, borrowed
         return result
 

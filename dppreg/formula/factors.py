@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dppreg.data.columns import kind_of
 from dppreg.data.table import Cells
 from dppreg.support.memory import require_room
 from dppreg.support.types import Floats, Ints
@@ -82,8 +81,6 @@ def as_factor(cells: Cells | Factor) -> Factor:
         levels = [as_level(level) for level in cells.cat.categories]
         factor = Factor(cells.cat.codes.to_numpy(np.intp), levels)
         return factor.recoded(list(dict.fromkeys(levels)))
-    if isinstance(cells.dtype, pd.ArrowDtype) and kind_of(cells) != "text":
-        cells = cells.astype(object)
     try:
         codes, values = pd.factorize(cells)
     except TypeError:

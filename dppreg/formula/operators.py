@@ -7,6 +7,7 @@ and truth values can be missing, as in R. Anything else is a parameter.
 
 from __future__ import annotations
 
+import datetime
 import operator
 import re
 from dataclasses import replace
@@ -137,6 +138,8 @@ def unary(symbol: str, value: Any) -> Any:
 
 def binary(symbol: str, left: Any, right: Any) -> Any:
     """Apply any operator that stands between two values."""
+    if any(isinstance(v, pd.Series) and v.dtype.kind == "M" for v in (left, right)):
+        left, right = as_times(left), as_times(right)
     if symbol in _COMPARE:
         return _compare(symbol, plain(left), plain(right))
     if symbol in ("&", "|"):
@@ -199,6 +202,14 @@ def _kind(value: Any) -> str:
 
 def _is_date(value: Any) -> bool:
     return isinstance(value, pd.Series) and kind_of(value) == "date"
+
+
+def as_times(value: Any) -> Any:
+    """Return Python's dates as pandas' own, which they would otherwise never equal."""
+    if isinstance(value, pd.Series):
+        held = pd.api.types.infer_dtype(value) in ("date", "datetime")
+        return pd.to_datetime(value) if held else value
+    return pd.Timestamp(value) if isinstance(value, datetime.date) else value
 
 
 def _is_number(value: Any) -> bool:

@@ -32,19 +32,23 @@ class Probe:
     inputs: dict[str, Cells]
     index: pd.Index
 
-    def row_by_row(self) -> bool:
-        """Say whether rows keep their values apart from the rest."""
+    def row_by_row(self, strict: bool) -> bool:
+        """Say whether rows keep their values apart from the rest.
+
+        Unless ``strict``, a function may fail on a row that is alone.
+        """
         present = np.flatnonzero(~gaps(self.values))
         if len(present) < 2:
             return True
         telling = np.unique(np.concatenate([*self._telling(present)]))[::-1]
-        half = present[::-2]
-        return (
-            self._agrees(self.values, half, self.inputs) is True
-            and self._agrees(self.values, telling, self.inputs) is not False
-            and all(self._alone(self.values, row, self.inputs) for row in telling)
-            and all(self._planted(*outlier) for outlier in self._outliers())
-        )
+        for rows in (present[::-2], telling):
+            if not self._agrees(self.values, rows, self.inputs):
+                return False
+        for row in telling:
+            agrees = self._alone(self.values, row, self.inputs)
+            if agrees is False or (strict and agrees is None):
+                return False
+        return all(self._planted(*outlier) for outlier in self._outliers())
 
     def filled_from_others(self) -> tuple[str, ...]:
         """Return the columns in which a new gap would get other rows' values."""
@@ -95,15 +99,17 @@ class Probe:
         together = self._on(present, inputs)
         if together is None:
             return True
-        return self._alone(together, present[middle], inputs, middle)
+        return self._alone(together, present[middle], inputs, middle) is not False
 
-    def _alone(self, values: Any, row: int, inputs: Any, at: int | None = None) -> bool:
+    def _alone(
+        self, values: Any, row: int, inputs: Any, at: int | None = None
+    ) -> bool | None:
         # Some functions merely squeeze one row into a scalar, so it is then doubled.
         for rows in (np.array([row]), np.array([row, row])):
             agrees = self._agrees(values, rows, inputs, at)
             if agrees is not None:
                 return agrees
-        return True
+        return None
 
     def _on(self, rows: Ints, inputs: dict[str, Cells]) -> Any:
         columns = [cells.take(rows, axis=0) for cells in inputs.values()]

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import importlib
-import pickle
 import sys
 from collections import ChainMap
 from collections.abc import Iterator, Mapping
 from types import ModuleType
 from typing import Any
 
+from dppreg.formula import frozen as stored
 from dppreg.support.plain import plain_copy
 from dppreg.support.wording import FormulaError
 
@@ -44,7 +44,7 @@ def caller_namespace(depth: int) -> Mapping[str, Any]:
 
 
 def capture(value: Any) -> tuple[str, Any]:
-    """Freeze an object as a "value", a "module" or a "pickle", or say it is "lost"."""
+    """Freeze an object as a "value", "module", "pandas" or "pickle", or else "lost"."""
     if isinstance(value, ModuleType) and sys.modules.get(value.__name__) is value:
         return "module", value.__name__
     try:
@@ -52,9 +52,9 @@ def capture(value: Any) -> tuple[str, Any]:
     except (TypeError, RecursionError):
         pass
     try:
-        import cloudpickle
-
-        return "pickle", cloudpickle.dumps(value, protocol=4)
+        if (state := stored.to_state(value)) is not None:
+            return "pandas", state
+        return "pickle", stored.dumps(value)
     except Exception as error:  # Pickling runs the object's own code.
         return "lost", str(error)
 
@@ -100,7 +100,7 @@ class Captured(Mapping[str, Any]):
         try:
             if kind == "module":
                 return importlib.import_module(content)
-            return pickle.loads(content)
+            return (stored.from_state if kind == "pandas" else stored.loads)(content)
         except Exception as error:  # Importing and unpickling run foreign code.
             raise FormulaError(
                 f"Prediction needs your {name!r}, which cannot be restored here "

@@ -256,7 +256,7 @@ def _probe(reading: Reading, evaluator: Evaluator, has_labels: bool) -> None:
 
     probe = Probe(compute, reading.values, evaluator.inputs, evaluator.labels)
     for recipe.labelled in (False, True)[: 1 + has_labels]:
-        if probe.row_by_row():
+        if probe.row_by_row(strict=recipe.labelled):
             recipe.required = probe.filled_from_others()
             return
     recipe.obstacle = _OTHER_ROWS
