@@ -51,8 +51,7 @@ def totals_note(
     def coincidence(row: int) -> float:
         return math.prod(chances[row].values()) * math.comb(tried, len(chances[row]))
 
-    row = min(chances, key=coincidence, default=None)
-    if row is None or coincidence(row) > _COINCIDENCE:
+    if not chances or coincidence(row := min(chances, key=coincidence)) > _COINCIDENCE:
         return []
     return [
         Caution(
