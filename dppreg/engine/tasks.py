@@ -34,6 +34,8 @@ class Runner:
 
     n_jobs: int | None = None
     progress: bool | None = None
+    #: Exact passes that would take longer than this are refused.
+    max_hours: float = 24.0
     _bar: Any = None
 
     def workers(self, seconds: float, prefer: str = "threads") -> int:

@@ -51,14 +51,12 @@ def compiled(function: Callable[..., Any]) -> Any:
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile a helper that only kernels call, into each of them."""
-    if ENABLED:
-        try:
-            return numba.extending.register_jitable(forceinline=True, **_OPTIONS)(
-                function
-            )
-        except Exception as error:
-            blame(error)
-    return function
+    return _helper(function, forceinline=True)
+
+
+def called(function: Callable[..., Any]) -> Any:
+    """Compile a long helper that only kernels call, once for all of them."""
+    return _helper(function)
 
 
 def blame(error: Exception) -> None:
@@ -81,6 +79,15 @@ def blame(error: Exception) -> None:
 def refuse(*arguments: Any) -> NoReturn:
     """Stands in for each operation on lanes when there is no compiler for it."""
     raise KernelError(_reasons[0])
+
+
+def _helper(function: Callable[..., Any], **options: Any) -> Any:
+    if ENABLED:
+        try:
+            return numba.extending.register_jitable(**options, **_OPTIONS)(function)
+        except Exception as error:
+            blame(error)
+    return function
 
 
 def _dispatcher(function: Callable[..., Any]) -> Any:

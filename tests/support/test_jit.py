@@ -78,3 +78,9 @@ def test_the_trial_kernel_is_checked_for_wrong_numbers(monkeypatch):
     monkeypatch.setattr(lanes, "_use_everything", lambda x, out: None)
     with pytest.raises(ArithmeticError):
         lanes.check()
+
+
+@pytest.mark.parametrize("declare", [jit.inlined, jit.called])
+def test_helpers(declare):
+    square = declare(lambda x: x * x)
+    assert jit.compiled(lambda x: square(x) + 1)(3) == 10
