@@ -7,17 +7,23 @@ are (1,) and (0, 1).
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import combinations
 from typing import NamedTuple
 
 from dppreg.formula.syntax import COMPARISONS, Node, spelling
+from dppreg.support.memory import COLUMN_BYTES, require_room
 from dppreg.support.wording import listing
 
 # The set identifies a term, and the tuple remembers the order it was written in.
 _Terms = dict[frozenset[int], tuple[int, ...]]
 _MOST_PRODUCTS = 5_000_000
+# Heredity weighs each interaction of three or more variables against all those of a
+# lower order. Beyond this many pairs that takes hours, however much memory there is.
+_MOST_PAIRS = 500_000_000
+_FEWER = "Name the interactions that you want, or lower their order."
 
 
 class Mention(NamedTuple):
@@ -91,8 +97,10 @@ def expand(
     return result
 
 
-def lower_order(terms: Sequence[tuple[int, ...]]) -> list[list[int]]:
+def lower_order(terms: Sequence[tuple[int, ...]]) -> Sequence[Sequence[int]]:
     """For each term, the positions of the terms that are proper subsets of it."""
+    if max(map(len, terms), default=0) < 2:
+        return [()] * len(terms)
     position = {frozenset(term): i for i, term in enumerate(terms)}
     found = []
     for term in terms:
@@ -152,9 +160,32 @@ def _products(left: _Terms, right: _Terms) -> _Terms:
     if len(left) * len(right) > _MOST_PRODUCTS:
         raise ValueError(
             f"The formula crosses {len(left):,} terms with {len(right):,}, which makes "
-            "too many interactions. Name the ones that you want."
+            f"too many interactions. {_FEWER}"
         )
-    return _collect(a + b for a in left.values() for b in right.values())
+    found: _Terms = {}
+    checked = 10_000
+    for a in left.values():
+        for b in right.values():
+            if (key := frozenset(a + b)) not in found:
+                found[key] = tuple(dict.fromkeys(a + b))
+        if len(found) > 1.5 * checked:
+            checked = len(_affordable(found))
+    return _affordable(found)
+
+
+def _affordable(terms: _Terms) -> _Terms:
+    """Return ``terms``, unless no fit could hold so many."""
+    what = f"A formula with {len(terms):,} terms or more"
+    require_room(COLUMN_BYTES * len(terms), what, _FEWER)
+    orders = Counter(map(len, terms))
+    top = max(orders, default=0)
+    high = len(terms) - orders[1] - orders[2]
+    if high * (len(terms) - orders[1] - orders[top]) > _MOST_PAIRS:
+        raise ValueError(
+            f"{what}, of up to {top} variables each, has too many interactions to fit. "
+            + _FEWER
+        )
+    return terms
 
 
 class _Expander:
@@ -180,7 +211,8 @@ class _Expander:
 
     def terms(self, node: Node) -> _Terms:
         if node[:2] == ("name", "."):
-            return _collect((self.number(Mention(name)),) for name in self.dot)
+            numbers = [(self.number(Mention(name)),) for name in self.dot]
+            return dict(zip(map(frozenset, numbers), numbers, strict=True))
         if node.kind == "constant":
             return self.constant(node)
         if node.kind == "unary" and node.value in "+-":
@@ -261,7 +293,7 @@ class _Expander:
             if operator == ":":
                 left = _products(left, right)
             elif operator == "*":
-                left = _union(left, right, _products(left, right))
+                left = _affordable(_union(left, right, _products(left, right)))
             elif operator == "/":
                 left = _union(left, _products(_merged(left), right))
             else:

@@ -93,4 +93,6 @@ def _exog_table(exog: Any) -> Table:
             f"{cells.shape}."
         )
     names = [f"x{j + 1}" for j in range(cells.shape[1])]
-    return Table(names, lambda j: cells[:, j], len(cells))
+    table = Table(names, lambda j: cells[:, j], len(cells))
+    table.whole = cells
+    return table

@@ -4,44 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dppreg.data.newdata import as_new_table
 from dppreg.data.table import Table
-from dppreg.formula.evaluate import Recipe
-from dppreg.formula.factors import Contrast, Factor, Level, coded
+from dppreg.formula.assembly import Coding, Variable, assemble
+from dppreg.formula.factors import Factor
 from dppreg.formula.variables import from_column, from_recipe
+from dppreg.support.memory import require_room
 from dppreg.support.types import Floats
 from dppreg.support.wording import counted, listing, row_name, shown
-
-
-class Variable(NamedTuple):
-    """A column of the data (no ``recipe``) or an expression.
-
-    A factor has ``levels`` and a ``contrast``; numbers have a ``width``.
-    """
-
-    name: str
-    recipe: Recipe | None = None
-    width: int = 1
-    levels: list[Level] | None = None
-    contrast: Contrast | None = None
-
-
-class Coding(NamedTuple):
-    """A term: the products of its variables' columns, the first varying fastest.
-
-    ``full`` says which factors have a column for every level, and ``kept`` lists the
-    products that were not dropped.
-    """
-
-    name: str
-    variables: tuple[int, ...]
-    full: tuple[bool, ...]
-    kept: tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -65,31 +40,23 @@ class Blueprint:
             c for v in variables for c in (v.recipe.columns if v.recipe else [v.name])
         ]
         table = as_new_table(newdata, self.positional, read)
+        widths = [coding.n_columns(self.variables) for coding in codings]
+        columns = max(sum(widths), sum(len(coding.kept) for coding in self.terms))
+        require_room(
+            8 * table.n * (columns + sum(widths)),
+            f"{table.n:,} new rows of {columns:,} columns",
+            "Predict fewer rows at a time.",
+        )
         values = {v: _replayed(self.variables[v], table) for v in needed}
-        blocks = []
-        for coding in codings:
-            block = term_columns(coding, self.variables, values)[:, list(coding.kept)]
+        X = assemble(codings, self.variables, values, table.n)
+        blocks, start = [], 0
+        for coding, width in zip(codings, widths, strict=True):
+            block, start = X[:, start : start + width], start + width
+            if len(coding.kept) < width:
+                block = block[:, list(coding.kept)]
             check_overflow(block, coding.name, table.index)
             blocks.append(block)
         return blocks, total_offset(self.offsets, values), table.index
-
-
-def term_columns(coding: Coding, variables: Sequence[Variable], values: Any) -> Floats:
-    """Return every column of a term, from its variables' values by number."""
-    blocks = []
-    for v, full in zip(coding.variables, coding.full, strict=True):
-        value = values[v]
-        if isinstance(value, Factor):
-            contrast = None if full else variables[v].contrast
-            blocks.append(coded(value.codes, len(value.levels), contrast))
-        else:
-            blocks.append(value[:, None] if value.ndim == 1 else value)
-    product = blocks[0].T
-    for block in blocks[1:]:
-        shape = (block.shape[1] * len(product), len(block))
-        with np.errstate(over="ignore", invalid="ignore"):
-            product = (block.T[:, None, :] * product).reshape(shape)
-    return product.T
 
 
 def check_overflow(block: Floats, name: str, index: pd.Index) -> None:

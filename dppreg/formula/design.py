@@ -13,7 +13,8 @@ import pandas as pd
 from dppreg.data.labels import index_from_state, index_to_state
 from dppreg.formula import state as stored
 from dppreg.formula.algebra import Mention, expand
-from dppreg.formula.blueprint import Blueprint, Coding
+from dppreg.formula.assembly import Coding
+from dppreg.formula.blueprint import Blueprint
 from dppreg.formula.syntax import parse_expression
 from dppreg.support.types import Floats
 from dppreg.support.wording import Caution, suggestion

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import product
+from itertools import accumulate, product
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,10 @@ import pandas as pd
 
 from dppreg.formula.algebra import full_codings, lower_order
 from dppreg.formula.aliasing import aliased_columns, constant_columns
-from dppreg.formula.blueprint import Coding, Variable, check_overflow, term_columns
+from dppreg.formula.assembly import Coding, Variable, assemble
+from dppreg.formula.blueprint import check_overflow
 from dppreg.formula.design import Term
+from dppreg.support.memory import require_fit
 from dppreg.support.types import Bools, Floats
 from dppreg.support.wording import counted, listing
 
@@ -41,7 +43,16 @@ def build_matrix(
     index: pd.Index,
     ready: Floats | None,
 ) -> Matrix:
-    """Code ``terms``. ``ready`` is their columns, if the caller has them already."""
+    """Code ``terms``. ``ready`` is their columns, if all are plain columns."""
+    if ready is not None:
+        names = [variable.name for variable in variables[: len(terms)]]
+        codings = [
+            Coding(name, term, (False,), (0,))
+            for name, term in zip(names, terms, strict=True)
+        ]
+        starts: Sequence[int] = range(len(terms) + 1)
+        return full_rank(ready, codings, names, starts, variables, intercept, weights)
+
     factors = {v for v, variable in enumerate(variables) if variable.levels is not None}
     fulls = full_codings(terms, factors, intercept)
     names = _distinct(
@@ -49,59 +60,82 @@ def build_matrix(
         [len(term) == 1 and variables[term[0]].recipe is None for term in terms],
     )
     codings = [Coding(*parts, ()) for parts in zip(names, terms, fulls, strict=True)]
-    labels = [_labels(coding, variables, suffixes) for coding in codings]
-    starts = np.cumsum([0, *map(len, labels)]).tolist()
-    spans = [range(starts[t], starts[t + 1]) for t in range(len(terms))]
+    widths = [coding.n_columns(variables) for coding in codings]
+    remedy = "Use fewer terms."
+    if (widest := max(widths, default=0)) > 1:
+        remedy = (
+            f"The widest term, {names[widths.index(widest)]}, has {widest:,}: merge "
+            "levels, or leave it out."
+        )
+    require_fit(len(index), sum(widths), "The fit", remedy)
+    starts = [0, *accumulate(widths)]
+    X = assemble(codings, variables, values, len(index))
+    for coding, start, width in zip(codings, starts, widths, strict=False):
+        if len(coding.variables) > 1:
+            _check_product(X[:, start : start + width], coding, variables, values, index)
+    labels = [label for c in codings for label in _labels(c, variables, suffixes)]
+    return full_rank(X, codings, labels, starts, variables, intercept, weights)
 
-    X = ready
-    if X is None:
-        X = np.empty((len(index), starts[-1]), order="F")
-        for coding, span in zip(codings, spans, strict=True):
-            block = term_columns(coding, variables, values)
-            if len(coding.variables) > 1:
-                _check_product(block, coding, variables, values, index)
-            X[:, span.start : span.stop] = block
 
+def full_rank(
+    X: Floats,
+    codings: Sequence[Coding],
+    labels: list[str],
+    starts: Sequence[int],
+    variables: Sequence[Variable],
+    intercept: bool,
+    weights: Floats | None,
+) -> Matrix:
+    """Drop constant and aliased columns, in place. Term t begins at ``starts[t]``."""
+    terms = [coding.variables for coding in codings]
     parents = lower_order(terms)
     constant = constant_columns(X, intercept)
     keep = ~constant
     for t, term in enumerate(terms):
-        # Treatment contrasts on levels that all occur are independent as they stand.
-        simple = len(term) == 1 and isinstance(variables[term[0]].contrast, int)
-        if (parents[t] or len(spans[t]) > 1) and not simple:
-            before = [j for parent in parents[t] for j in spans[parent] if keep[j]]
-            own = [j for j in spans[t] if keep[j]]
-            if own:
+        if parents[t] or starts[t + 1] - starts[t] > 1:
+            # Treatment contrasts on levels that all occur are independent as they are.
+            if len(term) == 1 and isinstance(variables[term[0]].contrast, int):
+                continue
+            before = [
+                j for q in parents[t] for j in range(starts[q], starts[q + 1]) if keep[j]
+            ]
+            if own := [j for j in range(starts[t], starts[t + 1]) if keep[j]]:
                 block = X.T[before + own].T
                 keep[own] = ~aliased_columns(block, len(before), intercept, weights)
 
-    flat = [label for group in labels for label in group]
     kept_terms: list[Term] = []
     kept_codings, dropped = [], []
     position: dict[int, int] = {}
     flags, width = keep.tolist(), 0
-    for t, (name, term, full, _) in enumerate(codings):
-        kept = tuple(i for i, j in enumerate(spans[t]) if flags[j])
+    for t, coding in enumerate(codings):
+        own_flags = flags[starts[t] : starts[t + 1]]
+        kept: tuple[int, ...] = (0,)
+        if own_flags != [True]:
+            kept = tuple(i for i, flag in enumerate(own_flags) if flag)
         if not kept:
-            dropped.append(codings[t])
+            dropped.append(coding._replace(kept=()))
             continue
         position[t] = len(kept_terms)
-        above = tuple(position[parent] for parent in parents[t] if parent in position)
-        kept_terms.append(Term(name, tuple(range(width, width + len(kept))), above))
-        kept_codings.append(Coding(name, term, full, kept))
+        above = parents[t] and [position[q] for q in parents[t] if q in position]
+        span = tuple(range(width, width + len(kept)))
+        kept_terms.append(Term(coding.name, span, tuple(above)))
+        kept_codings.append(coding if coding.kept == kept else Coding(*coding[:3], kept))
         width += len(kept)
 
     notes = []
     if not keep.all() or dropped:
         crossed = np.repeat([len(term) > 1 for term in terms], np.diff(starts))
-        empty = [names[t] for t, span in enumerate(spans) if not span]
-        notes = _notes(flat, constant, keep, crossed, empty, intercept)
-        X = X if keep.all() else X.T[keep].T
-    columns = [label for label, flag in zip(flat, flags, strict=True) if flag]
+        empty = [c.name for t, c in enumerate(codings) if starts[t] == starts[t + 1]]
+        notes = _notes(labels, constant, keep, crossed, empty, intercept)
+        for new, old in enumerate(np.flatnonzero(keep).tolist()):
+            if new < old:
+                X[:, new] = X[:, old]
+        X = X[:, :width]
+    columns = [label for label, flag in zip(labels, flags, strict=True) if flag]
     plain = {v.name for v in variables if v.recipe is None}
     reserved = ["Intercept"] if intercept else []
     columns = _distinct(columns, [label in plain for label in columns], reserved)
-    if intercept and "Intercept" in flat and "`Intercept`" in columns:
+    if intercept and "Intercept" in labels and "`Intercept`" in columns:
         notes.append(
             "The coefficient of the column named Intercept is labelled `Intercept`, "
             "in backticks, to tell it from the model's intercept."
@@ -128,7 +162,7 @@ def _check_product(
             v: np.sign(values[v]) if variables[v].levels is None else values[v]
             for v in coding.variables
         }
-        if term_columns(coding, variables, signs)[:, faint].any():
+        if assemble([coding], variables, signs, len(block))[:, faint].any():
             raise ValueError(
                 f"{coding.name} is too small for a float: the product underflows. "
                 "Rescale its columns."
@@ -154,9 +188,9 @@ def _distinct(
     labels: list[str], plain: list[bool], reserved: Sequence[str] = ()
 ) -> list[str]:
     """Put backticks round a column's name where it reads like some other label."""
-    counts = Counter([*labels, *reserved])
-    if len(counts) == len(labels) + len(reserved):
+    if len({*labels, *reserved}) == len(labels) + len(reserved):
         return labels
+    counts = Counter([*labels, *reserved])
     taken, result = set(reserved), []
     for label, is_plain in zip(labels, plain, strict=True):
         if is_plain and counts[label] > 1:
