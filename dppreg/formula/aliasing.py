@@ -13,8 +13,8 @@ TOLERANCE = 1e-7
 _HEAD = 32
 
 
-def constant_columns(X: Floats, intercept: bool) -> Bools:
-    """Mark the columns that are constant, or, without an intercept, zero.
+def constant_columns(X: Floats, intercept: bool, suspect: Bools | bool = True) -> Bools:
+    """Mark the ``suspect`` columns that are constant, or, without an intercept, zero.
 
     >>> X = np.array([[0.3, 1e9, 0.0], [0.1 + 0.2, 1e9 + 1, 1e-200]])
     >>> constant_columns(X, intercept=True)
@@ -27,7 +27,7 @@ def constant_columns(X: Floats, intercept: bool) -> Bools:
         return high / 2 - low / 2 <= ROUNDING / 2 * size if intercept else size == 0
 
     # The first rows acquit nearly every column, and save a pass over the rest.
-    constant = flat(X[:_HEAD])
+    constant = flat(X[:_HEAD]) & suspect
     for j in np.flatnonzero(constant):
         constant[j] = flat(X[:, j])
     return constant

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections import OrderedDict
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,6 +22,8 @@ from dppreg.support.types import Floats
 # patsy fills a matrix that is stored by rows one column at a time, which is quick only
 # while the matrix fits the cache. So it gets this many rows and columns at once.
 _ROWS, _COLUMNS = 8192, 32
+# It reads anything but a Categorical cell by cell, which is quicker for this few rows.
+_FEW = 50
 
 
 class Variable(NamedTuple):
@@ -90,22 +92,52 @@ def assemble(
     """Return every column of some terms, from their variables' values by number."""
     widths = [coding.n_columns(variables) for coding in codings]
     X = np.empty((n, sum(widths)), order="F")
+    tables: dict[Hashable, Floats] = {}
     batch: list[Coding] = []
     start = stop = 0
     for coding, width in zip(codings, widths, strict=True):
-        first, *others = coding.variables
-        direct = not others and variables[first].levels is None
-        if batch and (direct or stop + width - start > _COLUMNS):
+        # The number of levels of each variable, or 0 for numbers.
+        shape = [len(variables[v].levels or ()) for v in coding.variables]
+        by_row = shape != [0] and not 0 < math.prod(shape) <= n
+        if batch and (not by_row or stop + width - start > _COLUMNS):
             _fill(X[:, start:stop], batch, variables, values)
             batch, start = [], stop
         stop += width
-        if direct:
-            X[:, start:stop], start = values[first].reshape(n, width), stop
+        if by_row:
+            batch += [coding] * (width > 0)
+            continue
+        if shape == [0]:
+            X[:, start:stop] = values[coding.variables[0]].reshape(n, width)
         elif width:
-            batch.append(coding)
+            _look_up(X[:, start:stop], coding, shape, variables, values, tables)
+        start = stop
     if batch:
         _fill(X[:, start:stop], batch, variables, values)
     return X
+
+
+def _look_up(
+    out: Floats,
+    coding: Coding,
+    shape: list[int],
+    variables: Sequence[Variable],
+    values: Any,
+    tables: dict[Hashable, Floats],
+) -> None:
+    """For a term of factors alone, have patsy code each cell once, not each row."""
+    contrasts = [variables[v].contrast for v in coding.variables]
+    alike = [c if isinstance(c, int) else (id(c),) for c in contrasts]
+    if (key := (*shape, *alike, *coding.full)) not in tables:
+        grid = np.indices(shape).reshape(len(shape), -1)
+        cells = {v: Factor(grid[i], []) for i, v in enumerate(coding.variables)}
+        # The last row is for a missing value.
+        tables[key] = np.full((grid.shape[1] + 1, out.shape[1]), np.nan, order="F")
+        _fill(tables[key][:-1], [coding], variables, cells)
+    cell = values[coding.variables[0]].codes
+    for v, size in zip(coding.variables[1:], shape[1:], strict=True):
+        codes = values[v].codes
+        cell = np.where((cell < 0) | (codes < 0), -1, cell * size + codes)
+    tables[key].T.take(cell, axis=1, out=out.T, mode="wrap")
 
 
 def _fill(
@@ -118,11 +150,11 @@ def _fill(
     for v, about in info.factor_infos.items():
         data[v] = value = values[v]
         if isinstance(value, Factor):
-            # patsy reads anything but a Categorical cell by cell, and takes no gap.
-            gaps[v] = np.flatnonzero(value.codes < 0)
-            codes = np.maximum(value.codes, 0) if len(gaps[v]) else value.codes
-            levels = pd.RangeIndex(len(about.categories))
-            data[v] = pd.Categorical.from_codes(codes, levels)
+            gaps[v] = np.flatnonzero(value.codes < 0)  # patsy takes none.
+            data[v] = np.maximum(value.codes, 0) if len(gaps[v]) else value.codes
+            if len(out) > _FEW:
+                levels = pd.RangeIndex(len(about.categories))
+                data[v] = pd.Categorical.from_codes(data[v], levels)
     keep_rows = patsy.NAAction("raise", NA_types=[])
     for start in range(0, len(out), _ROWS):
         rows = slice(start, start + _ROWS)

@@ -293,7 +293,9 @@ def _described(reading: Reading, value: Floats | Factor) -> tuple[Variable, list
         return Variable(name, recipe, width), [f"[{j}]" for j in range(width)]
     if not isinstance(value.contrast, np.ndarray | list):
         what = f"A fit to the levels of {name}"
-        require_fit(len(value), len(value.levels), what, "Merge levels, or leave it out.")
+        require_fit(
+            len(value), len(value.levels), what, "Merge levels, or leave it out."
+        )
     try:
         contrast, suffixes = resolve_contrast(value)
     except Exception as error:  # patsy's own errors derive from Exception alone.

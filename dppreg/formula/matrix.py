@@ -72,7 +72,9 @@ def build_matrix(
     X = assemble(codings, variables, values, len(index))
     for coding, start, width in zip(codings, starts, widths, strict=False):
         if len(coding.variables) > 1:
-            _check_product(X[:, start : start + width], coding, variables, values, index)
+            _check_product(
+                X[:, start : start + width], coding, variables, values, index
+            )
     labels = [label for c in codings for label in _labels(c, variables, suffixes)]
     return full_rank(X, codings, labels, starts, variables, intercept, weights)
 
@@ -89,15 +91,18 @@ def full_rank(
     """Drop constant and aliased columns, in place. Term t begins at ``starts[t]``."""
     terms = [coding.variables for coding in codings]
     parents = lower_order(terms)
-    constant = constant_columns(X, intercept)
+    # Treatment contrasts on levels that all occur are independent as they stand.
+    sound = [len(t) == 1 and isinstance(variables[t[0]].contrast, int) for t in terms]
+    widths = np.diff(starts)
+    constant = constant_columns(X, intercept, ~np.repeat(np.array(sound, bool), widths))
     keep = ~constant
-    for t, term in enumerate(terms):
-        if parents[t] or starts[t + 1] - starts[t] > 1:
-            # Treatment contrasts on levels that all occur are independent as they are.
-            if len(term) == 1 and isinstance(variables[term[0]].contrast, int):
-                continue
+    for t, width in enumerate(widths.tolist()):
+        if (parents[t] or width > 1) and not sound[t]:
             before = [
-                j for q in parents[t] for j in range(starts[q], starts[q + 1]) if keep[j]
+                j
+                for q in parents[t]
+                for j in range(starts[q], starts[q + 1])
+                if keep[j]
             ]
             if own := [j for j in range(starts[t], starts[t + 1]) if keep[j]]:
                 block = X.T[before + own].T
@@ -119,12 +124,14 @@ def full_rank(
         above = parents[t] and [position[q] for q in parents[t] if q in position]
         span = tuple(range(width, width + len(kept)))
         kept_terms.append(Term(coding.name, span, tuple(above)))
-        kept_codings.append(coding if coding.kept == kept else Coding(*coding[:3], kept))
+        kept_codings.append(
+            coding if coding.kept == kept else Coding(*coding[:3], kept)
+        )
         width += len(kept)
 
     notes = []
     if not keep.all() or dropped:
-        crossed = np.repeat([len(term) > 1 for term in terms], np.diff(starts))
+        crossed = np.repeat([len(term) > 1 for term in terms], widths)
         empty = [c.name for t, c in enumerate(codings) if starts[t] == starts[t + 1]]
         notes = _notes(labels, constant, keep, crossed, empty, intercept)
         for new, old in enumerate(np.flatnonzero(keep).tolist()):
