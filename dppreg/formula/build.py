@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import unicodedata
 from collections.abc import Mapping
-from itertools import groupby
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dppreg.data.columns import check_text, is_placeholder, is_plain, kind_of, to_floats
+from dppreg.data.columns import check_text, is_placeholder
 from dppreg.data.table import Table
 from dppreg.formula.algebra import Expansion
 from dppreg.formula.aliasing import ROUNDING, constant_columns
@@ -19,16 +18,15 @@ from dppreg.formula.blueprint import Blueprint, total_offset
 from dppreg.formula.design import Design
 from dppreg.formula.factors import Factor, resolve_contrast
 from dppreg.formula.matrix import build_matrix
+from dppreg.formula.reading import read_all
 from dppreg.formula.rows import choose_rows
-from dppreg.formula.variables import Reading, from_numbers, read
-from dppreg.support.memory import require_fit, require_room
+from dppreg.formula.variables import Reading
+from dppreg.support.memory import require_fit
 from dppreg.support.types import Floats
 from dppreg.support.wording import backticked, counted, listing, shown
 
 _REMEDY = "Correct the data or the formula, or leave such rows out with subset=."
 _SMALLER = "Use fewer rows or columns."
-# Data is copied by bands of rows, so that a source stored by rows stays in the cache.
-_CELLS, _ROWS = 2**19, 512
 
 
 def build_design(
@@ -43,14 +41,16 @@ def build_design(
     namespace: Mapping[str, Any],
 ) -> Design:
     """Read the variables, choose the rows, settle the levels and code the terms."""
+    arrays = formula is None
     used = sorted({v for term in expansion.terms for v in term} | {*expansion.offsets})
     terms, offsets = expansion.terms, tuple(expansion.offsets)
     if len(used) < len(expansion.variables):
         number = {v: i for i, v in enumerate(used)}
         terms = [tuple(number[v] for v in term) for term in terms]
         offsets = tuple(number[v] for v in offsets)
-    readings, block = _read_all(expansion, used, table, namespace, formula is None)
-    everything = [response, *readings]
+    mentions = [expansion.variables[v] for v in used]
+    readings, block = read_all(mentions, terms, offsets, table, namespace, arrays)
+    everything = [response, *readings.values()]
     for reading in [response, *(readings[v] for v in offsets)]:
         if np.asarray(reading.values).ndim != 1:
             raise ValueError(
@@ -71,19 +71,17 @@ def build_design(
 
     notes = [*expansion.notes, *rows.notes, *_reading_notes(everything, table)]
     variables: list[Variable] = []
-    if block is not None and terms == [(v,) for v in range(block.shape[1])]:
+    if block is not None:
         require_fit(rows.n, len(terms), "The fit", _SMALLER, built=True)
-        variables = [Variable(reading.name) for reading in readings[: len(terms)]]
+        variables = [Variable(mention.name) for mention in mentions[: len(terms)]]
         if rows.positions is not None:
             block = block.T.take(rows.positions, axis=1).T
-    else:
-        block = None
     suffixes: list[list[str]] = [[""]] * len(variables)
     values: list[Any] = [None] * len(variables)
-    for reading in readings[len(variables) :]:
+    for reading in map(readings.__getitem__, range(len(variables), len(used))):
         value = reading.take(rows.positions)
         if isinstance(value, Factor):
-            value = _settled(reading, value, index, formula is None, notes)
+            value = _settled(reading, value, index, arrays, notes)
         variable, ends = _described(reading, value)
         variables.append(variable)
         suffixes.append(ends)
@@ -120,85 +118,9 @@ def build_design(
             matrix.codings,
             matrix.dropped,
             offsets,
-            tuple(table.names) if formula is None else None,
+            tuple(table.names) if arrays else None,
         ),
     )
-
-
-def _read_all(
-    expansion: Expansion,
-    used: list[int],
-    table: Table,
-    namespace: Mapping[str, Any],
-    arrays: bool,
-) -> tuple[list[Reading], Floats | None]:
-    """Read the variables; also return the block that the plain ones share, if first.
-
-    In the common case that block is the design matrix, and the data is copied once.
-    """
-    whole = getattr(table, "whole", None)
-    bulk = {} if whole is None else _plain_positions(whole, table.names)
-    plain, readings = {}, {}
-    for v in used:
-        name, source = mention = expansion.variables[v]
-        if source is None and name in bulk:
-            plain[v] = bulk[name]
-            continue
-        if source is None and name in table:
-            cells = table[name]
-            if arrays and kind_of(cells) == "logical":
-                cells = to_floats(cells)  # Dummies, as from pandas.get_dummies.
-            if is_plain(cells):
-                plain[v] = np.asarray(cells)
-                continue
-        need = "An offset must be numbers" if v in expansion.offsets else None
-        readings[v] = read(mention, table, namespace, need)
-
-    block = _copied(list(plain.values()), whole, table.n)
-    with np.errstate(over="ignore", invalid="ignore"):
-        finite = np.isfinite(block.sum(axis=0)).tolist()
-    for v, column, sound in zip(plain, block.T, finite, strict=True):
-        make: Any = Reading if sound else from_numbers
-        readings[v] = make(expansion.variables[v].name, column)
-    leading = list(plain) == used[: len(plain)]
-    return [readings[v] for v in used], block if leading else None
-
-
-def _plain_positions(whole: Any, names: list[str]) -> dict[str, int]:
-    """Find the columns of NumPy numbers, without fetching them one by one."""
-    found = dict(zip(names, range(len(names)), strict=True))
-    if len(found) < len(names):
-        return {}
-    if isinstance(whole, np.ndarray):
-        return found if whole.dtype.kind in "iuf" else {}
-    return {
-        name: found[name]
-        for name, dtype in zip(names, whole.dtypes.tolist(), strict=True)
-        if isinstance(dtype, np.dtype) and dtype.kind in "iuf"
-    }
-
-
-def _copied(columns: list[Any], whole: Any, n: int) -> Floats:
-    """Copy columns, each an array or a position in ``whole``, to a block of floats."""
-    what = f"A copy of {len(columns):,} columns of {n:,} rows"
-    require_room(8 * n * len(columns), what, _SMALLER)
-    block = np.empty((n, len(columns)), order="F")
-    start = 0
-    # Neighbours in ``whole`` are one slice of it.
-    for shift, run in groupby(
-        c - j if isinstance(c, int) else None for j, c in enumerate(columns)
-    ):
-        stop = start + len(list(run))
-        if shift is None:
-            for j in range(start, stop):
-                block[:, j] = columns[j]
-        else:
-            source = getattr(whole, "iloc", whole)[:, start + shift : stop + shift]
-            for top in range(0, n, height := max(_CELLS // (stop - start), _ROWS)):
-                rows = slice(top, top + height)
-                block[rows, start:stop] = getattr(source, "iloc", source)[rows]
-        start = stop
-    return block
 
 
 def _reading_notes(readings: list[Reading], table: Table) -> list[str]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import accumulate, product
+from itertools import accumulate, product, repeat
 from typing import Any
 
 import numpy as np
@@ -50,6 +50,9 @@ def build_matrix(
             Coding(name, term, (False,), (0,))
             for name, term in zip(names, terms, strict=True)
         ]
+        if "Intercept" not in names and not constant_columns(ready, intercept).any():
+            singles = tuple(map(Term, names, terms, repeat(())))
+            return Matrix(ready, tuple(names), singles, tuple(codings), (), [])
         starts: Sequence[int] = range(len(terms) + 1)
         return full_rank(ready, codings, names, starts, variables, intercept, weights)
 
