@@ -10,8 +10,8 @@ from dppreg.baseline import ridge
 from dppreg.many import fit_many
 from dppreg.model import DPPRegression, dppselect
 from dppreg.priors.dpp import DPP
-from dppreg.report.comparison import compare
-from dppreg.results.results import DPPResults, load
+from dppreg.results.legacy import stand_in_for_old_classes as _stand_in
+from dppreg.results.results import DPPResults, compare, load
 from dppreg.support.types import DPPWarning
 
 __all__ = [
@@ -27,3 +27,6 @@ __all__ = [
     "load",
     "ridge",
 ]
+
+
+_stand_in()

@@ -8,13 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dppreg.engine.problem import Reduced
 from dppreg.engine.ridge import fit_ridge
-from dppreg.fitting import reduce_design
 from dppreg.formula import Design, caller_namespace, design_from_formula
-from dppreg.priors.space import build_space
-from dppreg.results.estimates import in_data_units, param_labels, predict_rows, rows_of
-from dppreg.settings import check_flag, check_number
+from dppreg.likelihoods.reduced import Reduced, reduce_rows
+from dppreg.likelihoods.units import in_data_units, predict
+from dppreg.results.estimates import param_labels, rows_of, unlabelled
+from dppreg.support.checks import check_flag, check_number
 from dppreg.support.types import DPPWarning, Floats
 from dppreg.support.wording import warn_of
 
@@ -41,7 +40,8 @@ class RidgeResults:
         """The posterior mean of the response, for `newdata` or the fitted rows."""
         terms = range(len(self._design.terms))
         rows = rows_of(self._design, newdata, terms)
-        return predict_rows(self._design, self._data, self._slopes, terms, rows)
+        plain = unlabelled(self._design, rows, terms)
+        return pd.Series(predict(self._data, self._slopes, plain), rows.index)
 
     def __repr__(self) -> str:
         return "<RidgeResults: lam={lam:.4g}, sigma2={sigma2:.4g}>".format(
@@ -97,9 +97,10 @@ def ridge(
     )
     warn_of(design.notes, stacklevel=2)
     width = len(design.columns)
-    reduced = reduce_design(
-        design, build_space([1] * width, [()] * width), "bernoulli"
-    )[0].data
+    y = design.y if design.offset is None else design.y - design.offset
+    (reduced,), _ = reduce_rows(
+        design.X, y[:, None], design.weights, design.intercept, ()
+    )
     scale = (
         np.ones(width) if check_flag("standardize", standardize) else reduced.x_scale
     )

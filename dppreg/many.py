@@ -1,6 +1,5 @@
 """Fit many responses on one design, as a simulation study needs."""
 
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,21 +8,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dppreg.data.responses import check_responses, read_responses
 from dppreg.engine.exact import fit_exact
+from dppreg.engine.exact.limits import FIT, refuse_if_endless
 from dppreg.engine.problem import Problem
+from dppreg.engine.request import Request, check_request
+from dppreg.engine.setup import problems as problems_of
 from dppreg.engine.tasks import Runner
-from dppreg.fitting import (
-    check_runner,
-    enumerator_for,
-    reduce_design,
-    refuse_if_endless,
-)
+from dppreg.fitting.allowed import allowed_models
+from dppreg.fitting.methods import enumerator_for
+from dppreg.fitting.settings import check_runner
 from dppreg.formula import design_from_arrays
-from dppreg.results.estimates import in_data_units, param_labels
+from dppreg.results.estimates import param_labels
 from dppreg.results.notes import degeneracies
-from dppreg.results.results import log_evidence_of
-from dppreg.settings import Request, allowed_models, check_flag, check_request
-from dppreg.support.types import DPPWarning, Floats
+from dppreg.support.checks import check_flag
+from dppreg.support.wording import Caution, cautions_first, warn_of
 
 #: Nominal seconds of Python's own work for each pass of a fit.
 _PASS_SECONDS = 1.5e-4
@@ -95,30 +94,28 @@ def fit_many(
     >>> fit_many(Y, X, "dpp").params.shape
     (100, 5)
     """
-    request = check_request(prior, g, w, theta, alpha, sigma2)
+    request = check_request(prior, g, w, sigma2, theta=theta, alpha=alpha)
     runner = check_runner(n_jobs, progress)
     intercept = check_flag("intercept", intercept)
-    frame = _response_frame(endog)
+    Y, index, rows = read_responses(endog)
     # Row numbers stand in for the response, to learn which rows the design keeps.
-    numbers: Any = np.arange(len(frame), dtype=float)
-    if isinstance(endog, pd.DataFrame):
-        numbers = pd.Series(numbers, frame.index)
+    numbers: Any = np.arange(len(Y), dtype=float)
+    if rows is not None:
+        numbers = pd.Series(numbers, rows)
     design = design_from_arrays(
         numbers, exog, intercept=intercept, weights=weights, missing="raise"
     )
-    Y = frame.to_numpy(dtype=float, na_value=np.nan)[design.y.astype(np.intp)]
-    _check_responses(Y, frame.columns, intercept)
+    Y = Y[design.y.astype(np.intp)]
+    check_responses(Y, index, intercept)
     space, notes = allowed_models(design, always, True, max_size)
-    problems = reduce_design(design, space, prior, Y)
+    problems = problems_of(design, space, request.kernel, Y)
 
     hyper = request.for_engine(problems[0].data.y_scale)
-    enumerator = enumerator_for(problems[0], request, None)
+    enumerator = enumerator_for(problems[0], hyper, None)
     passes = 6 + 15 * (hyper.shape is None)
     each = enumerator.seconds(hyper) + passes * _PASS_SECONDS
     seconds = each * len(problems)
-    refuse_if_endless(
-        space, seconds, 24.0, runner, insist="fit each with DPPRegression"
-    )
+    refuse_if_endless(space, seconds, runner, FIT + "fit each with DPPRegression.")
     if n_jobs is None and seconds < _STARTUP_SECONDS:
         runner = replace(runner, n_jobs=1)
     size = max(1, int(_TASK_SECONDS / each))
@@ -128,13 +125,13 @@ def fit_many(
         *(row for batch in batches for row in batch), strict=True
     )
 
-    cautions = [
-        f"For {count} of the {len(problems)} responses: {caution}"
+    notes += [
+        Caution(f"For {count} of the {len(problems)} responses: {caution}")
         for caution, count in Counter(c for some in raised for c in some).items()
     ]
-    for caution in cautions:
-        warnings.warn(caution, DPPWarning, stacklevel=2)
-    index, names = frame.columns, [term.name for term in design.terms]
+    notes = [*design.notes, *notes]
+    warn_of(notes, stacklevel=2)
+    names = [term.name for term in design.terms]
     return ManyResults(
         pd.DataFrame(np.array(params), index, param_labels(design)),
         pd.DataFrame(np.array(probs), index, names),
@@ -145,39 +142,15 @@ def fit_many(
         ),
         pd.DataFrame(list(hypers), index),
         pd.Series(evidence, index, name="log_evidence"),
-        [*cautions, *design.notes, *notes],
+        cautions_first(notes),
     )
 
 
-def _response_frame(endog: Any) -> pd.DataFrame:
-    if np.ndim(endog) != 2 or not np.shape(endog)[1]:
-        raise ValueError(
-            f"endog must have a column for each response, but its shape is {np.shape(endog)}."
-        )
-    if not isinstance(endog, pd.DataFrame):
-        endog = pd.DataFrame(
-            np.asanyarray(endog), columns=getattr(endog, "columns", None)
-        )
-    for name, dtype in endog.dtypes.items():
-        if dtype.kind not in "fiub":
-            raise TypeError(f"The response {name!r} holds {dtype} values, not numbers.")
-    return endog
-
-
-def _check_responses(Y: Floats, names: pd.Index, intercept: bool) -> None:
-    with np.errstate(invalid="ignore"):
-        spread = np.abs(Y - intercept * Y[0]).max(axis=0)
-    for faulty, fault in (
-        (~np.isfinite(Y).all(axis=0), "has a missing or infinite value"),
-        (spread <= 4e-16 * np.abs(Y[0]), "is constant"),
-    ):
-        if faulty.any():
-            name = names.tolist()[faulty.argmax()]
-            raise ValueError(f"The response {name!r} {fault}; leave it out of endog.")
-
-
 def _fit_batch(problems: list[Problem], request: Request) -> list[tuple[Any, ...]]:
-    enumerator, runner = enumerator_for(problems[0], request, None), Runner(1, False)
+    enumerator, runner = (
+        enumerator_for(problems[0], request.given, None),
+        Runner(1, False),
+    )
     rows = []
     for problem in problems:
         data = problem.data
@@ -186,11 +159,11 @@ def _fit_batch(problems: list[Problem], request: Request) -> list[tuple[Any, ...
         (model,), _ = posterior.top(1)
         rows.append(
             (
-                in_data_units(data, posterior.single(model).mean),
+                posterior.given(model).mean,
                 posterior.inclusion,
                 model,
                 request.report(posterior.fitted.hyper, data.y_scale),
-                log_evidence_of(posterior),
+                posterior.log_evidence + posterior.likelihood.log_units,
                 degeneracies(request, posterior),
             )
         )

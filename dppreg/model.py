@@ -1,11 +1,14 @@
 """`dppselect`, and the statsmodels-style class beneath it."""
 
-import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from types import SimpleNamespace
 from typing import Any
 
-from dppreg.engine.tasks import Runner
-from dppreg.fitting import Method, check_method, check_runner, fit, reduce_design
+from dppreg.engine.request import check_request
+from dppreg.engine.setup import problems
+from dppreg.fitting.allowed import allowed_models
+from dppreg.fitting.methods import fit
+from dppreg.fitting.settings import check_method, check_runner
 from dppreg.formula import (
     Design,
     caller_namespace,
@@ -13,10 +16,10 @@ from dppreg.formula import (
     design_from_formula,
 )
 from dppreg.results.notes import fit_notes
+from dppreg.results.record import Record
 from dppreg.results.results import DPPResults
-from dppreg.settings import Request, allowed_models, check_flag, check_request
-from dppreg.support.types import DPPWarning
-from dppreg.support.wording import warn_of
+from dppreg.support.checks import check_flag
+from dppreg.support.wording import cautions_first, warn_of
 
 
 def dppselect(
@@ -80,7 +83,7 @@ def dppselect(
         "auto" sums over all models while that takes seconds, and samples otherwise.
     screen : int, optional
         Estimate the hyperparameters from the subsets of this many terms, the first
-        that least angle regression enters. Needs scikit-learn.
+        that least angle regression enters.
     n_jobs : int, optional
         As in joblib, except that None uses all cores on large problems.
     progress : bool, optional
@@ -105,18 +108,19 @@ def dppselect(
     >>> res.selected
     ['weight', 'abdomen', 'forearm', 'wrist']
     """
-    request = check_request(prior, g, w, theta, alpha, sigma2)
-    how = check_method(method, screen, max_hours, chains, steps, random_state)
-    runner = check_runner(n_jobs, progress)
-    design = design_from_formula(
-        formula,
-        data,
-        weights=weights,
-        subset=subset,
-        missing=missing,
-        namespace=caller_namespace(1),
+    options = SimpleNamespace(**locals())
+    namespace = caller_namespace(1)
+    return _fit(
+        options,
+        lambda: design_from_formula(
+            formula,
+            data,
+            weights=weights,
+            subset=subset,
+            missing=missing,
+            namespace=namespace,
+        ),
     )
-    return _fit_design(design, request, (always, heredity, max_size), how, runner)
 
 
 class DPPRegression:
@@ -206,32 +210,20 @@ class DPPRegression:
         max_hours: float = 24.0,
     ) -> DPPResults:
         """Compute the posterior over models. The arguments are `dppselect`'s."""
-        return _fit_design(
-            self._design,
-            check_request(prior, g, w, theta, alpha, sigma2),
-            (always, heredity, max_size),
-            check_method(method, screen, max_hours, chains, steps, random_state),
-            check_runner(n_jobs, progress),
-        )
+        return _fit(SimpleNamespace(**locals()), lambda: self._design)
 
 
-def _fit_design(
-    design: Design,
-    request: Request,
-    limits: tuple[Any, Any, Any],
-    how: Method,
-    runner: Runner,
-) -> DPPResults:
+def _fit(o: SimpleNamespace, make_design: Callable[[], Design]) -> DPPResults:
+    """The path of every fit. `o` holds the options, checked before the data is read."""
+    request = check_request(o.prior, o.g, o.w, o.sigma2, theta=o.theta, alpha=o.alpha)
+    method = check_method(o.method, o.screen, o.chains, o.steps, o.random_state)
+    runner = check_runner(o.n_jobs, o.progress, o.max_hours)
+    design = make_design()
     warn_of(design.notes, stacklevel=3)
-    space, notes = allowed_models(design, *limits)
-    (problem,) = reduce_design(design, space, request.prior)
-    posterior = fit(problem, request, how, runner)
-    remarks, cautions = fit_notes(design, request, posterior, how.screen)
-    for caution in cautions:
-        warnings.warn(caution, DPPWarning, stacklevel=3)
-    return DPPResults(
-        design,
-        request,
-        posterior,
-        [*cautions, *map(str, design.notes), *notes, *remarks],
-    )
+    space, limits = allowed_models(design, o.always, o.heredity, o.max_size)
+    (problem,) = problems(design, space, request.kernel)
+    posterior = fit(problem, request.for_engine(problem.data.y_scale), method, runner)
+    remarks = [*limits, *fit_notes(design, request, posterior, method.screen)]
+    warn_of(remarks, stacklevel=3)
+    notes = cautions_first([*design.notes, *remarks])
+    return DPPResults(Record(design, request, posterior, notes, runner.max_hours))

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from dppreg.model import DPPRegression
-from dppreg.priors.kernels import KERNELS
-from dppreg.settings import check_choice, check_count
+from dppreg.priors.hyperprior import named
+from dppreg.priors.kernels import Kernel
+from dppreg.support.checks import check_choice, check_count
 from dppreg.support.optional import require
 from dppreg.support.types import Bools, Floats
 
@@ -98,9 +99,9 @@ class DPPRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
             a if isinstance(a, str) else self._name(names, a) for a in always
         ]
         del options["estimator"], options["fit_intercept"]
-        for kernel in KERNELS.values():
-            if kernel.name != self.prior:
-                options.pop(kernel.shape_name, None)
+        kernel = named(Kernel).get(str(self.prior), Kernel)
+        for name in {"theta", "alpha"} - {kernel.shape_name}:
+            del options[name]
         model = DPPRegression(
             y, pd.DataFrame(X, columns=names), intercept=self.fit_intercept
         )

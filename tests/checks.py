@@ -4,6 +4,7 @@ import json
 import os
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -30,6 +31,12 @@ def quietly(*args, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DPPWarning)
         return dppselect(*args, **options)
+
+
+def plainly(*args, **options):
+    """A fit by the general engine."""
+    with mock.patch("dppreg.support.jit.obstacle", lambda: "No compiler."):
+        return quietly(*args, **options)
 
 
 def assert_same_posterior(res, twin, tolerance=1e-10):

@@ -2,32 +2,31 @@
 
 from dataclasses import dataclass
 
-#: An exact fit has no finite g. At this bound Q is still far above rounding noise.
-MAX_G = 1e20
-#: Evidence within this of the smallest model's does not identify hyperparameters.
-NO_GAIN = 1e-6
+from dppreg.likelihoods.gpriors import GPrior
+from dppreg.likelihoods.normal import VariancePrior
+from dppreg.priors.sizes import WPrior
 
 
 @dataclass(frozen=True)
 class Hyper:
-    """None is to be estimated, a number is fixed, and a name is integrated out.
+    """None is to be estimated, a number is fixed, and a prior integrates out.
 
     Attributes
     ----------
     g
-        A number, "hyper-g" or "zellner-siow"; a name needs sigma2="jeffreys".
+        A prior on it needs one on sigma2.
     w
-        The odds, for the Bernoulli prior too, or "uniform".
+        The odds, for the Bernoulli prior too.
     shape
         theta or alpha, and 0 for a kernel that has neither.
     sigma2
-        The error variance as a share of T, or "jeffreys".
+        The error variance as a share of T.
     """
 
-    g: float | str | None
-    w: float | str | None
+    g: float | GPrior | None
+    w: float | WPrior | None
     shape: float | None
-    sigma2: float | str | None
+    sigma2: float | VariancePrior | None
 
     @property
     def free(self) -> tuple[str, ...]:
@@ -46,9 +45,12 @@ class Fitted:
         Nothing beat the smallest allowed model, which then has probability one.
     binning_error
         A bound on the relative error of the evidence that the search maximised.
+    screened
+        The search saw only the terms that screening let through.
     """
 
     hyper: Hyper
     at_limit: tuple[str, ...] = ()
     unidentified: bool = False
     binning_error: float = 0.0
+    screened: bool = False

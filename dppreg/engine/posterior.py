@@ -1,18 +1,19 @@
-"""What everything after the engine may ask of a posterior, exact or sampled."""
+"""What everything after the engine may ask of a posterior, however it was found."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
+from dppreg.engine.diagnostics import Precision
 from dppreg.engine.hyper import Fitted
-from dppreg.engine.likelihood import Likelihood, likelihood_at
-from dppreg.engine.mixture import Mixture, Moments
 from dppreg.engine.problem import Problem
 from dppreg.engine.tasks import Runner
+from dppreg.likelihoods.base import Coefficients, Likelihood
+from dppreg.priors.model import ModelPrior
 from dppreg.priors.space import Model
 from dppreg.support.types import Floats
 
@@ -21,19 +22,7 @@ TIE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class Sampling:
-    """How precise a sampled posterior is. The arrays are by term."""
-
-    mcse: Floats
-    ess: Floats
-    rhat: Floats
-    chains: int
-    steps: int
-    converged: bool
-
-
-@dataclass(frozen=True, eq=False)
-class Draws:
+class Shortlist:
     """Distinct models with weights that sum to one and stand for the posterior.
 
     `exact_share` is the weight of those that carry their exact probability; the
@@ -46,26 +35,29 @@ class Draws:
 
 
 class Posterior(ABC):
-    """A posterior over models. A quantity that a method cannot give is NaN."""
+    """A posterior over models. A quantity that an engine cannot give is NaN."""
 
-    method: str
+    #: The name under which it is saved, and the `method` that users know it by.
+    engine: ClassVar[str]
+    method: ClassVar[str]
     problem: Problem
     fitted: Fitted
-    #: In standardised units, like everything here.
+    #: In the likelihood's own units; see `Likelihood.log_units`.
     log_evidence: float
     #: By term.
     inclusion: Floats
     #: By number of terms, from zero to all of them.
     size_probs: Floats
-    sampling: Sampling | None = None
+    precision: Precision | None = None
 
     @abstractmethod
     def top(self, count: int) -> tuple[list[Model], Floats]:
         """Up to `count` of the best models, in `rank` order, and their probability."""
 
+    @property
     @abstractmethod
-    def size_weights(self) -> Floats:
-        """log a[s], with the prior p(model) = a[size] det(K_model)."""
+    def prior(self) -> ModelPrior:
+        """The prior at the fitted hyperparameters."""
 
     @abstractmethod
     def prior_inclusion(self) -> Floats:
@@ -75,15 +67,16 @@ class Posterior(ABC):
     def joint_inclusion(self) -> Floats:
         """The probability of each pair of terms; the diagonal is `inclusion`."""
 
+    @property
     @abstractmethod
-    def draws(self) -> Draws:
-        """A few tens of thousands of models at most, for the mixture's quantiles."""
+    def shortlist(self) -> Shortlist:
+        """A few tens of thousands of models at most, for the coefficients' quantiles."""
 
     @abstractmethod
-    def profile(self, requested_free: Sequence[str]) -> tuple[Floats, Floats]:
+    def profile(self, free: Sequence[str]) -> tuple[Floats, Floats]:
         """Shapes, and the log evidence there with the named hyperparameters refitted.
 
-        Raises ValueError if the method cannot give it.
+        Raises ValueError if the engine cannot give it.
         """
 
     @abstractmethod
@@ -99,21 +92,32 @@ class Posterior(ABC):
 
     @cached_property
     def likelihood(self) -> Likelihood:
-        return likelihood_at(self.problem, self.fitted.hyper)
+        return self.problem.likelihood(self.fitted.hyper)
 
-    def single(self, model: Model) -> Mixture:
-        """The coefficients' posterior given one model."""
-        return Mixture(self.problem, self.likelihood, [model], np.ones(1))
+    def given(self, model: Model) -> Coefficients:
+        """The coefficients' posterior in one model."""
+        return self.likelihood.coefficients([model], np.ones(1))
 
-    @cached_property
-    def mixture(self) -> Mixture:
-        """The coefficients' posterior over `draws`."""
-        draws = self.draws()
-        return Mixture(self.problem, self.likelihood, draws.models, draws.weights)
+    def averaged(self) -> Coefficients:
+        """The coefficients' posterior over all models."""
+        shortlist = self.shortlist
+        return self.likelihood.coefficients(shortlist.models, shortlist.weights)
 
-    def moments(self) -> Moments:
-        """The model-averaged moments of the coefficients."""
-        return self.mixture
+    def median_model(self) -> tuple[Model, list[int]]:
+        """The terms of probability one half or more, and those that it cannot hold.
+
+        If together they are not allowed, or have no likelihood, the likeliest stay.
+        """
+        space, probs = self.problem.space, self.inclusion
+        order = np.argsort(-probs.round(9), kind="stable")
+        model, left_out = space.always, []
+        for term in order[probs[order] >= 0.5 - TIE].tolist():
+            wider = tuple(sorted({*model, term}))
+            if space.allows(wider) and self.likelihood.log_evidences([wider]) > -np.inf:
+                model = wider
+            else:
+                left_out.append(term)
+        return model, left_out
 
 
 def rank(

@@ -1,68 +1,19 @@
-"""The four kernels. Each is a function of the eigenvalues of the correlation matrix."""
+"""The kernels. Each is a function of the eigenvalues of the correlation matrix.
 
+A new one is a subclass of `Kernel` with a `name`; all else is found from the class.
+"""
+
+import math
 from dataclasses import dataclass
-from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
-from dppreg.support.types import Floats, Ints
+from dppreg.priors.correlation import Correlation, KernelMatrix
+from dppreg.support.types import Floats
 
 #: Stands for the limit of alpha from above, where that differs from alpha = 0.
 JUST_ABOVE_ZERO = 1e-7
-
-
-@dataclass(frozen=True, eq=False)
-class Correlation:
-    """The correlation matrix R = root' root, which is never formed."""
-
-    root: Floats
-
-    @cached_property
-    def spectrum(self) -> tuple[Floats, Floats]:
-        """R's non-zero eigenvalues, largest first, and their eigenvectors as rows."""
-        if not self.root.size:
-            return np.empty(0), np.empty((0, self.root.shape[1]))
-        _, singular, vectors = np.linalg.svd(self.root, full_matrices=False)
-        # Rounding noise must be an exact zero: a small power would blow it up.
-        real = singular > singular[0] * max(1e-13, 4e-16 * max(self.root.shape))
-        return singular[real] ** 2, vectors[real]
-
-
-@dataclass(frozen=True, eq=False)
-class KernelMatrix:
-    """K = vectors' diag(values) vectors + ridge I, with orthonormal rows in vectors."""
-
-    values: Floats
-    vectors: Floats
-    ridge: float
-
-    @property
-    def is_identity(self) -> bool:
-        return self.ridge == 1 and not len(self.values)
-
-    @property
-    def root(self) -> Floats:
-        """B with K = B'B + ridge I. Its rows shrink downwards, as QR needs."""
-        return np.sqrt(self.values)[:, None] * self.vectors
-
-    def log_dets(self, columns: Ints) -> Floats:
-        """log det of the submatrix for each row of `columns`."""
-        count, k = columns.shape
-        root = np.sqrt(self.values)[:, None] * self.vectors[:, columns].transpose(
-            1, 0, 2
-        )
-        ridge = np.broadcast_to(np.sqrt(self.ridge) * np.eye(k), (count, k, k))
-        if not k:
-            return np.zeros(count)
-        R = np.asarray(np.linalg.qr(np.concatenate([root, ridge], axis=1), mode="r"))
-        with np.errstate(divide="ignore"):
-            return 2 * np.log(np.abs(R.diagonal(axis1=1, axis2=2))).sum(axis=1)
-
-    @cached_property
-    def log_eigenvalues(self) -> Floats:
-        """The logs of K's non-zero eigenvalues, largest first."""
-        rest = self.vectors.shape[1] - len(self.values) if self.ridge else 0
-        return np.log(np.concatenate([self.values, np.zeros(rest)]) + self.ridge)
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,9 +22,15 @@ class Kernel:
 
     correlation: Correlation
 
-    name = ""
-    #: The user's name for the shape, if the family has one.
-    shape_name = ""
+    name: ClassVar[str] = ""
+    #: Whether users give w as a term's probability, and not as its odds.
+    w_is_probability: ClassVar[bool] = False
+    #: The user's name for the shape, if the family has one, and words for reports.
+    shape_name: ClassVar[str] = ""
+    shape_meaning: ClassVar[str] = "shape of the kernel"
+    shape_landmarks: ClassVar[str] = "0: Bernoulli prior, 1: DPP prior"
+    #: The largest shape that can be given. An estimate stays within `grid`.
+    largest_shape: ClassVar[float] = math.inf
 
     def matrix(self, shape: float) -> KernelMatrix:
         raise NotImplementedError
@@ -81,6 +38,32 @@ class Kernel:
     def grid(self) -> Floats:
         """Shapes from bound to bound, close enough to separate the maxima."""
         return np.zeros(1)
+
+    def bound(self, shape: float) -> str | None:
+        """Words for the bound that an estimated shape is on, if any."""
+        low, high = self.grid()[[0, -1]]
+        if low == high or low < shape < high:
+            return None
+        same = ""
+        if self.matrix(shape).is_identity:
+            same = ": the fit is that of the Bernoulli prior"
+        return f"{'lower' if shape == low else 'upper'} bound, {shape:g}{same}"
+
+    @classmethod
+    def label(cls) -> str:
+        return cls.name.upper()
+
+    @classmethod
+    def check_shape(cls, shape: float) -> float:
+        if not (0 <= shape <= cls.largest_shape and math.isfinite(shape)):
+            finite = math.isfinite(cls.largest_shape)
+            wanted = (
+                f"from 0 to {cls.largest_shape:g}"
+                if finite
+                else "finite and at least 0"
+            )
+            raise ValueError(f"{cls.shape_name} must be {wanted}, not {shape:g}.")
+        return shape
 
     def _identity(self) -> KernelMatrix:
         columns = self.correlation.root.shape[1]
@@ -91,6 +74,11 @@ class Bernoulli(Kernel):
     """K = I."""
 
     name = "bernoulli"
+    w_is_probability = True
+
+    @classmethod
+    def label(cls) -> str:
+        return "Bernoulli"
 
     def matrix(self, shape: float) -> KernelMatrix:
         return self._identity()
@@ -110,6 +98,8 @@ class Linear(Kernel):
 
     name = "ldpp"
     shape_name = "theta"
+    shape_meaning = "repulsion, from 0 (none) to 1"
+    largest_shape = 1.0
 
     def matrix(self, shape: float) -> KernelMatrix:
         if shape == 0:
@@ -124,12 +114,18 @@ class Linear(Kernel):
         near_one = 1 - gaps[gaps > 0.2 * least]
         return np.array([0, 0.12, 0.28, 0.45, 0.62, 0.78, 0.9, *near_one, 1])
 
+    def bound(self, shape: float) -> str | None:
+        if shape == 1:
+            return "upper bound, 1: the fit is that of the DPP prior"
+        return super().bound(shape)
+
 
 class Geometric(Kernel):
     """K = R ** alpha."""
 
     name = "gdpp"
     shape_name = "alpha"
+    shape_meaning = "repulsion, from 0 (none) up"
 
     def matrix(self, shape: float) -> KernelMatrix:
         if shape == 0:
@@ -149,7 +145,10 @@ class Geometric(Kernel):
         jump = [JUST_ABOVE_ZERO] if len(values) < vectors.shape[1] else []
         return np.array([0, *jump, 0.1, 0.25, 0.5, 0.8, 1.2, 1.7, 2.3, 3])
 
-
-KERNELS: dict[str, type[Kernel]] = {
-    kernel.name: kernel for kernel in (Bernoulli, Plain, Linear, Geometric)
-}
+    def bound(self, shape: float) -> str | None:
+        if 0 < shape < 10 * JUST_ABOVE_ZERO:
+            return (
+                "lower bound, just above 0, where the prior jumps because the "
+                "correlation matrix is singular"
+            )
+        return super().bound(shape)

@@ -1,57 +1,13 @@
-"""The prior's normaliser, by model size.
-
-Every prior here is p(model) = a[size] det(K_model). With c[s] the sum of det(K_model)
-over the allowed models of s terms, a fixed w gives a[s] = w**s / sum(w**t c[t]), and
-w="uniform" averages that over w. Both are held as logs, indexed by size from zero to
-the size of the largest allowed model.
-"""
+"""The prior's sums by size, c[s] of `sizes`, where they have a closed form."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from dppreg.priors.kernels import KernelMatrix
+from dppreg.priors.correlation import KernelMatrix
 from dppreg.priors.space import ModelSpace
 from dppreg.support.jit import compiled
 from dppreg.support.types import Floats
-
-
-def size_weights(log_c: Floats, w: float | str) -> Floats:
-    """log a[s], for the odds w or for "uniform"."""
-    sizes = np.arange(len(log_c))
-    possible = log_c > -np.inf
-    if isinstance(w, str):
-        low, high = log_w_range(log_c)
-        # The trapezoid rule converges geometrically once the step is below the
-        # integrand's width, which is at least 2 / sqrt(size).
-        step = min(0.25, 1 / np.sqrt(len(log_c)))
-        log_w = np.arange(min(low, 0) - 38, max(high, 0) + 38, step)[:, None]
-        powers = sizes * log_w
-        density = log_w - 2 * np.logaddexp(0, log_w) + np.log(step)
-        log_z = _log_sum(powers + log_c, axis=1)[:, None]
-        log_a = _log_sum(powers - log_z + density, axis=0)
-    elif w == 0:
-        log_a = np.where(sizes == possible.argmax(), -log_c, -np.inf)
-    else:
-        powers = sizes * np.log(w)
-        log_a = powers - np.logaddexp.reduce(powers + log_c)
-    return np.where(possible, log_a, -np.inf)
-
-
-def log_w_range(log_c: Floats) -> tuple[float, float]:
-    """The log w below which the smallest size leads, and above which the largest."""
-    sizes = np.flatnonzero(log_c > -np.inf)
-    if len(sizes) < 2:
-        return 0.0, 0.0
-    c = log_c[sizes]
-    low = (c[0] - c[1:]) / (sizes[1:] - sizes[0])
-    high = (c[:-1] - c[-1]) / (sizes[-1] - sizes[:-1])
-    return float(low.min()), float(high.max())
-
-
-def _log_sum(logs: Floats, axis: int) -> Floats:
-    top = logs.max(axis=axis, keepdims=True)
-    return np.log(np.exp(logs - top).sum(axis=axis)) + top.squeeze(axis)
 
 
 @dataclass(frozen=True, eq=False)

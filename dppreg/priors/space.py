@@ -71,6 +71,16 @@ class ModelSpace:
         fit = int(np.searchsorted(narrowest, self.spare_columns, side="right"))
         return min(fit, self.max_terms - len(self.always))
 
+    @property
+    def largest_size(self) -> int:
+        return len(self.always) + self.spare_terms
+
+    @cached_property
+    def most_columns(self) -> int:
+        """No allowed model has more columns."""
+        widest = sorted(self.widths, reverse=True)[: self.max_terms]
+        return min(self.max_columns, sum(widest))
+
     @cached_property
     def only_size_limits(self) -> bool:
         """Whether every set of at most `spare_terms` optional terms is allowed."""
@@ -78,14 +88,26 @@ class ModelSpace:
         fits = sum(widest[: self.spare_terms]) <= self.spare_columns
         return fits and not self.has_heredity
 
+    @cached_property
+    def _optional(self) -> frozenset[int]:
+        return frozenset(self.optional)
+
     def allows(self, model: Sequence[int]) -> bool:
         held = set(model)
         return (
-            set(self.always) <= held <= {*self.always, *self.optional}
+            held.difference(self._optional) == set(self.always)
             and len(held) <= self.max_terms
             and sum(self.widths[term] for term in held) <= self.max_columns
             and all(held.issuperset(self.parents[term]) for term in held)
         )
+
+    def models(self) -> list[Model]:
+        """Every allowed model. Saved results depend on the order."""
+        models = [self.always]
+        for term in self.optional:
+            wider = (tuple(sorted((*model, term))) for model in models)
+            models += list(filter(self.allows, wider))
+        return models
 
     def within(self, terms: Sequence[int]) -> "ModelSpace":
         """The allowed models that add only these terms to `always`."""

@@ -7,42 +7,15 @@ import numpy as np
 import pandas as pd
 
 from dppreg.report.document import Summary, Table
+from dppreg.report.view import View
 from dppreg.report.wording import MISSING, leading_terms, number, probability, rest_of
-from dppreg.results.results import DPPResults
 from dppreg.support.types import Floats
 
 _MOST_TERMS = 40
 
 
-def compare(*results: DPPResults) -> Summary:
-    """Put fits side by side: evidence, hyperparameters and inclusion probabilities.
-
-    Evidences are ranked only if they are probabilities of the same data on the same
-    scale. Otherwise a note says why they are not.
-
-    Returns
-    -------
-    Summary
-        Prints as text, and has ``as_html``, ``as_latex`` and ``as_markdown``.
-
-    Examples
-    --------
-    >>> from dppreg import datasets, dppselect
-    >>> hald = datasets.load_hald()
-    >>> fits = [dppselect("y ~ .", hald, prior) for prior in ("bernoulli", "dpp")]
-    >>> print(compare(*fits))  # doctest: +ELLIPSIS
-    Comparison of 2 fits
-    ...
-    """
-    for result in results:
-        if not isinstance(result, DPPResults):
-            raise TypeError(
-                "compare takes results of dppselect, as in compare(a, b) or "
-                f"compare(*fits), not a {type(result).__name__}."
-            )
-    if not results:
-        raise ValueError("compare needs the results to compare, as in compare(a, b).")
-    priors = [result._facts.prior for result in results]
+def side_by_side(results: Sequence[View]) -> Summary:
+    priors = [result.prior for result in results]
     labels = [
         f"{p} ({i + 1})" if priors.count(p) > 1 else p for i, p in enumerate(priors)
     ]
@@ -53,9 +26,9 @@ def compare(*results: DPPResults) -> Summary:
         ["Observations", *(f"{result.nobs:,}" for result in results)],
         ["Method", *(result.method for result in results)],
     ]
-    for name in ("g", "w", "sigma2", "theta", "alpha"):
-        if any(name in result.hyperparams for result in results):
-            rows.append([name, *(number(r.hyperparams.get(name, "")) for r in results)])
+    for name in dict.fromkeys(name for r in results for name in r.hyperparameters):
+        found = (r.hyperparameters.get(name) for r in results)
+        rows.append([name, *(number(one.value) if one else "" for one in found)])
     rows.append(
         ["Log evidence", *(MISSING if math.isnan(e) else f"{e:.3f}" for e in evidence)]
     )
@@ -69,12 +42,13 @@ def compare(*results: DPPResults) -> Summary:
         rows.append(["Less the best", *(f"{gap:.3f}" for gap in gaps)])
         rows.append(["Rank", *(str(1 + (gaps > gap).sum()) for gap in gaps)])
         notes = ["A difference in log evidence below 1 is hardly worth a mention."]
-        if any("estimated" in s for r in results for s in r._facts.statuses.values()):
+        statuses = [h.status for r in results for h in r.hyperparameters.values()]
+        if any("estimated" in status for status in statuses):
             notes.append(
                 "Each evidence is maximised over the hyperparameters that were estimated, "
                 "which favours the fits that estimate more."
             )
-    if "bernoulli" in priors and len(set(priors)) > 1:
+    if len({result.w_is_probability for result in results}) > 1:
         notes.append(
             "The Bernoulli prior's w is a probability; the others' matches its odds."
         )
@@ -85,7 +59,7 @@ def compare(*results: DPPResults) -> Summary:
     )
 
 
-def _inclusion(results: Sequence[DPPResults], headers: list[str], align: str) -> Table:
+def _inclusion(results: Sequence[View], headers: list[str], align: str) -> Table:
     probs = pd.concat(
         [result.inclusion_probs for result in results], axis=1, sort=False
     )
@@ -110,20 +84,20 @@ def _inclusion(results: Sequence[DPPResults], headers: list[str], align: str) ->
     )
 
 
-def _fit_notes(results: Sequence[DPPResults], labels: list[str]) -> list[str]:
+def _fit_notes(results: Sequence[View], labels: list[str]) -> list[str]:
     owners: dict[str, list[str]] = {}
-    formulas = {result._facts.formula for result in results}
+    formulas = {result.formula for result in results}
     for label, result in zip(labels, results, strict=True):
-        own = [str(result._facts.formula or "from arrays")] * (len(formulas) > 1)
+        own = [str(result.formula or "from arrays")] * (len(formulas) > 1)
         for note in own + result.notes:
             owners.setdefault(note, []).append(label)
     return [f"{', '.join(some)}: {note}" for note, some in owners.items()]
 
 
-def _obstacle(results: Sequence[DPPResults]) -> str:
+def _obstacle(results: Sequence[View]) -> str:
     """Why the evidences cannot be ranked, if they cannot."""
-    first, *rest = (result._facts for result in results)
-    jeffreys = {result.hyperparams["sigma2"] == "jeffreys" for result in results}
+    first, *rest = results
+    jeffreys = {result.relative for result in results}
     if not all(_same(first.y, other.y) for other in rest):
         return "the fits have different responses or rows"
     if not all(_same(first.weights, other.weights) for other in rest):

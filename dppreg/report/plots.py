@@ -6,27 +6,26 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import ndtri
 
-from dppreg.priors.kernels import JUST_ABOVE_ZERO
+from dppreg.report.view import View
 from dppreg.report.wording import ESTIMATORS, leading_terms, model_probability, rest_of
-from dppreg.settings import check_count
+from dppreg.support.checks import check_count
 from dppreg.support.optional import require
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from dppreg.results.results import DPPResults
-
 _BLUE, _SKY, _RED, _GREY = "#0072B2", "#9CCBE8", "#D55E00", "#777777"
 _LONGEST_LABEL = 42
+_GREEK = {"theta": r"$\theta$", "alpha": r"$\alpha$"}
 
 
-def inclusion(res: "DPPResults", ax: "Axes | None", max_terms: int) -> "Figure":
-    probs = res.inclusion_probs
-    terms = _terms(res, max_terms)
+def inclusion(view: View, ax: "Axes | None", max_terms: int) -> "Figure":
+    probs = view.inclusion_probs
+    terms = _terms(view, max_terms)
     ax = _axes(ax, 5.6 + _margin(terms), _height(len(terms)))
     rows = np.arange(len(terms))
-    chosen = np.isin(terms, res.selected)
+    chosen = np.isin(terms, view.selected)
     for mask, colour, label in (
         (chosen, _BLUE, "in the best model"),
         (~chosen, _SKY, "not in it"),
@@ -39,8 +38,8 @@ def inclusion(res: "DPPResults", ax: "Axes | None", max_terms: int) -> "Figure":
                 label=label,
                 color=colour,
             )
-    if res.diagnostics is not None:
-        errors = 2 * res.diagnostics.mcse[terms]
+    if view.diagnostics is not None:
+        errors = 2 * view.diagnostics.mcse[terms]
         ax.errorbar(
             probs[terms],
             rows,
@@ -50,7 +49,7 @@ def inclusion(res: "DPPResults", ax: "Axes | None", max_terms: int) -> "Figure":
             lw=1,
             label="2 MCSE",
         )
-    prior = res.prior_inclusion_probs[terms]
+    prior = view.prior_inclusion_probs()[terms]
     ax.plot(
         prior, rows, "D", color=_RED, mec="white", ms=6, clip_on=False, label="prior"
     )
@@ -62,9 +61,9 @@ def inclusion(res: "DPPResults", ax: "Axes | None", max_terms: int) -> "Figure":
     return _figure(ax)
 
 
-def models(res: "DPPResults", ax: "Axes | None", top: int, max_terms: int) -> "Figure":
-    table = res.model_probs(top)
-    terms = _terms(res, max_terms, [term for model in table.terms for term in model])
+def models(view: View, ax: "Axes | None", top: int, max_terms: int) -> "Figure":
+    table = view.model_probs(top)
+    terms = _terms(view, max_terms, [term for model in table.terms for term in model])
     ax = _axes(
         ax,
         _margin(terms) + min(11, max(4.4, 0.32 * len(table))),
@@ -98,19 +97,19 @@ def models(res: "DPPResults", ax: "Axes | None", top: int, max_terms: int) -> "F
         "Terms of the most probable models (dark: included)", fontsize="medium"
     )
     _xlabel(
-        ax, "Posterior probability of the model", rest_of(res.inclusion_probs, terms)
+        ax, "Posterior probability of the model", rest_of(view.inclusion_probs, terms)
     )
     return _figure(ax)
 
 
-def size(res: "DPPResults", ax: "Axes | None") -> "Figure":
-    probs = res.size_probs
+def size(view: View, ax: "Axes | None") -> "Figure":
+    probs = view.size_probs
     if len(probs) > 25:
         visible = probs.index[probs > 1e-4 * probs.max()]
         probs = probs.loc[max(visible[0] - 1, 0) : visible[-1] + 1]
     ax = _axes(ax, 5.6, 3.4)
     ax.bar(probs.index, probs, color=_BLUE)
-    mean = res.size_probs @ res.size_probs.index.to_numpy()
+    mean = view.size_probs @ view.size_probs.index.to_numpy()
     ax.axvline(mean, color=_RED, ls="--", label=f"posterior mean, {mean:.1f}")
     ax.locator_params(axis="x", integer=True)
     ax.set(xlabel="Number of terms", ylabel="Posterior probability")
@@ -119,17 +118,17 @@ def size(res: "DPPResults", ax: "Axes | None") -> "Figure":
 
 
 def coefficients(
-    res: "DPPResults",
+    view: View,
     ax: "Axes | None",
     estimator: str,
     alpha: float,
     standardize: bool,
     max_terms: int,
 ) -> "Figure":
-    estimates = res._estimator(estimator)
-    terms = _terms(res, max_terms)
-    labels = [label for term in terms for label in res._facts.columns[term]]
-    scale = res._column_sds()[labels] if standardize else 1.0
+    estimates = view.estimates(estimator)
+    terms = _terms(view, max_terms)
+    labels = [label for term in terms for label in view.columns[term]]
+    scale = view.column_sds()[labels] if standardize else 1.0
     limits = estimates.conf_int(alpha).loc[labels]
     ax = _axes(ax, 5.6 + _margin(labels), _height(len(labels)))
     rows = np.arange(len(labels))
@@ -145,36 +144,35 @@ def coefficients(
     _label_rows(ax, labels)
     ax.locator_params(axis="x", nbins=6)
     per = "standard deviation" if standardize else "unit"
-    effect = f"Change in {_plain(res._facts.response)} per {per} of the column"
-    _xlabel(ax, effect, rest_of(res.inclusion_probs, terms))
+    effect = f"Change in {_plain(view.response)} per {per} of the column"
+    _xlabel(ax, effect, rest_of(view.inclusion_probs, terms))
     _legend_above(ax)
     return _figure(ax)
 
 
-def evidence(res: "DPPResults", ax: "Axes | None") -> "Figure":
-    names = [name for name in ("theta", "alpha") if name in res.hyperparams]
-    if not names:
+def evidence(view: View, ax: "Axes | None") -> "Figure":
+    if not view.shape_name:
         raise ValueError(
-            f"prior={res._facts.prior!r} has no theta or alpha to plot the evidence "
+            f"prior={view.prior!r} has no theta or alpha to plot the evidence "
             "along; fit with prior='ldpp' or 'gdpp'."
         )
     require("matplotlib", "plot", "Plotting")
-    shapes, logs = res._profile()
+    shapes, logs = view.profile()
     ax = _axes(ax, 5.6, 3.6)
     # For a singular R the evidence jumps at alpha = 0, which is then a lone point.
-    jump = int(shapes[1] <= JUST_ABOVE_ZERO)
+    jump = int(shapes[1] < 1e-6)
     ax.plot(shapes[jump:], logs[jump:], color=_BLUE)
     ax.plot(shapes[:jump], logs[:jump], "o", color=_BLUE, ms=4)
-    status = res._facts.statuses[names[0]]
+    shape, status, _ = view.hyperparameters[view.shape_name]
     ax.plot(
-        res.hyperparams[names[0]],
-        res.log_evidence,
+        shape,
+        view.log_evidence,
         "o",
         color=_RED,
         label=f"this fit ({status})",
     )
-    ends = "0: Bernoulli prior, 1: DPP prior"
-    ax.set(xlabel=f"$\\{names[0]}$ ({ends})", ylabel="Log evidence")
+    name = _GREEK.get(view.shape_name, view.shape_name)
+    ax.set(xlabel=f"{name} ({view.shape_landmarks})", ylabel="Log evidence")
     ax.ticklabel_format(axis="y", useOffset=False)
     if np.ptp(logs) < 0.01:  # or rounding noise would fill the plot
         ax.set_ylim(logs.mean() - 0.01, logs.mean() + 0.01)
@@ -182,8 +180,8 @@ def evidence(res: "DPPResults", ax: "Axes | None") -> "Figure":
     return _figure(ax)
 
 
-def diagnostics(res: "DPPResults", fig: "Figure | None", estimator: str) -> "Figure":
-    estimates, weights = res._estimator(estimator), res._facts.weights
+def diagnostics(view: View, fig: "Figure | None", estimator: str) -> "Figure":
+    estimates, weights = view.estimates(estimator), view.weights
     if fig is None:
         fig = _pyplot().figure(figsize=(7.5, 5.8), layout="constrained")
     fitted = estimates.fittedvalues.to_numpy()
@@ -244,11 +242,11 @@ def _height(rows: int) -> float:
     return max(2.4, 1.3 + 0.22 * rows)
 
 
-def _terms(res: "DPPResults", most: int, first: Sequence[str] = ()) -> list[str]:
+def _terms(view: View, most: int, first: Sequence[str] = ()) -> list[str]:
     """The leading terms, most probable first."""
-    probs = res.inclusion_probs
+    probs = view.inclusion_probs
     terms = leading_terms(
-        probs, first or res.selected, check_count("max_terms", most, 1)
+        probs, first or view.selected, check_count("max_terms", most, 1)
     )
     return sorted(terms, key=lambda term: -probs[term])
 

@@ -1,100 +1,85 @@
 """The summary of one fit."""
 
 import math
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from dppreg.report.document import Summary, Table
+from dppreg.report.view import View
 from dppreg.report.wording import (
     ESTIMATORS,
     MISSING,
-    PRIORS,
     leading_terms,
     model_probability,
     number,
     probability,
     rest_of,
 )
-from dppreg.settings import check_count
-from dppreg.support.wording import counted
-
-if TYPE_CHECKING:
-    from dppreg.results.results import DPPResults
+from dppreg.support.checks import check_count
+from dppreg.support.wording import counted, huge_count
 
 _LONGEST_FORMULA = 400
-_MEANINGS = {
-    "g": "scale of the slopes' prior",
-    "w": "prior weight of a term",
-    "sigma2": "error variance",
-    "theta": "repulsion, from 0 (none) to 1",
-    "alpha": "repulsion, from 0 (none) up",
-}
 
 
 def summarise(
-    res: "DPPResults", estimator: str, alpha: float, top: int, max_terms: int
+    view: View, estimator: str, alpha: float, top: int, max_terms: int
 ) -> Summary:
-    facts = res._facts
-    meanings = dict(_MEANINGS)
-    if facts.prior == "bernoulli":
-        meanings["w"] = "prior probability of a term"
     hyperparameters = [
-        [name, number(value), facts.statuses[name], meanings[name]]
-        for name, value in res.hyperparams.items()
+        [name, number(value), *words]
+        for name, (value, *words) in view.hyperparameters.items()
     ]
     tables = [
-        Table("", (), _overview(res), "lp"),
+        Table("", (), _overview(view), "lp"),
         Table("Hyperparameters", (), hyperparameters, "lrlp"),
-        _coefficients(res, estimator, alpha, check_count("max_terms", max_terms, 1)),
-        _models(res, top),
+        _coefficients(view, estimator, alpha, check_count("max_terms", max_terms, 1)),
+        _models(view, top),
     ]
-    notes = res.notes
-    if estimator == "mpm" and res._median_model[1]:
-        notes.append(res._median_model[1])
+    notes = list(view.notes)
+    if estimator == "mpm" and view.median_note():
+        notes.append(view.median_note())
     return Summary(
-        f"Bayesian variable selection with the {PRIORS[facts.prior]} prior",
+        f"Bayesian variable selection with the {view.prior_label} prior",
         tables,
         notes,
     )
 
 
-def _overview(res: "DPPResults") -> list[list[str]]:
-    facts = res._facts
-    formula = facts.formula
+def _overview(view: View) -> list[list[str]]:
+    formula = view.formula
     if formula is not None and len(formula) > _LONGEST_FORMULA:
         formula = formula[:_LONGEST_FORMULA] + " ..."
-    rows = f"{res.nobs:,}" + ", weighted" * (facts.weights is not None)
-    if facts.n_missing:
-        rows += f" ({facts.n_missing:,} dropped for missing values)"
-    models = _model_count(facts.log_models, facts.counted)
-    models += f" from {counted(len(facts.columns), 'term')}"
-    if facts.max_size is not None:
-        models += f", at most {facts.max_size} in each"
-    if facts.always:
-        models += f", always with {', '.join(facts.always)}"
-    diagnostics = res.diagnostics
-    if diagnostics is None:
+    rows = f"{view.nobs:,}" + ", weighted" * (view.weights is not None)
+    if view.n_missing:
+        rows += f" ({view.n_missing:,} dropped for missing values)"
+    models = huge_count(view.log_models, view.counted)
+    models += f" from {counted(len(view.columns), 'term')}"
+    if view.max_size is not None:
+        models += f", at most {view.max_size} in each"
+    if view.always:
+        models += f", always with {', '.join(view.always)}"
+    diagnostics = view.diagnostics
+    if view.screened_out:
+        method = "screening found nothing, so only the smallest model was scored"
+    elif diagnostics is None:
         method = "exact: every model was summed"
-    elif not facts.steps:
+    elif not view.steps:
         method = "sampled (mcmc), which found all the probability on one model"
     else:
         method = (
-            f"sampled (mcmc): {counted(facts.chains, 'chain')} of {counted(facts.steps, 'step')}; "
+            f"sampled (mcmc): {counted(view.chains, 'chain')} of {counted(view.steps, 'step')}; "
             "inclusion probabilities have Monte Carlo error at most "
             f"{_largest(diagnostics.mcse, '.2g')} "
             f"and R-hat at most {_largest(diagnostics.rhat, '.3f')}"
         )
-    if math.isnan(res.log_evidence):
+    if math.isnan(view.log_evidence):
         evidence = "not available from sampling"
     else:
-        relative = res.hyperparams["sigma2"] == "jeffreys"
         evidence = (
-            f"{round(res.log_evidence, 3) + 0.0:.3f}"
-            + ", relative to the null model" * relative
+            f"{round(view.log_evidence, 3) + 0.0:.3f}"
+            + ", relative to the null model" * view.relative
         )
     return [
-        ["Response", facts.response] if formula is None else ["Formula", formula],
+        ["Response", view.response] if formula is None else ["Formula", formula],
         ["Observations", rows],
         ["Models", models],
         ["Method", method],
@@ -106,30 +91,19 @@ def _largest(values: pd.Series, style: str) -> str:
     return MISSING if values.isna().all() else format(values.max(), style)
 
 
-def _model_count(log_count: float, exact: bool) -> str:
-    digits = log_count / math.log(10)
-    if exact and digits < 11:
-        return f"{round(math.exp(log_count)):,}"
-    if digits < 7:
-        return f"about {float(f'{10**digits:.2g}'):,.0f}"
-    return f"about {10 ** (digits % 1):.1f}e+{int(digits)}"
-
-
-def _coefficients(
-    res: "DPPResults", estimator: str, alpha: float, max_terms: int
-) -> Table:
-    estimates, facts = res._estimator(estimator), res._facts
-    held = res.selected if estimator == "bma" else estimates.selected  # type: ignore[attr-defined]
-    probs, prior = res.inclusion_probs, res.prior_inclusion_probs
+def _coefficients(view: View, estimator: str, alpha: float, max_terms: int) -> Table:
+    estimates = view.estimates(estimator)
+    held = view.selected if estimator == "bma" else estimates.selected
+    probs, prior = view.inclusion_probs, view.prior_inclusion_probs()
     shown = leading_terms(probs, held, max(max_terms, len(held)))
     params, errors, limits = estimates.params, estimates.bse, estimates.conf_int(alpha)
 
     def cells(label: str) -> list[str]:
         return [number(v) for v in (params[label], errors[label], *limits.loc[label])]
 
-    rows = [["Intercept", "", "", *cells("Intercept")]] if facts.intercept else []
+    rows = [["Intercept", "", "", *cells("Intercept")]] if view.intercept else []
     for term in shown:
-        for label in facts.columns[term]:
+        for label in view.columns[term]:
             values = (
                 cells(label)
                 if estimator == "bma" or term in held
@@ -147,9 +121,9 @@ def _coefficients(
             " The standard deviations and credible intervals take this model as given;"
             ' summary("bma") allows for the choice of model.'
         )
-    elif res.method == "mcmc":
+    elif view.method == "mcmc":
         caption += " The averages and credible intervals are over the sampled models."
-    elif (share := res.bma.exact_share) < 1:
+    elif (share := estimates.exact_share) < 1:
         caption += (
             " Means and standard deviations are over all models. The credible intervals"
             f" use the models that hold {math.floor(1000 * share) / 10:.1f}% of the"
@@ -178,8 +152,8 @@ def _coefficients(
     )
 
 
-def _models(res: "DPPResults", top: int) -> Table:
-    models = res.model_probs(top)
+def _models(view: View, top: int) -> Table:
+    models = view.model_probs(top)
     rows = [
         [
             model_probability(model.prior_prob),

@@ -7,7 +7,6 @@ import pandas as pd
 
 from dppreg.support.wording import counted
 
-PRIORS = {"bernoulli": "Bernoulli", "dpp": "DPP", "ldpp": "LDPP", "gdpp": "GDPP"}
 ESTIMATORS = {
     "selected": "most probable model",
     "mpm": "median-probability model",

@@ -1,4 +1,4 @@
-"""Coefficients and predictions in the data's own units, for one model or an average."""
+"""Labelled coefficients and predictions, for one model or an average."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -9,44 +9,29 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dppreg.engine.mixture import Mixture, Moments
-from dppreg.engine.posterior import Posterior
-from dppreg.engine.problem import Reduced
 from dppreg.formula import Design, NewRows
+from dppreg.likelihoods.base import Coefficients, Rows
 from dppreg.priors.space import Model
-from dppreg.settings import check_number
+from dppreg.results.legacy import state_of_estimates
+from dppreg.results.record import Record
+from dppreg.support.checks import check_number
 from dppreg.support.types import Floats
+from dppreg.support.wording import Caution, warn_of
 
 
 def param_labels(design: Design) -> list[str]:
     return ["Intercept"] * design.intercept + list(design.columns)
 
 
-def in_data_units(data: Reduced, slopes: Floats) -> Floats:
-    """The intercept, if there is one, and the slopes, from standardised slopes."""
-    slopes = slopes * data.y_scale / data.x_scale
-    if not data.intercept:
-        return slopes
-    return np.concatenate([[data.y_mean - data.x_mean @ slopes], slopes])
-
-
-def predict_rows(
-    design: Design, data: Reduced, slopes: Floats, terms: Sequence[int], rows: NewRows
-) -> pd.Series:
-    """Predictions from standardised slopes that are zero outside `terms`."""
-    used = [column for term in terms for column in design.terms[term].columns]
-    # Centring first keeps the digits of columns that lie far from zero.
-    centred = rows.X[:, used] - data.x_mean[used]
-    values = data.y_mean + centred @ (slopes[used] * data.y_scale / data.x_scale[used])
-    return pd.Series(
-        values if rows.offset is None else values + rows.offset, rows.index
-    )
-
-
 def rows_of(design: Design, newdata: Any, terms: Sequence[int]) -> NewRows:
     if newdata is None:
         return NewRows(design.X, design.offset, design.index)
     return design.new_rows(newdata, terms)
+
+
+def unlabelled(design: Design, rows: NewRows, terms: Sequence[int]) -> Rows:
+    used = [column for term in terms for column in design.terms[term].columns]
+    return Rows(rows.X, np.array(used, dtype=np.intp), rows.offset)
 
 
 def tail_probs(alpha: float) -> tuple[float, float]:
@@ -60,9 +45,9 @@ def tail_probs(alpha: float) -> tuple[float, float]:
 class Estimates(ABC):
     """The posterior of the coefficients. Those of absent terms are zero."""
 
-    def __init__(self, design: Design, posterior: Posterior) -> None:
-        self._design, self._posterior = design, posterior
-        self._data = posterior.problem.data
+    def __init__(self, record: Record) -> None:
+        self._record = record
+        self._design, self._posterior = record.design, record.posterior
 
     @property
     @abstractmethod
@@ -71,44 +56,27 @@ class Estimates(ABC):
 
     @property
     @abstractmethod
-    def _moments(self) -> Moments: ...
-
-    @property
-    @abstractmethod
-    def _mixture(self) -> Mixture: ...
+    def _coefficients(self) -> Coefficients: ...
 
     @property
     def params(self) -> pd.Series:
         """Posterior means: the intercept first, then every column."""
-        return pd.Series(in_data_units(self._data, self._moments.mean), self._labels)
+        return pd.Series(self._coefficients.mean, self._labels, copy=True)
 
     @property
     def bse(self) -> pd.Series:
         """Posterior standard deviations."""
-        errors = self._root(self._moments.variances()) * self._units
-        if self._data.intercept:
-            errors = np.concatenate([self._mean_se(self._origin), errors])
-        return pd.Series(errors, self._labels)
+        return pd.Series(self._coefficients.sd(), self._labels)
 
     def cov_params(self) -> pd.DataFrame:
         """The posterior covariance matrix of the coefficients."""
-        cov, units = self._moments.cov(), self._units
-        if self._data.intercept:
-            cross = self._origin @ cov
-            own = cross @ self._origin.T + self._moments.sigma2 * self._centre_noise
-            cov = np.block([[own, cross], [cross.T, cov]])
-            units = np.concatenate([[self._data.y_scale], units])
-        if self._heavy_tails:
-            cov = np.where(cov == 0, 0, np.copysign(np.inf, cov))
-        return pd.DataFrame(cov * units * units[:, None], self._labels, self._labels)
+        return pd.DataFrame(self._coefficients.cov(), self._labels, self._labels)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Equal-tailed credible intervals, in columns 0 and 1 as in statsmodels."""
-        probs = tail_probs(alpha)
-        limits = self._mixture.quantiles(probs, None) * self._units[:, None]
-        if self._data.intercept:
-            limits = np.vstack([self._limits(probs, self._origin, 0.0), limits])
-        return pd.DataFrame(limits, self._labels)
+        return pd.DataFrame(
+            self._coefficients.quantiles(tail_probs(alpha)), self._labels
+        )
 
     @property
     def fittedvalues(self) -> pd.Series:
@@ -126,7 +94,9 @@ class Estimates(ABC):
         `newdata` is a frame, a dict, or one row as a Series; None is the fitted rows.
         A row that lacks a value which the prediction needs gets NaN.
         """
-        return self._predict(rows_of(self._design, newdata, self._terms))
+        rows = rows_of(self._design, newdata, self._terms)
+        plain = unlabelled(self._design, rows, self._terms)
+        return pd.Series(self._coefficients.predict(plain), rows.index)
 
     def get_prediction(self, newdata: Any = None, weights: Any = None) -> "Prediction":
         """Predictions with their uncertainty; call `summary_frame` on the result.
@@ -136,8 +106,7 @@ class Estimates(ABC):
         """
         rows = rows_of(self._design, newdata, self._terms)
         if weights is None:
-            own = self._design.weights if newdata is None else None
-            weights = 1.0 if own is None else own
+            weights = self._default_weights(newdata)
         if isinstance(weights, str):
             raise TypeError(
                 f"weights takes numbers here, such as newdata[{weights!r}]."
@@ -153,60 +122,29 @@ class Estimates(ABC):
             )
         return Prediction(self, rows, np.broadcast_to(weights, len(rows.X)))
 
-    def _predict(self, rows: NewRows) -> pd.Series:
-        return predict_rows(
-            self._design, self._data, self._moments.mean, self._terms, rows
+    def _default_weights(self, newdata: Any) -> Floats | float:
+        own = self._design.weights
+        if own is None or newdata is None:
+            return 1.0 if own is None else own
+        caution = Caution(
+            "The fit is weighted but these rows have no weights, so the intervals for an "
+            f"observation take each weight as 1. The fit's run from {own.min():.3g} to "
+            f"{own.max():.3g}; pass weights= to get_prediction."
         )
+        warn_of([caution], stacklevel=3)
+        return 1.0
 
     @cached_property
     def _labels(self) -> pd.Index:
         return pd.Index(param_labels(self._design))
 
-    @property
-    def _units(self) -> Floats:
-        return self._data.y_scale / self._data.x_scale
+    # Pickles name these classes by their modules, so they must stay where they are.
+    def __getstate__(self) -> dict[str, Any]:
+        return self._record.to_state()
 
-    @property
-    def _origin(self) -> Floats:
-        """The intercept is the mean response at x = 0."""
-        return self._standardise(np.zeros((1, len(self._units))))
-
-    def _standardise(self, X: Floats) -> Floats:
-        used = self._posterior.problem.space.columns(self._terms)
-        rows = np.zeros(X.shape)
-        rows[:, used] = (X[:, used] - self._data.x_mean[used]) / self._data.x_scale[
-            used
-        ]
-        return rows
-
-    @property
-    def _centre_noise(self) -> float:
-        """The variance of the mean response at the centre, over sigma squared."""
-        return self._data.intercept / self._data.total_weight
-
-    @property
-    def _heavy_tails(self) -> bool:
-        """A t distribution on one or two degrees of freedom has no finite variance."""
-        return self._posterior.likelihood.sigma2 is None and self._data.dof <= 2
-
-    def _root(self, variances: Floats) -> Floats:
-        return (
-            np.where(variances > 0, np.inf, 0)
-            if self._heavy_tails
-            else np.sqrt(variances)
-        )
-
-    def _mean_se(self, rows: Floats) -> Floats:
-        variances = (
-            self._moments.variances(rows) + self._moments.sigma2 * self._centre_noise
-        )
-        return self._root(variances) * self._data.y_scale
-
-    def _limits(
-        self, probs: Sequence[float], rows: Floats, noise: Floats | float
-    ) -> Floats:
-        limits = self._mixture.quantiles(probs, rows, noise + self._centre_noise)
-        return self._data.y_mean + self._data.y_scale * limits
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        current = state if "format_version" in state else state_of_estimates(state)
+        Estimates.__init__(self, Record.from_state(current))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -221,16 +159,14 @@ class Prediction:
         """The mean response with its posterior standard deviation and credible
         interval, and the interval for a new observation, under statsmodels' labels."""
         probs, estimates = tail_probs(alpha), self._estimates
-        mean = estimates._predict(self._rows).to_numpy()
-        known = ~np.isnan(mean)
-        rows = estimates._standardise(self._rows.X[known])
-        table = np.full((len(mean), 6), np.nan)
-        table[:, 0] = mean
-        table[known, 1] = estimates._mean_se(rows)
-        table[known, 2:4] = estimates._limits(probs, rows, 0.0)
-        table[known, 4:] = estimates._limits(probs, rows, 1 / self._weights[known])
-        if self._rows.offset is not None:
-            table[:, 2:] += self._rows.offset[:, None]
+        rows = unlabelled(estimates._design, self._rows, estimates._terms)
+        table = np.full((len(rows.X), 6), np.nan)
+        table[:, 0] = estimates._coefficients.predict(rows)
+        known = ~np.isnan(table[:, 0])
+        offset = None if rows.offset is None else rows.offset[known]
+        table[known, 1:] = estimates._coefficients.spread(
+            Rows(rows.X[known], rows.used, offset), self._weights[known], probs
+        )
         limits = [
             f"{of}_ci_{end}" for of in ("mean", "obs") for end in ("lower", "upper")
         ]
@@ -243,26 +179,29 @@ class Prediction:
 class ModelEstimates(Estimates):
     """The posterior of the coefficients given one model."""
 
-    def __init__(self, design: Design, posterior: Posterior, model: Model) -> None:
-        super().__init__(design, posterior)
+    def __init__(self, record: Record, model: Model) -> None:
+        super().__init__(record)
         self._model = model
 
     @property
     def selected(self) -> list[str]:
         """The model's terms, in formula order."""
-        return [self._design.terms[term].name for term in self._model]
+        return [self._design.terms[term].name for term in self._terms]
 
     @property
     def _terms(self) -> Model:
         return self._model
 
     @cached_property
-    def _mixture(self) -> Mixture:
-        return self._posterior.single(self._model)
+    def _coefficients(self) -> Coefficients:
+        return self._posterior.given(self._model)
 
-    @property
-    def _moments(self) -> Moments:
-        return self._mixture
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_model": self._model}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._model = state["_model"]
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {' + '.join(self.selected) or 'no terms'}>"
@@ -278,19 +217,15 @@ class AveragedEstimates(Estimates):
         The rest is represented by a sample. After an exact fit, means, standard
         deviations and covariances are over all models whatever this is.
         """
-        return self._posterior.draws().exact_share
+        return self._posterior.shortlist.exact_share
 
     @cached_property
     def _terms(self) -> Model:
         return tuple(np.flatnonzero(self._posterior.inclusion > 0).tolist())
 
-    @property
-    def _mixture(self) -> Mixture:
-        return self._posterior.mixture
-
     @cached_property
-    def _moments(self) -> Moments:
-        return self._posterior.moments()
+    def _coefficients(self) -> Coefficients:
+        return self._posterior.averaged()
 
     def __repr__(self) -> str:
         return f"<AveragedEstimates over {len(self._design.terms)} terms>"

@@ -1,39 +1,27 @@
 """`DPPResults`: a posterior with its labels."""
 
 import os
-import warnings
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from dppreg.engine.mixture import least_squares
-from dppreg.engine.posterior import TIE, Posterior
-from dppreg.engine.problem import DEPENDENT
-from dppreg.formula import Design
 from dppreg.priors.space import Model
-from dppreg.results import archive, storage
+from dppreg.report.view import View
+from dppreg.results import archive
 from dppreg.results.estimates import AveragedEstimates, Estimates, ModelEstimates
-from dppreg.results.facts import Facts
-from dppreg.results.notes import listed, statuses
+from dppreg.results.record import FORMAT_VERSION, Record
 from dppreg.results.refit import refit
-from dppreg.settings import Request, check_choice, check_count
-from dppreg.support.types import DPPWarning, Floats
+from dppreg.results.view import view_of
+from dppreg.support.checks import check_choice, check_count
+from dppreg.support.wording import Caution, listing, warn_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
     from dppreg.report.document import Summary
-
-
-def log_evidence_of(posterior: Posterior) -> float:
-    """In the data's units. Under Jeffreys' prior it is a ratio, and has none."""
-    if posterior.likelihood.sigma2 is None:
-        return float(posterior.log_evidence)
-    data = posterior.problem.data
-    return float(posterior.log_evidence - data.n * np.log(data.y_scale))
 
 
 class DPPResults(ModelEstimates):
@@ -53,21 +41,18 @@ class DPPResults(ModelEstimates):
     ('x1', 'x2')
     """
 
-    def __init__(
-        self, design: Design, request: Request, posterior: Posterior, notes: list[str]
-    ) -> None:
-        super().__init__(design, posterior, posterior.top(1)[0][0])
-        self._request, self._notes = request, notes
+    def __init__(self, record: Record) -> None:
+        super().__init__(record, record.posterior.top(1)[0][0])
 
     @property
     def notes(self) -> list[str]:
         """Sentences on all that was dropped, capped or on a bound."""
-        return list(self._notes)
+        return list(self._record.notes)
 
     @property
     def nobs(self) -> int:
         """The number of rows that were fitted."""
-        return self._data.n
+        return len(self._design.y)
 
     @property
     def method(self) -> str:
@@ -77,12 +62,14 @@ class DPPResults(ModelEstimates):
     @property
     def hyperparams(self) -> dict[str, float | str]:
         """g, w, sigma2, and theta or alpha; one that was integrated out has its name."""
-        return self._request.report(self._posterior.fitted.hyper, self._data.y_scale)
+        posterior = self._posterior
+        scale = posterior.problem.data.y_scale
+        return self._record.request.report(posterior.fitted.hyper, scale)
 
     @property
     def log_evidence(self) -> float:
         """log p(y); relative to the null model under "jeffreys", NaN if sampled."""
-        return log_evidence_of(self._posterior)
+        return self._posterior.log_evidence + self._posterior.likelihood.log_units
 
     @property
     def inclusion_probs(self) -> pd.Series:
@@ -115,30 +102,23 @@ class DPPResults(ModelEstimates):
     @property
     def diagnostics(self) -> pd.DataFrame | None:
         """By term, the Monte Carlo error, effective sample size and R-hat; None if exact."""
-        sampling = self._posterior.sampling
-        if sampling is None:
+        precision = self._posterior.precision
+        if precision is None:
             return None
-        columns = {"mcse": sampling.mcse, "ess": sampling.ess, "rhat": sampling.rhat}
+        columns = {"mcse": precision.mcse, "ess": precision.ess, "rhat": precision.rhat}
         return pd.DataFrame(columns, self._names)
 
     def model_probs(self, top: int = 10) -> pd.DataFrame:
         """The `top` most probable models, best first."""
         posterior = self._posterior
         models, probs = posterior.top(check_count("top", top, 1))
-        problem, names = posterior.problem, self._names.tolist()
-        matrix = problem.kernel.matrix(posterior.fitted.hyper.shape or 0.0)
-        rss, log_dets = np.empty(len(models)), np.empty(len(models))
-        for batch, columns, R in least_squares(problem, models):
-            rss[batch], log_dets[batch] = R[:, -1, -1] ** 2, matrix.log_dets(columns)
-        sizes = np.array([len(model) for model in models])
+        names, likelihood = self._names.tolist(), posterior.likelihood
         return pd.DataFrame(
             {
                 "terms": [tuple(names[term] for term in model) for model in models],
-                "size": sizes,
-                "rsquared": np.where(sizes > 0, np.maximum(1 - rss, 0), 0.0),
-                "prior_prob": np.exp(
-                    np.minimum(posterior.size_weights()[sizes] + log_dets, 0)
-                ),
+                "size": [len(model) for model in models],
+                likelihood.goodness_name: likelihood.goodness(models),
+                "prior_prob": np.exp(np.minimum(posterior.prior.log_probs(models), 0)),
                 "post_prob": probs,
             }
         )
@@ -146,35 +126,22 @@ class DPPResults(ModelEstimates):
     @cached_property
     def bma(self) -> AveragedEstimates:
         """Estimates and predictions averaged over the models."""
-        return AveragedEstimates(self._design, self._posterior)
+        return AveragedEstimates(self._record)
 
     @cached_property
     def mpm(self) -> ModelEstimates:
         """Estimates and predictions from the terms of probability one half or more."""
-        model, left_out = self._median_model
-        if left_out:
-            warnings.warn(left_out, DPPWarning, stacklevel=3)
-        return ModelEstimates(self._design, self._posterior, model)
+        model, note = self._median_model
+        warn_of([note], stacklevel=3)
+        return ModelEstimates(self._record, model)
 
     @cached_property
     def _median_model(self) -> tuple[Model, str]:
-        """The median model need not be allowed: it then keeps its likeliest terms."""
-        problem, probs = self._posterior.problem, self._posterior.inclusion
-        model, left_out = problem.space.always, []
-        for term in np.argsort(-probs.round(9), kind="stable").tolist():
-            if probs[term] >= 0.5 - TIE and term not in model:
-                wider = tuple(sorted((*model, term)))
-                R = next(least_squares(problem, [wider]))[2][0]
-                if (
-                    problem.space.allows(wider)
-                    and (np.diag(R)[:-1] ** 2).min() >= DEPENDENT
-                ):
-                    model = wider
-                else:
-                    left_out.append(self._names[term])
-        note = (
-            f"The median-probability model leaves out {listed(left_out)}: the terms of "
-            "probability one half or more are together too many, or linearly dependent."
+        model, left_out = self._posterior.median_model()
+        note = Caution(
+            f"The median-probability model leaves out {listing(self._names[left_out])}: the "
+            "terms of probability one half or more are together too many, or linearly "
+            "dependent."
         )
         return model, note if left_out else ""
 
@@ -213,23 +180,23 @@ class DPPResults(ModelEstimates):
         """
         from dppreg.report.summary import summarise
 
-        return summarise(self, estimator, alpha, top, max_terms)
+        return summarise(self._view, estimator, alpha, top, max_terms)
 
     def plot_inclusion(
         self, ax: "Axes | None" = None, *, max_terms: int = 30
     ) -> "Figure":
         """Plot each term's posterior inclusion probability against the prior's."""
-        return _plots().inclusion(self, ax, max_terms)
+        return _plots().inclusion(self._view, ax, max_terms)
 
     def plot_models(
         self, ax: "Axes | None" = None, *, top: int = 15, max_terms: int = 30
     ) -> "Figure":
         """Plot which terms the `top` models hold, as a grid."""
-        return _plots().models(self, ax, top, max_terms)
+        return _plots().models(self._view, ax, top, max_terms)
 
     def plot_size(self, ax: "Axes | None" = None) -> "Figure":
         """Plot the posterior distribution of the number of terms."""
-        return _plots().size(self, ax)
+        return _plots().size(self._view, ax)
 
     def plot_coefficients(
         self,
@@ -241,73 +208,37 @@ class DPPResults(ModelEstimates):
         max_terms: int = 30,
     ) -> "Figure":
         """Plot the slopes with their intervals, per standard deviation by default."""
-        return _plots().coefficients(self, ax, estimator, alpha, standardize, max_terms)
+        return _plots().coefficients(
+            self._view, ax, estimator, alpha, standardize, max_terms
+        )
 
     def plot_evidence(self, ax: "Axes | None" = None) -> "Figure":
         """Plot the log evidence along theta or alpha, refitting what was estimated."""
-        return _plots().evidence(self, ax)
+        return _plots().evidence(self._view, ax)
 
     def plot_diagnostics(
         self, fig: "Figure | None" = None, *, estimator: str = "selected"
     ) -> "Figure":
         """Plot the residuals against the fit, against normal quantiles and in order."""
-        return _plots().diagnostics(self, fig, estimator)
+        return _plots().diagnostics(self._view, fig, estimator)
 
     def _estimator(self, name: str) -> Estimates:
         check_choice("estimator", name, ("selected", "bma", "mpm"))
         return self if name == "selected" else getattr(self, name)
 
-    def _profile(self) -> tuple[Floats, Floats]:
-        """Shapes, and the log evidence at each in the data's units."""
-        free = self._request.for_engine(self._data.y_scale).free
-        shapes, logs = self._posterior.profile(free)
-        return shapes, logs + (self.log_evidence - self._posterior.log_evidence)
-
-    def _column_sds(self) -> pd.Series:
-        design = self._design
-        weights = np.ones(self.nobs) if design.weights is None else design.weights
-        share = weights / weights.sum()
-        unit = (design.X - share @ design.X) / self._data.x_scale
-        spread = np.sqrt(share @ unit**2)
-        return pd.Series(spread * self._data.x_scale, list(design.columns))
-
     @cached_property
     def _names(self) -> pd.Index:
         return pd.Index([term.name for term in self._design.terms])
 
-    @cached_property
-    def _facts(self) -> Facts:
-        design, space = self._design, self._posterior.problem.space
-        sampling = self._posterior.sampling
-        return Facts(
-            formula=design.formula,
-            response=design.response,
-            prior=self._request.prior,
-            intercept=design.intercept,
-            columns={
-                t.name: [design.columns[j] for j in t.columns] for t in design.terms
-            },
-            always=[design.terms[term].name for term in space.always],
-            max_size=space.max_terms if space.max_terms < space.n_terms else None,
-            statuses=statuses(self._request, self._posterior),
-            n_missing=design.n_missing,
-            log_models=space.log_count,
-            counted=space.count_is_exact,
-            y=design.y,
-            offset=design.offset,
-            weights=design.weights,
-            chains=sampling.chains if sampling else 0,
-            steps=sampling.steps if sampling else 0,
-        )
+    @property
+    def _view(self) -> View:
+        return view_of(self)
 
     def __getstate__(self) -> dict[str, Any]:
-        return storage.to_state(
-            self._design, self._request, self._posterior, self._notes
-        )
+        return self._record.to_state()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        # Pickles name this class by its module, so it must stay importable from here.
-        DPPResults.__init__(self, *storage.from_state(state))
+        DPPResults.__init__(self, Record.from_state(state))
 
 
 def _plots() -> Any:
@@ -321,4 +252,37 @@ def load(path: str | os.PathLike[str]) -> DPPResults:
 
     Like a formula, a saved result can run code: load only files that you trust.
     """
-    return DPPResults(*storage.from_state(archive.read(path, storage.FORMAT_VERSION)))
+    return DPPResults(Record.from_state(archive.read(path, FORMAT_VERSION)))
+
+
+def compare(*results: DPPResults) -> "Summary":
+    """Put fits side by side: evidence, hyperparameters and inclusion probabilities.
+
+    Evidences are ranked only if they are probabilities of the same data on the same
+    scale. Otherwise a note says why they are not.
+
+    Returns
+    -------
+    Summary
+        Prints as text, and has ``as_html``, ``as_latex`` and ``as_markdown``.
+
+    Examples
+    --------
+    >>> from dppreg import datasets, dppselect
+    >>> hald = datasets.load_hald()
+    >>> fits = [dppselect("y ~ .", hald, prior) for prior in ("bernoulli", "dpp")]
+    >>> print(compare(*fits))  # doctest: +ELLIPSIS
+    Comparison of 2 fits
+    ...
+    """
+    for result in results:
+        if not isinstance(result, DPPResults):
+            raise TypeError(
+                "compare takes results of dppselect, as in compare(a, b) or "
+                f"compare(*fits), not a {type(result).__name__}."
+            )
+    if not results:
+        raise ValueError("compare needs the results to compare, as in compare(a, b).")
+    from dppreg.report.comparison import side_by_side
+
+    return side_by_side([result._view for result in results])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import math
 import re
 import unicodedata
 import warnings
@@ -89,3 +90,22 @@ def warn_of(notes: Iterable[str], stacklevel: int) -> None:
     for note in notes:
         if isinstance(note, Caution):
             warnings.warn(str(note), DPPWarning, stacklevel=stacklevel + 1)
+
+
+def huge_count(log_count: float, exact: bool) -> str:
+    """Write a count that is known by its log.
+
+    >>> huge_count(math.log(1024), True), huge_count(100.0, True)
+    ('1,024', 'about 2.7e+43')
+    """
+    digits = log_count / math.log(10)
+    if exact and digits < 11:
+        return f"{round(math.exp(log_count)):,}"
+    if digits < 7:
+        return f"about {float(f'{10**digits:.2g}'):,.0f}"
+    return f"about {10 ** (digits % 1):.1f}e+{int(digits)}"
+
+
+def cautions_first(notes: Iterable[str]) -> list[str]:
+    """The notes as a result lists them."""
+    return [str(n) for n in sorted(notes, key=lambda n: not isinstance(n, Caution))]

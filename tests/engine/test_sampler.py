@@ -11,7 +11,8 @@ from checks import PRIORS, quietly, reference, third_party
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dppreg import DPPWarning, dppselect
-from dppreg.engine.sampler import MCSE_TARGET, chains, fit, target
+from dppreg.engine.diagnostics import MCSE_TARGET
+from dppreg.engine.sampler import chains, fit, target
 
 FIXED = {"g": 30.0, "w": 0.4, "sigma2": "jeffreys"}
 

@@ -8,17 +8,19 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 from scipy.special import logsumexp
 
+from dppreg.engine.diagnostics import split_rhat, standard_errors
 from dppreg.engine.hyper import Hyper
-from dppreg.engine.problem import Problem, reduce_rows
+from dppreg.engine.models import Models
+from dppreg.engine.problem import Problem
 from dppreg.engine.sampler.chains import Bench, Chains
-from dppreg.engine.sampler.diagnostics import split_rhat, standard_errors
 from dppreg.engine.sampler.layout import Record, new_walker
-from dppreg.engine.sampler.models import Models
 from dppreg.engine.sampler.prior import Normaliser
 from dppreg.engine.sampler.sweeps import run
 from dppreg.engine.sampler.target import Targets
 from dppreg.engine.tasks import Runner
-from dppreg.priors.kernels import KERNELS
+from dppreg.likelihoods.reduced import reduce_rows
+from dppreg.priors.hyperprior import named
+from dppreg.priors.kernels import Kernel
 from dppreg.priors.space import build_space, log_binomials
 
 
@@ -26,7 +28,7 @@ def bench_for(X, y, prior, widths=None, parents=None, max_terms=None):
     widths = widths or [1] * X.shape[1]
     (data,), correlation = reduce_rows(X, y[:, None], None, True, widths)
     space = build_space(widths, parents or [()] * len(widths), (), max_terms)
-    problem = Problem(data, space, KERNELS[prior](correlation))
+    problem = Problem(data, space, named(Kernel)[prior](correlation))
     return Bench(Targets(problem), Runner(1, False), np.random.default_rng(0))
 
 

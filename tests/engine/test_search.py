@@ -176,7 +176,7 @@ def test_strong_signals_everywhere_earn_a_note_and_no_warning():
 
 def test_the_profile_has_a_maximum_at_each_end_for_body_fat():
     fat = datasets.load_bodyfat()
-    shapes, logs = dppselect("density ~ . - bodyfat", fat, "gdpp")._profile()
+    shapes, logs = dppselect("density ~ . - bodyfat", fat, "gdpp")._view.profile()
     assert logs[0] > logs[1] and logs[-1] > logs[-2] and logs.argmax() == 0
     at_three = dppselect("density ~ . - bodyfat", fat, "gdpp", alpha=shapes[-1])
     assert logs[-1] == pytest.approx(at_three.log_evidence, abs=1e-9)

@@ -162,3 +162,13 @@ def test_a_median_model_that_is_not_allowed_is_cut_down():
     assert_allclose(res.inclusion_probs, 2 / 3)
     with pytest.warns(DPPWarning, match="leaves out x3"):
         assert res.mpm.selected == ["x1", "x2"]
+
+
+def test_new_rows_of_a_weighted_fit_need_weights():
+    data = frame(*collinear(np.random.default_rng(0), 30, 2))
+    res = dppselect("y ~ .", data, "dpp", g=30, w=1, weights=np.full(30, 1e4))
+    with pytest.warns(DPPWarning, match="no weights"):
+        wide = res.bma.get_prediction(data).summary_frame()
+    own = res.bma.get_prediction().summary_frame()
+    assert_allclose(res.bma.get_prediction(data, 1e4).summary_frame(), own)
+    assert (wide.obs_ci_upper - own.obs_ci_upper).min() > 10

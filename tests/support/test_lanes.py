@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from dppreg.engine.gprior import GPrior
+from dppreg.likelihoods import gtable
+from dppreg.likelihoods.gpriors import GPrior
+from dppreg.priors.hyperprior import named
 from dppreg.support import lanes
 
 
@@ -72,7 +74,9 @@ def test_integrals_over_g_against_high_precision(name, n, k, rss):
         expected = top + mpmath.log(
             mpmath.quad(lambda t: mpmath.exp(max(log_integrand(t) - top, -200)), cuts)
         )
-    found = GPrior(name, n, n - 1, k, rss).log_bayes_factor(
-        np.array([k]), np.array([rss])
+    table = gtable.GTable(
+        named(GPrior)[name](), n, n - 1, *gtable.rounded_bounds(k, rss)
     )
+    arrays = np.array([k]), np.array([rss])
+    found = gtable.look_up(table.log_bayes_factors, (n - 1) / 2, table.floor, *arrays)
     assert found[0] == pytest.approx(float(expected), abs=2e-10, rel=1e-14)

@@ -7,7 +7,7 @@ them. `search` finds the hyperparameters and `posterior` asks for the passes.
 
 from dppreg.engine.exact.enumerator import Enumerator
 from dppreg.engine.exact.posterior import ExactPosterior
-from dppreg.engine.exact.search import BINNING_TOLERANCE, NoModelError, Search
+from dppreg.engine.exact.search import BINNING_TOLERANCE, Search
 from dppreg.engine.hyper import Hyper
 from dppreg.engine.problem import Problem
 from dppreg.engine.tasks import Runner
@@ -16,14 +16,14 @@ __all__ = [
     "BINNING_TOLERANCE",
     "Enumerator",
     "ExactPosterior",
-    "NoModelError",
+    "Search",
     "fit_exact",
 ]
 
 
 def fit_exact(
-    problem: Problem, request: Hyper, runner: Runner, enumerator: Enumerator
+    problem: Problem, wanted: Hyper, runner: Runner, enumerator: Enumerator
 ) -> ExactPosterior:
-    """Estimate what `request` leaves free, and sum over every allowed model."""
-    fitted = Search(enumerator, problem, request, runner).run()
+    """Estimate what `wanted` leaves free, and sum over every allowed model."""
+    fitted = Search(enumerator, problem, wanted, runner).run()
     return ExactPosterior(enumerator, problem, fitted, runner)

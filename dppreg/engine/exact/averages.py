@@ -11,14 +11,14 @@ rho = (0.5, 0.25) over (y, a). Then {b} and {a, b}, with weights 1 and 3 and s =
 have sums (-4, 6), and b's slopes sum to -(0.5 * -4 + 0.25 * 6) = 0.5.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from dppreg.engine.exact.plan import Span
 from dppreg.engine.exact.tails import Batch, Tree
-from dppreg.engine.exact.weights import Scoring, look_up, weigh, weight_space
-from dppreg.engine.likelihood import NORMAL, TABULATED
+from dppreg.engine.exact.weighing import Weighting, Weights, weigh
+from dppreg.likelihoods.normal import shrinkage, variances
 from dppreg.support import lanes
 from dppreg.support.jit import compiled, inlined
 from dppreg.support.lanes import exp, fill, if_above, load, store
@@ -34,8 +34,7 @@ _STATE = _SCATTER + _SIDE**2
 _OWN = 12 * _STATE
 
 
-@dataclass(frozen=True, eq=False)
-class Averaging:
+class Averaging(NamedTuple):
     """What the pass needs beside the tree.
 
     Attributes
@@ -46,11 +45,37 @@ class Averaging:
         zero for the others, so that absent columns cost nothing.
     """
 
-    score: Scoring
+    weighting: Weighting
     log_total: float
     inflation: float
     shrinkage_tables: Floats
     centre: Floats
+
+
+class _Heads(NamedTuple):
+    """A batch's `Reduction.dropped`, and the plan's `first_columns` and `widths`."""
+
+    dropped: Floats
+    first_columns: Ints
+    widths: Ints
+
+
+class _Subtree(NamedTuple):
+    """One head's sum of v and its scatter, over the factor's columns `places`."""
+
+    v: Floats
+    scatter: Floats
+    places: Ints
+
+
+class _Sums(NamedTuple):
+    """By column, the sums of v and of its products about the centre."""
+
+    first: Floats
+    second: Floats
+    #: The columns whose centre is not zero, and room for one head's gap from it.
+    centred: Ints
+    gap: Floats
 
 
 def average_span(
@@ -60,59 +85,43 @@ def average_span(
 
     Entry 0 of the first is for y, and holds the sum for sigma squared instead.
     """
-    width = 1 + len(tree.plan.columns)
-    first, second = np.zeros(width), np.zeros((len(task.centre),) * 2)
-    mass = 0.0
-    side = _SIDE + tree.plan.largest_head[1]
+    plan, centre, mass = tree.plan, task.centre, 0.0
+    width, side = 1 + len(plan.columns), _SIDE + plan.largest_head[1]
+    second = np.zeros((len(centre),) * 2)
+    sums = _Sums(np.zeros(width), second, np.flatnonzero(centre), np.zeros(width))
+    own = _Subtree(
+        np.empty(side), np.empty((side, side)), np.empty(side + width, np.int64)
+    )
+    state = lanes.empty(_OWN + _STATE)
+    state[:] = 0
     for batch, dropped in tree.batches(span, keep_rows=True):
-        weights, by_bits = weight_space(batch)
-        state = lanes.empty(_OWN + _STATE)
-        state[:] = 0
-        mass += _average(
-            batch, task.score, task.log_total, task.inflation, task.shrinkage_tables,
-            weights, by_bits, state, dropped, tree.plan.first_columns + 1,
-            tree.plan.widths, task.centre, np.flatnonzero(task.centre),
-            np.empty(side), np.empty((side, side)), np.empty(side + width, np.int64),
-            np.zeros(width), first, second,
-        )  # fmt: skip
-    return first, second, mass
+        heads = _Heads(dropped, plan.first_columns, plan.widths)
+        mass += _average(batch, heads, task, Weights.of(batch), state, own, sums)
+    return sums.first, sums.second, mass
 
 
 @compiled
 def _average(
     batch: Batch,
-    score: Scoring,
-    log_total: float,
-    inflation: float,
-    tables: Floats,
-    weights: Floats,
-    by_bits: Floats,
+    heads: _Heads,
+    task: Averaging,
+    weights: Weights,
     state: Floats,
-    dropped: Floats,
-    first_columns: Ints,
-    widths: Ints,
-    centre: Floats,
-    core: Ints,
-    v: Floats,
-    scatter: Floats,
-    places: Ints,
-    gap: Floats,
-    first: Floats,
-    second: Floats,
+    own: _Subtree,
+    sums: _Sums,
 ) -> float:
-    t, squares = batch.t, len(centre) > 0
+    t, squares = batch.t, len(task.centre) > 0
+    v, scatter, places = own
     root, whole = t * _STATE, 0.0
     for block in range(len(batch.log_det) // 8):
-        weigh(batch, block, score, weights, by_bits)
-        _climb_tail(
-            batch, score, log_total, inflation, tables, weights, by_bits, state, squares
-        )
+        weigh(batch, block, task.weighting, weights)
+        _climb_tail(batch, task, weights, state)
         for h in range(8 * block, min(8 * block + 8, len(batch.heads))):
             mass = state[root + _MASS, h & 7]
             if not mass > 1e-290:
                 continue
             whole += mass
-            first[0] += state[root + _SIGMA2, h & 7]
+            sums.first[0] += state[root + _SIGMA2, h & 7]
             for i in range(t + 1):
                 v[i], places[i] = state[root + _SUM + i, h & 7], i
                 for j in range((t + 1) * squares):
@@ -121,12 +130,11 @@ def _average(
             m, k = t + 1, batch.heads[h, 1]
             for place in range(batch.heads[h, 0] - 1, -1, -1):
                 term = batch.heads[h, 2 + place]
-                for column in range(
-                    first_columns[term] - widths[term], first_columns[term]
-                ):
-                    row = dropped[h, k + t - m]
+                end = heads.first_columns[term] + 1
+                for column in range(end - heads.widths[term], end):
+                    row = heads.dropped[h, k + t - m]
                     rate = -1 / row[m]
-                    slope, own = 0.0, state[root + _NOISE, h & 7] * rate * rate
+                    slope, spread = 0.0, state[root + _NOISE, h & 7] * rate * rate
                     for i in range(m):
                         slope += row[i] * v[i]
                         if squares:
@@ -134,30 +142,24 @@ def _average(
                             for j in range(m):
                                 cross += row[j] * scatter[i, j]
                             scatter[i, m] = scatter[m, i] = cross * rate
-                            own += row[i] * cross * rate * rate
-                    v[m], scatter[m, m], places[m] = slope * rate, own, column + 1
+                            spread += row[i] * cross * rate * rate
+                    v[m], scatter[m, m], places[m] = slope * rate, spread, column + 1
                     m += 1
             for i in range(1, m):
-                first[places[i]] += v[i]
+                sums.first[places[i]] += v[i]
             if squares:
-                _add_products(mass, m, v, scatter, places, centre, core, gap, second)
+                _add_products(mass, m, own, task.centre, sums)
         _clear(state, root, t + 1, squares)
     return whole
 
 
 @inlined
 def _add_products(
-    mass: float,
-    m: int,
-    v: Floats,
-    scatter: Floats,
-    places: Ints,
-    centre: Floats,
-    core: Ints,
-    gap: Floats,
-    second: Floats,
+    mass: float, m: int, own: _Subtree, centre: Floats, sums: _Sums
 ) -> None:
-    """Add one head's products about the centre; `gap` is zero before and after."""
+    """Add one head's products about the centre; the gap is zero before and after."""
+    v, scatter, places = own
+    _, second, core, gap = sums
     for i in range(1, m):
         gap[places[i]] = 1.0
         for j in range(1, m):
@@ -177,43 +179,27 @@ def _add_products(
 
 
 @compiled
-def _climb_tail(
-    batch: Batch,
-    score: Scoring,
-    log_total: float,
-    inflation: float,
-    tables: Floats,
-    weights: Floats,
-    by_bits: Floats,
-    state: Floats,
-    squares: bool,
-) -> None:
+def _climb_tail(batch: Batch, task: Averaging, weights: Weights, state: Floats) -> None:
     """Leave the sums over each head's tails in slot t. Counting the masks down
     meets every model after its descendants."""
-    t, rows = batch.t, batch.rows
-    scale = exp(load(by_bits, 0) - log_total)
+    t, rows, form = batch.t, batch.rows, task.weighting.form
+    squares = len(task.centre) > 0
+    scale = exp(load(weights.log_scale, 0) - task.log_total)
     read = 3 * (1 << t) - t - 3
     for mask in range((1 << t) - 1, -1, -1):
         b = lanes.lowest_bit(mask | 1 << t)
         here = b * _STATE
-        w = load(weights, mask) * scale
+        w = load(weights.by_mask, mask) * scale
         rss = if_above(w, 0.0, load(batch.rss, mask), 1.0)
-        u, uu = fill(score.u), fill(score.u * score.u)
-        if score.kind == TABULATED:
-            k = load(by_bits, t + 1) + batch.bit_counts[mask]
-            u, uu = look_up(tables[0], score, k, rss), look_up(tables[1], score, k, rss)
-        if score.kind == NORMAL:
-            sigma2 = w * (0.5 / score.rate)
-            noise = sigma2 * (1.0 - u)
-        else:  # the means of Q and of s Q, over the degrees of freedom
-            factor = w * (0.5 * inflation / score.rate)
-            sigma2 = factor * (rss + (1.0 - rss) * u)
-            noise = factor * (rss * (1.0 - u) + (1.0 - rss) * (u - uu))
+        k = load(weights.head_k, 0) + batch.bit_counts[mask]
+        u, uu = shrinkage(form, task.shrinkage_tables, k, rss)
+        sigma2, noise = variances(form, u, uu, rss)
+        sigma2, noise = sigma2 * (w * task.inflation), noise * (w * task.inflation)
         if squares:
             store(state, _OWN + _MASS, w)
             store(state, _OWN + _SUM, w * (u - 1.0))
             _pool(state, _OWN, here, b + 1)
-            spread = w * (uu - u * u) if score.kind == TABULATED else fill(0.0)
+            spread = w * (uu - u * u) if len(form.table) else fill(0.0)
             _add(state, here + _SCATTER, spread)
             _add(state, here + _NOISE, noise)
         _add(state, here + _MASS, w)

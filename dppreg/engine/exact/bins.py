@@ -14,8 +14,8 @@ import numpy as np
 
 from dppreg.engine.exact.plan import Plan, Span
 from dppreg.engine.exact.tails import Batch, Tree, expand_block, kernel_det
-from dppreg.engine.gprior import NODES, TO_COEFFICIENTS
 from dppreg.engine.optimise import Points
+from dppreg.likelihoods.gtable import NODES, TO_COEFFICIENTS
 from dppreg.support import lanes
 from dppreg.support.jit import compiled
 from dppreg.support.lanes import exp, if_above, larger, load, store

@@ -8,13 +8,16 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dppreg.engine.exact.heads import Factor, kernel_factor, reduce_heads
+from dppreg.engine.exact.limits import refuse_if_endless
 from dppreg.engine.exact.plan import Plan, Span, make_plan
 from dppreg.engine.exact.tails import Tree
 from dppreg.engine.exact.tally import Tally, merge, tally_span
-from dppreg.engine.exact.weights import Scoring, scoring
+from dppreg.engine.exact.weighing import Weighting
 from dppreg.engine.hyper import Hyper
 from dppreg.engine.tasks import Runner
-from dppreg.priors.kernels import Kernel, KernelMatrix
+from dppreg.likelihoods.normal import FLAT
+from dppreg.priors.correlation import KernelMatrix
+from dppreg.priors.kernels import Kernel
 from dppreg.priors.normaliser import closed_form
 from dppreg.priors.space import ModelSpace
 from dppreg.support import lanes
@@ -95,15 +98,15 @@ class Enumerator:
             self._priors.pop(next(iter(self._priors)), None)  # the least recently used
         return prior
 
-    def seconds(self, request: Hyper) -> float:
+    def seconds(self, wanted: Hyper) -> float:
         """The nominal cost of a fit, on one core."""
         typical = self.kernel.matrix(float(self.grid[len(self.grid) // 2]))
         weight = 1.0 if typical.is_identity else KERNEL_COST
         summed = closed_form(self.space, typical) is None
         prior = summed * self.plan.seconds
         seconds = weight * self.plan.seconds + prior
-        if request.free:
-            passes = len(self.grid) + _REFINING_PASSES if request.shape is None else 1
+        if wanted.free:
+            passes = len(self.grid) + _REFINING_PASSES if wanted.shape is None else 1
             seconds += passes * weight * self.search_plan.seconds + (passes - 1) * prior
         return seconds
 
@@ -145,7 +148,7 @@ class Prior:
             else:
                 # Undoing the kernel's scale keeps all sizes within floating point.
                 scale = 0.0 if self.factor is None else self.factor.log_scale
-                log_a = -scale * np.arange(self.enumerator.plan.largest_size + 1)
+                log_a = -scale * np.arange(self.enumerator.space.largest_size + 1)
                 self._log_c = self._tally(log_a, runner).log_by_size - log_a
         return self._log_c
 
@@ -158,7 +161,7 @@ class Prior:
     def _tally(self, log_a: Floats, runner: Runner) -> Tally:
         plan = self.enumerator.plan
         return tally(
-            Tree(plan, None, self.factor), scoring(plan, log_a, None), 0, runner
+            Tree(plan, None, self.factor), Weighting.of(plan, log_a, FLAT), 0, runner
         )
 
 
@@ -172,6 +175,7 @@ def each_span(
     """Run a pass: task(tree, argument, span) for each span, `cost` times the tally's."""
     plan = tree.plan
     cost *= 1.0 if tree.kernel is None or tree.data is None else KERNEL_COST
+    refuse_if_endless(plan.space, cost * plan.seconds, runner)
     count = max(1, round(cost))
     if plan.n_tasks(count) > 1:
         _keep_freed_memory()
@@ -186,9 +190,9 @@ def _keep_freed_memory() -> None:
     np.empty(2**21)
 
 
-def tally(tree: Tree, score: Scoring, count: int, runner: Runner) -> Tally:
+def tally(tree: Tree, weighting: Weighting, count: int, runner: Runner) -> Tally:
     """Sum over all models, keeping the heads of the `count` best."""
-    return merge(each_span(tally_span, tree, (score, count), runner), count)
+    return merge(each_span(tally_span, tree, (weighting, count), runner), count)
 
 
 def inclusion_of(plan: Plan, sums: Tally) -> Floats:

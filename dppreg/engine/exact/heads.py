@@ -18,10 +18,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from dppreg.engine.exact.plan import Plan, centred_logs
-from dppreg.engine.problem import DEPENDENT, Reduced, triangle
-from dppreg.priors.kernels import KernelMatrix
+from dppreg.likelihoods.reduced import Reduced
+from dppreg.priors.correlation import KernelMatrix
 from dppreg.support import lanes
 from dppreg.support.jit import compiled
+from dppreg.support.linalg import DEPENDENT, triangle
 from dppreg.support.types import Floats, Ints
 
 #: Added to sums of squares, so that a zero column needs no branch.

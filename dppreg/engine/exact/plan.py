@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dppreg.priors.kernels import KernelMatrix
+from dppreg.priors.correlation import KernelMatrix
 from dppreg.priors.space import Model, ModelSpace
 from dppreg.support.jit import compiled
 from dppreg.support.types import Bools, Floats, Ints
@@ -75,13 +75,9 @@ class Plan:
         return counts
 
     @cached_property
-    def largest_size(self) -> int:
-        return len(self.space.always) + self.space.spare_terms
-
-    @cached_property
     def largest_head(self) -> tuple[int, int]:
         """The most terms, and the most columns, that a head can have."""
-        size = min(self.largest_size, len(self.head))
+        size = min(self.space.largest_size, len(self.head))
         widest = int(np.sort(self.widths)[::-1][:size].sum())
         return size, min(widest, self.space.max_columns)
 

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 
+from dppreg.engine.degenerate import NoModelError
 from dppreg.engine.exact.averages import Averaging, average_span
 from dppreg.engine.exact.enumerator import (
     KERNEL_COST,
@@ -16,19 +17,25 @@ from dppreg.engine.exact.enumerator import (
     tally,
 )
 from dppreg.engine.exact.heads import data_factor
-from dppreg.engine.exact.search import NoModelError, Search
+from dppreg.engine.exact.limits import refuse_if_endless
+from dppreg.engine.exact.search import Search
 from dppreg.engine.exact.tails import Tree
 from dppreg.engine.exact.tally import Tally, best_models
 from dppreg.engine.exact.thinning import pairs_span, thin_span
-from dppreg.engine.exact.weights import Scoring, scoring
-from dppreg.engine.gprior import ORDER, GPrior
+from dppreg.engine.exact.weighing import Weighting
 from dppreg.engine.hyper import Fitted
-from dppreg.engine.mixture import Moments, residual_sums
-from dppreg.engine.posterior import TIE, Draws, Posterior, rank
+from dppreg.engine.posterior import TIE, Posterior, Shortlist, rank
 from dppreg.engine.problem import Problem
 from dppreg.engine.tasks import Runner
-from dppreg.priors.normaliser import size_weights
+from dppreg.likelihoods.base import Coefficients
+from dppreg.likelihoods.mixture import Mixture
+from dppreg.likelihoods.normal import Normal
+from dppreg.likelihoods.squares import ranks_and_rss
+from dppreg.likelihoods.units import NormalCoefficients
+from dppreg.priors.model import ModelPrior
+from dppreg.priors.sizes import SizeSums, size_weights
 from dppreg.priors.space import Model
+from dppreg.support.memory import require_room
 from dppreg.support.types import Floats
 
 #: Up to this many models, mixture quantiles use them all.
@@ -45,7 +52,7 @@ class ExactPosterior(Posterior):
     `known` holds what has been computed, as plain values; it is the saved state.
     """
 
-    method = "exact"
+    engine = method = "exact"
 
     def __init__(
         self,
@@ -66,7 +73,9 @@ class ExactPosterior(Posterior):
         self.size_probs = self._known["size_probs"]
 
     def _summarise(self) -> dict[str, Any]:
-        self._tally = sums = tally(self._tree, self._score, self._leaders, self._runner)
+        self._tally = sums = tally(
+            self._tree, self._weighting, self._leaders, self._runner
+        )
         if not sums.total > 0:
             raise NoModelError
         log_total = sums.log_scale + float(np.log(sums.total))
@@ -74,7 +83,7 @@ class ExactPosterior(Posterior):
         by_size = np.exp(sums.log_by_size - sums.log_by_size.max())
         size_probs[: len(by_size)] = by_size / by_size.sum()
         return {
-            "log_evidence": log_total + self.likelihood.constant,
+            "log_evidence": log_total + self._normal.constant,
             "inclusion": inclusion_of(self._tree.plan, sums),
             "size_probs": size_probs,
         }
@@ -98,42 +107,61 @@ class ExactPosterior(Posterior):
         return Tree(plan, data_factor(plan, self.problem.data), kernel)
 
     @cached_property
-    def _score(self) -> Scoring:
-        return scoring(
-            self._tree.plan, self._size_weights(self._support), self.likelihood
+    def _normal(self) -> Normal:
+        assert isinstance(self.likelihood, Normal)
+        return self.likelihood
+
+    @property
+    def _bounds(self) -> tuple[int, float]:
+        return self.problem.space.most_columns, self.problem.data.least_rss
+
+    @cached_property
+    def _weighting(self) -> Weighting:
+        log_a, form = (
+            self._size_weights(self._support),
+            self._normal.form(*self._bounds),
         )
+        return Weighting.of(self._tree.plan, log_a, form)
 
     @property
     def _log_total(self) -> float:
-        return float(self.log_evidence - self.likelihood.constant)
+        return float(self.log_evidence - self._normal.constant)
 
     def _size_weights(self, enumerator: Enumerator) -> Floats:
         assert self.fitted.hyper.w is not None
         log_c = enumerator.prior(self._shape).log_c(self._runner)
-        return size_weights(log_c, self.fitted.hyper.w)
+        return size_weights(SizeSums(log_c), self.fitted.hyper.w)
 
-    def size_weights(self) -> Floats:
+    @cached_property
+    def prior(self) -> ModelPrior:
         if "size_weights" not in self._known:
             self._known["size_weights"] = self._size_weights(self._enumerator)
-        return self._known["size_weights"]
+        problem, log_a = self.problem, self._known["size_weights"][None]
+        return ModelPrior(problem.space, problem.kernel, np.array([self._shape]), log_a)
 
     def prior_inclusion(self) -> Floats:
         if "prior_inclusion" not in self._known:
             prior = self._enumerator.prior(self._shape)
             self._known["prior_inclusion"] = prior.inclusion(
-                self.size_weights(), self._runner
+                self.prior.log_a[0], self._runner
             )
         return self._known["prior_inclusion"]
 
     def top(self, count: int) -> tuple[list[Model], Floats]:
         asked, models, probs = self._known.get("top", (0, [], None))
         if count > asked:
+            listed = min(count, np.exp(min(self._support.space.log_count, 700)))
+            require_room(
+                listed * (300 + 16 * self.problem.space.largest_size),
+                f"A table of {listed:,.0f} models",
+                "Ask for fewer.",
+            )
             # A few more are ranked, since rounding may have split a tie.
             asked = max(count, _FEWEST_LEADERS)
             if self._tally is None or asked > self._leaders:
-                self._tally = tally(self._tree, self._score, asked, self._runner)
+                self._tally = tally(self._tree, self._weighting, asked, self._runner)
                 self._leaders = asked
-            models, logs = best_models(self._tree, self._score, self._tally, asked)
+            models, logs = best_models(self._tree, self._weighting, self._tally, asked)
             models, logs = rank(models, logs, self._rounding(models, logs))
             probs = np.exp(np.minimum(logs - self._log_total, 0))
             probs = np.ones(1) if len(models) == 1 else probs[:asked]
@@ -146,16 +174,17 @@ class ExactPosterior(Posterior):
         The root of RSS has an absolute error of a few 1e-16, which counts for much
         when there are many rows and the fit is close.
         """
+        problem = self.problem
         if np.count_nonzero(logs > logs.max() - _LARGEST_TIE) < 2:
             return TIE
-        rss = residual_sums(self.problem, [models[logs.argmax()]])
+        rss = ranks_and_rss(problem.data, problem.space, [models[logs.argmax()]])[1]
         moved = np.append(rss, (np.sqrt(rss) + 2e-15) ** 2)
-        gap = np.ptp(self.likelihood.log(np.ones(2, dtype=np.intp), moved))
+        gap = np.ptp(self._normal.log(np.ones(2, dtype=np.intp), moved))
         return float(np.clip(gap, TIE, _LARGEST_TIE))
 
     def joint_inclusion(self) -> Floats:
         if "joint_inclusion" not in self._known:
-            task = self._score, self._log_total
+            task = self._weighting, self._log_total
             pairs = sum(each_span(pairs_span, self._tree, task, self._runner, cost=3))
             order = [*self._tree.plan.head, *self._tree.plan.tail]
             joint = np.zeros((len(self.inclusion),) * 2)
@@ -165,13 +194,10 @@ class ExactPosterior(Posterior):
             self._known["joint_inclusion"] = joint
         return self._known["joint_inclusion"]
 
-    def draws(self) -> Draws:
-        return self._draws
-
     @cached_property
-    def _draws(self) -> Draws:
+    def shortlist(self) -> Shortlist:
         few = self._support.space.log_count <= np.log(_MOST_DRAWN + 0.5)
-        task = self._score, self._log_total, 0.0 if few else _DRAW_BAR
+        task = self._weighting, self._log_total, 0.0 if few else _DRAW_BAR
         parts = list(each_span(thin_span, self._tree, task, self._runner))
         models = [model for part in parts for model in part[0]]
         weights = np.concatenate([part[1] for part in parts])
@@ -180,10 +206,17 @@ class ExactPosterior(Posterior):
         sampled = weights == task[2]
         if sampled.any():
             weights[sampled] = max(1 - share, 1e-300) / sampled.sum()
-        return Draws(models, weights / weights.sum(), share)
+        return Shortlist(models, weights / weights.sum(), share)
 
-    def moments(self) -> Moments:
-        return _ExactMoments(self)
+    def averaged(self) -> Coefficients:
+        @cache
+        def mixture() -> Mixture:
+            return Mixture(self._normal, self.shortlist.models, self.shortlist.weights)
+
+        moments = _ExactMoments(self)
+        return NormalCoefficients(
+            self.problem.data, moments, mixture, self._normal.t_dof
+        )
 
     def _means(self) -> tuple[Floats, float]:
         if "mean" not in self._known:
@@ -206,13 +239,9 @@ class ExactPosterior(Posterior):
         return self._known["cov"]
 
     def _average(self, centre: Floats, cost: float) -> tuple[Floats, Floats]:
-        likelihood = self.likelihood
-        g = likelihood.g
-        tables = (
-            g.shrinkage_moments if isinstance(g, GPrior) else np.empty((2, 0, 0, ORDER))
-        )
+        tables = self._normal.shrinkage_tables(*self._bounds)
         task = Averaging(
-            self._score, self._log_total, likelihood.inflation, tables, centre
+            self._weighting, self._log_total, self._normal.inflation, tables, centre
         )
         parts = each_span(average_span, self._tree, task, self._runner, cost)
         first, second, mass = next(parts)
@@ -221,18 +250,18 @@ class ExactPosterior(Posterior):
         # The mass is 1 but for the rounding of a log evidence that may be large.
         return first / mass, second / mass
 
-    def profile(self, requested_free: Sequence[str]) -> tuple[Floats, Floats]:
-        request = replace(
-            self.fitted.hyper, **dict.fromkeys({*requested_free, "shape"})
-        )
+    def profile(self, free: Sequence[str]) -> tuple[Floats, Floats]:
+        wanted = replace(self.fitted.hyper, **dict.fromkeys({*free, "shape"}))
         own = self._enumerator
         enumerator = Enumerator(own.space, own.kernel, own.rows, None, own.space)
         shapes = enumerator.grid
         if enumerator.plan.seconds < 0.05:
             shapes = np.append(shapes, np.linspace(shapes[0], shapes[-1], 31))
         shapes = np.unique(np.append(shapes, self._shape))
-        search = Search(enumerator, self.problem, request, self._runner)
-        with self._runner.watch(KERNEL_COST * len(shapes) * enumerator.plan.seconds):
+        search = Search(enumerator, self.problem, wanted, self._runner)
+        seconds = KERNEL_COST * len(shapes) * enumerator.plan.seconds
+        refuse_if_endless(own.space, seconds, self._runner)
+        with self._runner.watch(seconds):
             search.find_floors()
             return shapes, np.array(
                 [search.at(s).log_evidence for s in shapes.tolist()]
@@ -241,7 +270,7 @@ class ExactPosterior(Posterior):
     def to_state(self) -> dict[str, Any]:
         # What a summary shows is stored, so that printing a loaded result is quick.
         self.top(self._leaders)
-        self.size_weights()
+        self.prior  # noqa: B018
         return dict(self._known)
 
     @classmethod

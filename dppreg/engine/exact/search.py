@@ -1,21 +1,21 @@
-"""Type II maximum likelihood: the search over the shape, and the degenerate maxima."""
+"""Type II maximum likelihood: the search over the shape."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from dppreg.engine.degenerate import NoModelError, unless_beaten
 from dppreg.engine.exact.bins import COARSE, FINE, Binning, bin_span, model_classes
 from dppreg.engine.exact.enumerator import Enumerator, each_span
 from dppreg.engine.exact.heads import Factor, data_factor, kernel_factor, reduce_heads
 from dppreg.engine.exact.tails import Tree
-from dppreg.engine.hyper import MAX_G, NO_GAIN, Fitted, Hyper
-from dppreg.engine.likelihood import g_prior, least_rss, likelihood_at
-from dppreg.engine.optimise import Maximum, Objective, Points
+from dppreg.engine.hyper import Fitted, Hyper
+from dppreg.engine.optimise import Maximum, Node, Objective, Points
 from dppreg.engine.problem import Problem
 from dppreg.engine.tasks import Runner
-from dppreg.priors.normaliser import size_weights
-from dppreg.support import lanes
+from dppreg.likelihoods.gpriors import MAX_G
+from dppreg.priors.sizes import SizeSums, size_weights
 from dppreg.support.types import Floats
 
 #: The relative error of the condensed evidence that we hold ourselves to.
@@ -26,23 +26,13 @@ _LEVEL = 1e-9
 _CONTENDER = 2.0
 
 
-class NoModelError(ValueError):
-    """Every allowed model has linearly dependent columns."""
-
-    def __str__(self) -> str:
-        return (
-            "The terms in `always` are linearly dependent, so every model is; take a "
-            "redundant one out of `always`."
-        )
-
-
 @dataclass(eq=False)
 class Search:
-    """One response's search for the hyperparameters that `request` leaves free."""
+    """One response's search for the hyperparameters that `wanted` leaves free."""
 
     enumerator: Enumerator
     problem: Problem
-    request: Hyper
+    wanted: Hyper
     runner: Runner
     #: The least RSS of each class of models, once a pass has found it.
     _floors: Floats | None = None
@@ -50,40 +40,28 @@ class Search:
     _binned: tuple[tuple[float, int], Points, Floats] | None = None
 
     def run(self) -> Fitted:
-        if not self.request.free:
-            return Fitted(self.request)
+        if not self.wanted.free:
+            return Fitted(self.wanted)
         fitted, best = self._fit()
         if fitted.binning_error > BINNING_TOLERANCE:
             self._binned = None  # again, now that the bins can start at the floors
             fitted, best = self._fit()
-        request = self.request
-        if request.g is None or request.w is None:
-            least = self._smallest_alone()
-            gain = best.log_evidence - least.log_evidence
-            vanished = request.g is None and best.x[0] < -18
-            if (gain if request.w is None else abs(gain)) < NO_GAIN or vanished:
-                hyper = self._hyper(least, request.shape or 0.0)
-                if request.w is None:
-                    hyper = replace(hyper, w=0.0)
-                if request.g is None and (
-                    least.x[0] < -18 or not self.problem.space.always
-                ):
-                    hyper = replace(hyper, g=0.0)
-                at_limit = tuple(name for name in least.at_limit if name == "g")
-                return Fitted(hyper, at_limit, unidentified=True)
-        return fitted
+        fitted = unless_beaten(self.problem, self.wanted, fitted, best.log_evidence)
+        return replace(
+            fitted, screened=self.enumerator.searched is not self.problem.space
+        )
 
     def at(
         self, shape: float, starts: Floats | None = None, bits: int = FINE
     ) -> Maximum:
         """The maximum for one shape, from the given starts or from all sizes."""
-        points = self._points(shape, bits)
         log_c = self.enumerator.prior(shape).log_c(self.runner)
+        node = Node(self._points(shape, bits), SizeSums(log_c))
         if starts is None:
-            starts = self._objective.starts(points, log_c)
+            starts = self._objective.starts(node)
             if not len(starts):
                 raise NoModelError
-        return self._objective.maximise(points, log_c, starts)
+        return self._objective.maximise([node], starts)
 
     def find_floors(self) -> None:
         """Spend a pass so that all later bins start at their class's least RSS."""
@@ -91,9 +69,9 @@ class Search:
             self._condense(float(self.enumerator.grid[0]), COARSE)
 
     def _fit(self) -> tuple[Fitted, Maximum]:
-        shape = self.request.shape
+        shape = self.wanted.shape
         shape, best = self._best_shape() if shape is None else (shape, self.at(shape))
-        hyper = self._hyper(best, shape)
+        hyper = replace(best.hyper, shape=shape)
         return Fitted(hyper, best.at_limit, False, self._binning_error(hyper)), best
 
     def _best_shape(self) -> tuple[float, Maximum]:
@@ -145,28 +123,9 @@ class Search:
             return shape, best
         return grid[i], here
 
-    def _smallest_alone(self) -> Maximum:
-        size = len(self.problem.space.always)
-        enumerator = self.enumerator.smallest
-        alone = Search(enumerator, self.problem, self.request, self.runner)
-        points = Points(
-            *enumerator.listed_sizes, *alone._listed_rss, np.ones(lanes.WIDTH)
-        )
-        log_c = np.append(np.full(size, -np.inf), 0.0)
-        return self._objective.maximise(
-            points, log_c, self._objective.starts(points, log_c)
-        )
-
-    def _hyper(self, maximum: Maximum, shape: float) -> Hyper:
-        found = dict(zip(("g", "w", "sigma2"), np.exp(maximum.x).tolist(), strict=True))
-        free = {name: found[name] for name in self.request.free if name != "shape"}
-        return replace(self.request, shape=shape, **free)  # type: ignore[arg-type]
-
     @cached_property
     def _objective(self) -> Objective:
-        g, data = self.request.g, self.problem.data
-        prior = g_prior(self.problem, g) if isinstance(g, str) else None
-        return Objective(self.request, data.n, data.dof, prior)
+        return Objective(self.problem, self.wanted)
 
     @cached_property
     def _factor(self) -> Factor:
@@ -193,9 +152,9 @@ class Search:
     def _condense(self, shape: float, bits: int) -> tuple[Points, Floats]:
         plan, matrix = self.enumerator.search_plan, self.enumerator.prior(shape).matrix
         size, k = model_classes(plan)
-        g, sigma2 = self.request.g, self.request.sigma2
+        g, sigma2 = self.wanted.g, self.wanted.sigma2
         if self._floors is None:
-            floor, least_q = np.full(len(k), least_rss(self.problem)), 1e-6
+            floor, least_q = np.full(len(k), self.problem.data.least_rss), 1e-6
         else:
             floor, least_q = self._floors, 1 / MAX_G
         floor = floor * (1 - 1e-9)
@@ -238,16 +197,16 @@ class Search:
         points = self._points(hyper.shape, FINE)
         assert self._binned is not None
         half = self._binned[2]
-        likelihood = likelihood_at(self.problem, hyper)
+        likelihood = self.problem.likelihood(hyper)
         log_a = size_weights(
-            self.enumerator.prior(hyper.shape).log_c(self.runner), hyper.w
+            SizeSums(self.enumerator.prior(hyper.shape).log_c(self.runner)), hyper.w
         )
         logs = points.log_weight + log_a[points.size.astype(np.intp)]
         logs += likelihood.log(points.k.astype(np.intp), points.rss)
         logs -= logs.max()
         slope = np.full_like(half, likelihood.rate)
-        if likelihood.sigma2 is None:
-            least_q = 1 / MAX_G if isinstance(hyper.g, str) else likelihood.u
+        if likelihood.t_dof < np.inf:
+            least_q = 1 / (1 + hyper.g) if isinstance(hyper.g, float) else 1 / MAX_G
             slope = (slope + 7) / np.maximum(points.rss - 2 * half, least_q)
         reach = slope * half
         error = np.exp(np.minimum(logs + 2 * reach + 8 * np.log(reach), 600)).sum() / (

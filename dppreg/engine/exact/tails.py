@@ -10,16 +10,17 @@ average. The last two columns are done in closed form.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from dppreg.engine.exact.heads import TINY, Factor, reduce_heads
 from dppreg.engine.exact.plan import Plan, Span
-from dppreg.engine.problem import DEPENDENT
 from dppreg.support import lanes
 from dppreg.support.jit import compiled, inlined
 from dppreg.support.lanes import Lanes, fill, if_above, larger, load, sqrt, store
+from dppreg.support.linalg import DEPENDENT
 from dppreg.support.types import Floats, Ints
 
 #: Groups of lanes set aside for each slot: a triangle of up to 12 columns.
@@ -67,13 +68,9 @@ class Tree:
     def batch(self, heads: Ints, keep_rows: bool = False) -> tuple[Batch, Floats]:
         """Also returns the heads' dropped rows, which are empty unless kept."""
         t = len(self.plan.tail)
-        # One allocation, cut up: this runs for every fit of a simulation.
-        sizes = (_WORK, 2**t, 2**t // 2, 2**t // 2, keep_rows * 3 * 2**t)
-        scratch, parts = lanes.empty(sum(sizes)), []
-        for size in sizes:
-            parts.append(scratch[:size])
-            scratch = scratch[size:]
-        work, rss, kernel_rss, kernel_dets, rows = parts
+        work, rss, kernel_rss, kernel_dets, rows = cut_up(
+            _WORK, 2**t, 2**t // 2, 2**t // 2, keep_rows * 3 * 2**t
+        )
         data_blocks = kernel_blocks = dropped = NO_BLOCKS
         log_det, log_scale = lanes.padded(np.zeros(len(heads)), -np.inf), 0.0
         if self.data is None:
@@ -92,6 +89,12 @@ class Tree:
             heads, t, counts, data_blocks, kernel_blocks, log_det, log_scale,
             work, rss, kernel_rss, kernel_dets, rows,
         ), dropped  # fmt: skip
+
+
+def cut_up(*sizes: int) -> list[Floats]:
+    """Arrays of lanes from one allocation: this runs for every fit of a simulation."""
+    scratch = lanes.empty(sum(sizes))
+    return [scratch[a:b] for a, b in pairwise(accumulate(sizes, initial=0))]
 
 
 @inlined

@@ -8,7 +8,7 @@ import numpy as np
 
 from dppreg.engine.exact.plan import Span
 from dppreg.engine.exact.tails import NO_BLOCKS, Batch, Tree
-from dppreg.engine.exact.weights import Scoring, weigh, weight_space
+from dppreg.engine.exact.weighing import Weighting, Weights, weigh
 from dppreg.engine.posterior import TIE
 from dppreg.priors.space import Model
 from dppreg.support import lanes
@@ -48,10 +48,10 @@ class Tally:
         return replace(self, leaders=self.leaders[kept], log_best=self.log_best[kept])
 
 
-def tally_span(tree: Tree, task: tuple[Scoring, int], span: Span) -> Tally:
+def tally_span(tree: Tree, task: tuple[Weighting, int], span: Span) -> Tally:
     """Sum over a span, keeping the heads of so many of its best models."""
-    score, count = task
-    tallies = (_tally_batch(tree, score, batch) for batch, _ in tree.batches(span))
+    weighting, count = task
+    tallies = (_tally_batch(tree, weighting, batch) for batch, _ in tree.batches(span))
     return merge(tallies, count)
 
 
@@ -104,16 +104,18 @@ def formula_order(heads: Ints, masks: Ints | None = None) -> Ints:
     return np.lexsort(keys[::-1])
 
 
-def head_sums(batch: Batch, score: Scoring, weights: Floats = NO_BLOCKS) -> Floats:
+def head_sums(
+    batch: Batch, weighting: Weighting, weights: Floats = NO_BLOCKS
+) -> Floats:
     """A row for each head; see SCALE. `weights`, if given, gets every block's."""
     n_blocks = len(batch.log_det) // lanes.WIDTH
     sums = lanes.empty(n_blocks, TERMS + 2 * batch.t + 1)
-    _sum_blocks(batch, score, *weight_space(batch), sums, weights)
+    _sum_blocks(batch, weighting, Weights.of(batch), sums, weights)
     return sums.transpose(0, 2, 1).reshape(-1, sums.shape[1])[: len(batch.heads)]
 
 
 def model_weights(
-    tree: Tree, score: Scoring, heads: Ints
+    tree: Tree, weighting: Weighting, heads: Ints
 ) -> Iterator[tuple[Ints, Floats, Floats]]:
     """Batches of these heads, their `head_sums`, and their weights by mask."""
     masks = len(tree.plan.bit_counts)
@@ -121,17 +123,17 @@ def model_weights(
     for start in range(0, len(heads), step):
         some = heads[start : start + step]
         weights = np.empty((-(-len(some) // lanes.WIDTH), masks, lanes.WIDTH))
-        sums = head_sums(tree.batch(some)[0], score, weights)
+        sums = head_sums(tree.batch(some)[0], weighting, weights)
         yield some, sums, weights.transpose(0, 2, 1).reshape(-1, masks)[: len(some)]
 
 
 def best_models(
-    tree: Tree, score: Scoring, sums: Tally, count: int
+    tree: Tree, weighting: Weighting, sums: Tally, count: int
 ) -> tuple[list[Model], Floats]:
     """At least the `count` best models of a tally, unsorted, and their log weights."""
     models, logs = [], []
     for heads, own, weights in model_weights(
-        tree, score, sums.with_best(count).leaders
+        tree, weighting, sums.with_best(count).leaders
     ):
         with np.errstate(divide="ignore"):
             values = (np.log(weights) + own[:, SCALE, None]).ravel()
@@ -146,12 +148,12 @@ def best_models(
     return models, np.concatenate(logs)
 
 
-def _tally_batch(tree: Tree, score: Scoring, batch: Batch) -> Tally:
+def _tally_batch(tree: Tree, weighting: Weighting, batch: Batch) -> Tally:
     plan, t = tree.plan, batch.t
-    sums = head_sums(batch, score)
+    sums = head_sums(batch, weighting)
     by_term = np.zeros(len(plan.head) + t)
     scales = np.full(batch.heads.shape[1] - 1, -1e300)
-    by_size = np.full(len(score.log_a), -np.inf)
+    by_size = np.full(len(weighting.log_a), -np.inf)
     log_best = np.empty(len(sums))
     grid = np.zeros((len(scales), t + 1))
     scale, total = _gather(
@@ -170,11 +172,11 @@ def _tally_batch(tree: Tree, score: Scoring, batch: Batch) -> Tally:
 
 @compiled
 def _sum_blocks(
-    batch: Batch, score: Scoring, w: Floats, by_bits: Floats, sums: Floats, kept: Floats
+    batch: Batch, weighting: Weighting, weights: Weights, sums: Floats, kept: Floats
 ) -> None:
-    t, bits = batch.t, batch.bit_counts
+    t, bits, w = batch.t, batch.bit_counts, weights.by_mask
     for block in range(len(sums)):
-        weigh(batch, block, score, w, by_bits)
+        weigh(batch, block, weighting, weights)
         if len(kept):
             for mask in range(len(bits)):
                 store(kept, block * len(bits) + mask, load(w, mask))
@@ -182,7 +184,7 @@ def _sum_blocks(
         sizes = out + TERMS + t
         for i in range(sums.shape[1]):
             store(sums, out + i, 0.0)
-        store(sums, out + SCALE, load(by_bits, 0))
+        store(sums, out + SCALE, load(weights.log_scale, 0))
         best = load(w, 0)
         if t == 0:
             store(sums, sizes, best)

@@ -5,7 +5,7 @@ import numpy as np
 from dppreg.engine.exact.plan import Span
 from dppreg.engine.exact.tails import Tree
 from dppreg.engine.exact.tally import SCALE, SUM, TERMS, head_sums, model_weights
-from dppreg.engine.exact.weights import Scoring
+from dppreg.engine.exact.weighing import Weighting
 from dppreg.priors.space import Model
 from dppreg.support.types import Floats, Ints
 
@@ -13,16 +13,16 @@ from dppreg.support.types import Floats, Ints
 _NEGLIGIBLE = 1e-22
 
 
-def pairs_span(tree: Tree, task: tuple[Scoring, float], span: Span) -> Floats:
+def pairs_span(tree: Tree, task: tuple[Weighting, float], span: Span) -> Floats:
     """The probability of each pair of terms, in the order of the head, then the tail."""
     from scipy import sparse
 
-    score, log_total = task
+    weighting, log_total = task
     h, t = len(tree.plan.head), len(tree.plan.tail)
     pairs, by_mask = np.zeros((h + t, h + t)), np.zeros(2**t)
     for batch in tree.plan.heads(span):
         probs, by_tail = [], []
-        for _, sums, weights in model_weights(tree, score, batch):
+        for _, sums, weights in model_weights(tree, weighting, batch):
             scale = np.exp(sums[:, SCALE] - log_total)
             by_mask += np.einsum("h,hm->m", scale, weights)
             probs.append(scale * sums[:, SUM])
@@ -42,22 +42,22 @@ def pairs_span(tree: Tree, task: tuple[Scoring, float], span: Span) -> Floats:
 
 
 def thin_span(
-    tree: Tree, task: tuple[Scoring, float, float], span: Span
+    tree: Tree, task: tuple[Weighting, float, float], span: Span
 ) -> tuple[list[Model], Floats, float]:
     """Models, their weights, and the weight of those whose probability is exact.
 
     Models of probability `bar` or more are all kept. The rest are sampled
     systematically, first by head and then within it, and each stands for `bar`.
     """
-    score, log_total, bar = task
+    weighting, log_total, bar = task
     rng = np.random.default_rng(span.first[: 2 + span.first[0]].tolist())
     models, weights, exact = [], [np.empty(0)], 0.0
     for batch, _ in tree.batches(span):
-        sums = head_sums(batch, score)
+        sums = head_sums(batch, weighting)
         probs = np.exp(sums[:, SCALE] - log_total) * sums[:, SUM]
         chosen = _thin(probs, bar, rng)
         done = 0
-        for heads, own, shares in model_weights(tree, score, batch.heads[chosen]):
+        for heads, own, shares in model_weights(tree, weighting, batch.heads[chosen]):
             mass = probs[chosen[done : done + len(heads)]]
             done += len(heads)
             raised = shares * (np.maximum(mass, bar) / own[:, SUM])[:, None]

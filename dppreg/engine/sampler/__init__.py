@@ -6,8 +6,6 @@ on the arrays of `layout` that `target` fills. `chains` and `warmup` run it. `sa
 maximise. `fit` makes the final run, and `posterior` holds the result.
 """
 
-from dppreg.engine.sampler.effort import MCSE_TARGET
 from dppreg.engine.sampler.fit import fit_sampled
-from dppreg.engine.sampler.posterior import SampledPosterior
 
-__all__ = ["MCSE_TARGET", "SampledPosterior", "fit_sampled"]
+__all__ = ["fit_sampled"]

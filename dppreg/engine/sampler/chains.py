@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dppreg.engine.models import Models
 from dppreg.engine.sampler.layout import Density, Record, Tuning, new_walker
-from dppreg.engine.sampler.models import Models
 from dppreg.engine.sampler.sweeps import run
 from dppreg.engine.sampler.target import Targets
 from dppreg.engine.tasks import Runner

@@ -1,12 +1,10 @@
 """When a run is long enough."""
 
-#: A run has converged when no inclusion probability has a larger standard error.
-MCSE_TARGET = 0.01
+from dppreg.engine.diagnostics import MCSE_TARGET
+
 #: A run goes on to this error for as long as that is cheap.
 MCSE_AIM = 0.003
 CHEAP_SECONDS = 6.0
-#: Nor may any R-hat be larger than this.
-RHAT_TARGET = 1.05
 
 
 def growth(error: float, spent: float, budget: float) -> float:

@@ -9,16 +9,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dppreg.engine.degenerate import unless_beaten
 from dppreg.engine.hyper import Fitted, Hyper
 from dppreg.engine.optimise import Maximum
 from dppreg.engine.sampler.chains import Bench, Chains
 from dppreg.engine.sampler.effort import growth
-from dppreg.engine.sampler.models import Models
-from dppreg.engine.sampler.sample import GROUPS, Sample
-from dppreg.engine.sampler.search import Search
-from dppreg.engine.sampler.surface import Surface, as_points, maximise, number, shape_of
+from dppreg.engine.sampler.sample import GROUPS
+from dppreg.engine.sampler.search import Ascent
+from dppreg.engine.sampler.surface import Surface, shape_of
 from dppreg.priors.kernels import JUST_ABOVE_ZERO
-from dppreg.priors.normaliser import log_w_range
+from dppreg.priors.sizes import log_w_range
 from dppreg.support.types import Floats
 
 #: Nominal seconds for this stage.
@@ -27,11 +27,10 @@ ESTIMATE_BUDGET = 20.0
 _SHARE = 0.7
 _MOST_MODELS = 24_000
 _MOST_MOVES = 10
-#: A smaller gain in log evidence over the smallest model cannot be told from none.
-_NO_GAIN = 2e-3
+#: About how far the log evidence may be out.
+_ERROR = 2e-3
 #: Log evidences this close are equal, and the bound or the smaller shape is taken.
 _LEVEL = 1e-6
-_VANISHED_G = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,12 +43,12 @@ class Estimate:
     chains: Chains
 
 
-def estimate(bench: Bench, request: Hyper, steps: int) -> Estimate:
-    """Maximise the evidence over what `request` leaves free.
+def estimate(bench: Bench, wanted: Hyper, steps: int) -> Estimate:
+    """Maximise the evidence over what `wanted` leaves free.
 
     The budget is raised, if need be, to what `steps` steps of a chain would cost.
     """
-    search = Search(bench, request)
+    search = Ascent(bench, wanted)
     hyper = search.run()
     step_seconds = search.chains.sweep_seconds / GROUPS / search.chains.tuning.length
     budget = max(ESTIMATE_BUDGET, steps * step_seconds)
@@ -58,8 +57,8 @@ def estimate(bench: Bench, request: Hyper, steps: int) -> Estimate:
     search.lengthen(length, _MOST_MODELS)
     while True:
         surface = search.surface
-        hyper, best, bracketed = _fit(surface, request)
-        nearest = surface.within_reach(request, hyper)
+        hyper, best, bracketed = _fit(surface, wanted)
+        nearest = surface.within_reach(wanted, hyper)
         may_move = moves < _MOST_MOVES and bench.spent - since < budget / 2
         settled = bracketed and surface.judge(nearest)[1] > 0.6
         if may_move and not settled:
@@ -67,7 +66,7 @@ def estimate(bench: Bench, request: Hyper, steps: int) -> Estimate:
             search.visit(nearest)
             search.lengthen(length, _MOST_MODELS)
             continue
-        errors = latest = _jackknife(surface, request, hyper)
+        errors = latest = _jackknife(surface, wanted, hyper)
         if before is not None:
             # Eight groups give a rough error, and a lucky one must not end the run.
             errors = np.sqrt((latest**2 + np.minimum(before, 3 * latest) ** 2) / 2)
@@ -81,33 +80,14 @@ def estimate(bench: Bench, request: Hyper, steps: int) -> Estimate:
         # The maximum is still moving, so it may be out by its last move again.
         moved = surface.inclusion(hyper, None) - surface.inclusion(surface.hyper, None)
         errors = np.hypot(errors, moved)
-    if request.shape is None and _is_full(surface, best):
-        hyper, best = _full_at_zero(surface, request, hyper)
+    if wanted.shape is None and _is_full(surface, best):
+        hyper, best = _full_at_zero(surface, wanted, hyper)
     log_a = search.normaliser.log_a(hyper)
-    if request.g is None or request.w is None:
-        alone, least = fit_smallest(bench, request)
-        gain = np.inf
-        if request.w is None and search.offset is not None:
-            gain = best.log_evidence + search.offset - least
-        if gain < _NO_GAIN or (request.g is None and number(hyper.g) < _VANISHED_G):
-            return Estimate(alone, log_a, 0 * errors, search.chains)
-    return Estimate(Fitted(hyper, best.at_limit), log_a, errors, search.chains)
-
-
-def fit_smallest(bench: Bench, request: Hyper) -> tuple[Fitted, float]:
-    """The hyperparameters and the log evidence if only the smallest model counts."""
-    always = bench.targets.problem.space.always
-    log_c = np.append(np.full(len(always), -np.inf), 0.0)
-    sample = Sample(bench, Models.of([always]), np.ones((1, 1)), 0.0, log_c, None)
-    g, sigma2 = 1.0 if request.g is None else request.g, request.sigma2 or 0.01
-    start = Hyper(g, 1.0, request.shape or 0.0, sigma2)
-    points = as_points(sample, np.zeros(1))
-    hyper, best = maximise(sample, replace(request, w=1.0), start, points, log_c)
-    hyper = replace(hyper, w=request.w or 0.0)
-    if request.g is None and (not always or number(hyper.g) < _VANISHED_G):
-        hyper = replace(hyper, g=0.0)
-    unidentified = request.g is None or request.w is None
-    return Fitted(hyper, best.at_limit, unidentified), best.log_evidence
+    known = wanted.w is None and search.offset is not None
+    log_evidence = best.log_evidence + (search.offset or 0.0) if known else np.nan
+    found = Fitted(hyper, best.at_limit)
+    fitted = unless_beaten(bench.targets.problem, wanted, found, log_evidence, _ERROR)
+    return Estimate(fitted, log_a, errors, search.chains)
 
 
 def _is_full(surface: Surface, best: Maximum) -> bool:
@@ -118,10 +98,10 @@ def _is_full(surface: Surface, best: Maximum) -> bool:
 
 
 def _full_at_zero(
-    surface: Surface, request: Hyper, hyper: Hyper
+    surface: Surface, wanted: Hyper, hyper: Hyper
 ) -> tuple[Hyper, Maximum]:
     """The same maximum with a shape of zero, which is how a tie is reported."""
-    best = surface.maximise(request, hyper)[1]
+    best = surface.maximise(wanted, hyper)[1]
     high = log_w_range(surface.normaliser.log_c(0.0))[1]
     margin = best.x[1] - log_w_range(surface.normaliser.log_c(shape_of(hyper)))[1]
     return replace(hyper, shape=0.0, w=float(np.exp(high + margin))), best
@@ -146,18 +126,18 @@ def _bracket(surface: Surface, shape: float) -> tuple[float, float]:
     return float(left), float(right)
 
 
-def _fit(surface: Surface, request: Hyper) -> tuple[Hyper, Maximum, bool]:
+def _fit(surface: Surface, wanted: Hyper) -> tuple[Hyper, Maximum, bool]:
     """The sample's maximum, and whether the shapes that were tried enclose it."""
     here = shape_of(surface.hyper)
-    found = {here: surface.maximise(request, surface.hyper)}
-    if request.shape is not None or _is_full(surface, found[here][1]):
+    found = {here: surface.maximise(wanted, surface.hyper)}
+    if wanted.shape is not None or _is_full(surface, found[here][1]):
         return *found[here], True
 
     def loss(shape: float) -> float:
         shape = float(shape)
         if shape not in found:
-            start = surface.at_shape(request, surface.hyper, shape)
-            found[shape] = surface.maximise(request, start)
+            start = surface.at_shape(wanted, surface.hyper, shape)
+            found[shape] = surface.maximise(wanted, start)
         return -found[shape][1].log_evidence
 
     from scipy.optimize import minimize_scalar
@@ -171,17 +151,17 @@ def _fit(surface: Surface, request: Hyper) -> tuple[Hyper, Maximum, bool]:
     return *found[shape], left < shape < right or shape in bounds
 
 
-def _jackknife(surface: Surface, request: Hyper, hyper: Hyper) -> Floats:
+def _jackknife(surface: Surface, wanted: Hyper, hyper: Hyper) -> Floats:
     shapes = [shape := shape_of(hyper)]
-    if request.shape is None:
+    if wanted.shape is None:
         left, right = _bracket(surface, shape)
         low, high = (left + shape) / 2, (shape + right) / 2
         shapes = [low, shape if low < shape < high else (low + high) / 2, high]
-    centre = surface.within_reach(request, hyper)
-    starts = [surface.at_shape(request, centre, s) for s in shapes]
+    centre = surface.within_reach(wanted, hyper)
+    starts = [surface.at_shape(wanted, centre, s) for s in shapes]
     replicates = []
     for group in range(GROUPS):
-        fits = [surface.maximise(request, start, group) for start in starts]
+        fits = [surface.maximise(wanted, start, group) for start in starts]
         mix = _vertex(shapes, [best.log_evidence for _, best in fits])
         replicates.append(mix @ [surface.inclusion(fit, group) for fit, _ in fits])
     return np.sqrt((GROUPS - 1) * np.var(replicates, axis=0))

@@ -4,27 +4,27 @@ from dataclasses import replace
 
 import numpy as np
 
-from dppreg.engine.exact import NoModelError
-from dppreg.engine.hyper import Fitted, Hyper
-from dppreg.engine.posterior import Sampling
-from dppreg.engine.problem import DEPENDENT, Problem
-from dppreg.engine.sampler.chains import Bench, Chains, Trace
-from dppreg.engine.sampler.diagnostics import (
-    effective_sizes,
+from dppreg.engine.degenerate import smallest_alone
+from dppreg.engine.diagnostics import (
+    LEAST_SWEEPS,
+    RHAT_TARGET,
+    Precision,
     split_rhat,
     standard_errors,
 )
-from dppreg.engine.sampler.effort import MCSE_TARGET, RHAT_TARGET, growth
+from dppreg.engine.hyper import Fitted, Hyper
+from dppreg.engine.models import Models
+from dppreg.engine.problem import Problem
+from dppreg.engine.sampled import SampledPosterior, certain, pack
+from dppreg.engine.sampler.chains import Bench, Chains, Trace
+from dppreg.engine.sampler.effort import growth
 from dppreg.engine.sampler.estimate import (
     ESTIMATE_BUDGET,
     Estimate,
     estimate,
-    fit_smallest,
 )
 from dppreg.engine.sampler.layout import Density
 from dppreg.engine.sampler.leaders import leaders
-from dppreg.engine.sampler.models import Models
-from dppreg.engine.sampler.posterior import SampledPosterior, pack
 from dppreg.engine.sampler.prior import Normaliser
 from dppreg.engine.sampler.sample import Sample
 from dppreg.engine.sampler.search import SEARCH_BUDGET
@@ -37,21 +37,19 @@ from dppreg.support.types import Floats
 #: Nominal seconds for the final run, when its length is not given.
 RUN_BUDGET = 60.0
 DEFAULT_CHAINS = 4
-#: Shorter chains cannot show that they have converged.
-_LEAST_SWEEPS = 64
 _MOST_DRAWS = 20_000
 
 
 def fit_sampled(
     problem: Problem,
-    request: Hyper,
+    wanted: Hyper,
     runner: Runner,
     *,
     chains: int | None,
     steps: int | None,
     random_state: int | np.random.Generator | None,
 ) -> SampledPosterior:
-    """Estimate what `request` leaves free, and sample the posterior over models.
+    """Estimate what `wanted` leaves free, and sample the posterior over models.
 
     Parameters
     ----------
@@ -63,21 +61,21 @@ def fit_sampled(
     """
     count = chains or DEFAULT_CHAINS
     bench = Bench(Targets(problem), runner, np.random.default_rng(random_state))
-    if _only_smallest(bench, request):
-        return _certain(problem, fit_smallest(bench, request)[0], count)
-    normaliser = Normaliser(bench, request)
-    searched = bool(request.free) or normaliser.is_sampled
+    if _only_smallest(bench, wanted):
+        return certain(problem, smallest_alone(problem, wanted)[0], count)
+    normaliser = Normaliser(bench, wanted)
+    searched = bool(wanted.free) or normaliser.is_sampled
     with runner.watch(RUN_BUDGET + searched * (SEARCH_BUDGET + ESTIMATE_BUDGET)):
         if searched:
-            found = estimate(bench, request, count * (steps or 0))
+            found = estimate(bench, wanted, count * (steps or 0))
         else:
             errors, start = (
                 np.zeros(problem.space.n_terms),
-                scattered(bench, count, request),
+                scattered(bench, count, wanted),
             )
-            found = Estimate(Fitted(request), normaliser.log_a(request), errors, start)
+            found = Estimate(Fitted(wanted), normaliser.log_a(wanted), errors, start)
         if found.fitted.unidentified:
-            return _certain(problem, found.fitted, count)
+            return certain(problem, found.fitted, count)
         hyper = found.fitted.hyper
         walkers = replace(
             found.chains,
@@ -94,17 +92,15 @@ def fit_sampled(
         return _summarise(bench, found, trace, steps)
 
 
-def _only_smallest(bench: Bench, request: Hyper) -> bool:
+def _only_smallest(bench: Bench, wanted: Hyper) -> bool:
     """Whether no other model has any probability; an error if it has none itself."""
     space = bench.targets.problem.space
-    smallest = Models.of([space.always])
-    if not bench.targets.factor_data(smallest)[0][0] > DEPENDENT:
-        raise NoModelError
+    smallest_alone(bench.targets.problem, wanted)
     can_grow = any(
         not space.parents[term] and space.widths[term] <= space.spare_columns
         for term in space.optional
     )
-    return request.w == 0 or not (can_grow and space.spare_terms)
+    return wanted.w == 0 or not (can_grow and space.spare_terms)
 
 
 def _batches(chains: Chains) -> int:
@@ -113,7 +109,7 @@ def _batches(chains: Chains) -> int:
 
 
 def _run_for(chains: Chains, density: Density, steps: int) -> Trace:
-    length = max(1, min(chains.tuning.length, steps // _LEAST_SWEEPS))
+    length = max(1, min(chains.tuning.length, steps // LEAST_SWEEPS))
     sweeps, rest = divmod(steps, length)
     chains.tuning = chains.tuning._replace(length=length + rest)
     trace = chains.start(density, 1, _batches(chains))
@@ -123,7 +119,7 @@ def _run_for(chains: Chains, density: Density, steps: int) -> Trace:
 
 
 def _run_until_precise(chains: Chains, density: Density, inherited: Floats) -> Trace:
-    least = max(_LEAST_SWEEPS, 4 * chains.sweeps_to_see_all)
+    least = max(LEAST_SWEEPS, 4 * chains.sweeps_to_see_all)
     trace = chains.start(
         density, chains.sweeps_in(0.5, least, max(least, 8192)), _batches(chains)
     )
@@ -144,18 +140,11 @@ def _summarise(
     bench: Bench, found: Estimate, trace: Trace, steps: int
 ) -> SampledPosterior:
     problem, hyper = bench.targets.problem, found.fitted.hyper
-    space, count = problem.space, len(trace.chances)
+    space = problem.space
     inclusion = np.minimum(trace.inclusion, 1)
     inclusion[list(space.always)] = 1
     batches = trace.chances, trace.batch_length, trace.sweeps
-    own, rhat = standard_errors(*batches), split_rhat(*batches)
-    # A model that no chain has met may well have the weight of one draw.
-    mcse = np.hypot(np.maximum(own, 1 / (count * trace.sweeps)), found.errors)
-    mcse[list(space.always)] = 0
-    converged = mcse.max() <= MCSE_TARGET and rhat.max() <= RHAT_TARGET
-    long_enough = trace.sweeps >= _LEAST_SWEEPS
-    ess = effective_sizes(inclusion, own, count * steps)
-    sampling = Sampling(mcse, ess, rhat, count, steps, bool(converged and long_enough))
+    sampling = Precision.of(*batches, steps, space.always, found.errors)
     sizes = np.concatenate([m.sizes for m in trace.models]) + len(space.always)
     sample = Sample.of(bench, trace, _MOST_DRAWS, shape_of(hyper), found.log_a, hyper)
     best, probs = leaders(sample, inclusion)
@@ -168,20 +157,3 @@ def _summarise(
         "top": pack(Models.of(best), probs),
     }
     return SampledPosterior(problem, found.fitted, state)
-
-
-def _certain(problem: Problem, fitted: Fitted, count: int) -> SampledPosterior:
-    """The posterior in which the smallest model has probability one."""
-    space = problem.space
-    only = Models.of([space.always])
-    zeros = np.zeros(space.n_terms)
-    state = {
-        "inclusion": only.inclusion(np.ones(1), space.n_terms),
-        "size_probs": np.bincount(only.sizes, minlength=space.n_terms + 1) / 1.0,
-        "sampling": vars(
-            Sampling(zeros, zeros + np.nan, zeros + np.nan, count, 0, True)
-        ),
-        "draws": pack(only, np.ones(1)),
-        "top": pack(only, np.ones(1)),
-    }
-    return SampledPosterior(problem, fitted, state)

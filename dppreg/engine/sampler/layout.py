@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dppreg.engine.sampler.tableau import EXTRA_ROWS
+from dppreg.likelihoods.normal import Form
 from dppreg.support import lanes
 from dppreg.support.types import Floats, Ints
 
@@ -15,17 +16,6 @@ SIZE, COLUMNS, BLOCKS, X_ROWS, K_ROWS, SPECIAL, FORCED = range(7)
 #: at the base, and of ending a term above it. Of the drops from a size: those that
 #: heredity forbids.
 STAYED, GREW, BLOCKED = range(3)
-
-
-class Fit(NamedTuple):
-    """A `Likelihood` without its constant."""
-
-    kind: int
-    u: float
-    half_log_u: float
-    rate: float
-    floor: float
-    table: Floats
 
 
 class Density(NamedTuple):
@@ -48,7 +38,7 @@ class Density(NamedTuple):
     y: Floats
     B: Floats
     root_ridge: float
-    fit: Fit
+    fit: Form
     starts: Ints
     parent_ends: Ints
     parents: Ints

@@ -4,12 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from dppreg.engine.models import Models
 from dppreg.engine.posterior import TIE, rank
-from dppreg.engine.problem import DEPENDENT
-from dppreg.engine.sampler.models import Models
 from dppreg.engine.sampler.sample import GROUPS, Sample
-from dppreg.engine.sampler.surface import log_sum
 from dppreg.priors.space import Model
+from dppreg.support.linalg import DEPENDENT, log_sum
 from dppreg.support.types import Floats
 
 MOST_LEADERS = 1000

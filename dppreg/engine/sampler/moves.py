@@ -21,7 +21,6 @@ import math
 
 import numpy as np
 
-from dppreg.engine.problem import DEPENDENT
 from dppreg.engine.sampler import tableau
 from dppreg.engine.sampler.layout import (
     BLOCKED,
@@ -41,6 +40,7 @@ from dppreg.engine.sampler.layout import (
 from dppreg.engine.sampler.scores import exponentiate, log_fit, pick, score_columns
 from dppreg.support.jit import compiled, inlined
 from dppreg.support.lanes import WIDTH, load, store
+from dppreg.support.linalg import DEPENDENT
 from dppreg.support.types import Floats
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)

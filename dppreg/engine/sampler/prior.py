@@ -15,7 +15,9 @@ from dppreg.engine.hyper import Hyper
 from dppreg.engine.sampler.chains import Bench, Chains, Trace
 from dppreg.engine.sampler.layout import BLOCKED, GREW, STAYED
 from dppreg.engine.sampler.sample import GROUPS, Sample
-from dppreg.priors.normaliser import closed_form, log_w_range, size_weights
+from dppreg.priors.hyperprior import Hyperprior
+from dppreg.priors.normaliser import closed_form
+from dppreg.priors.sizes import SizeSums, log_w_range, size_weights
 from dppreg.priors.space import log_binomials
 from dppreg.support.types import Floats
 
@@ -56,7 +58,7 @@ class Normaliser:
     """log c[s] at any shape, from size zero to the largest."""
 
     bench: Bench
-    request: Hyper
+    wanted: Hyper
     _closed: dict[float, Floats | None] = field(default_factory=dict)
     _trace: Trace | None = None
     _sample: Sample | None = None
@@ -67,16 +69,16 @@ class Normaliser:
     @cached_property
     def is_sampled(self) -> bool:
         """Whether the fit depends on a normaliser that has no closed form."""
-        shape, w = self.request.shape, self.request.w
+        shape, w = self.wanted.shape, self.wanted.w
         if shape is None:
             shape = float(self.bench.targets.problem.kernel.grid()[-1])
-        elif w is not None and not isinstance(w, str):
+        elif w is not None and not isinstance(w, Hyperprior):
             return False
         return self._closed_form(shape) is None
 
     def log_a(self, hyper: Hyper, leave_out: int | None = None) -> Floats:
         assert hyper.shape is not None and hyper.w is not None
-        return size_weights(self.log_c(hyper.shape, leave_out), hyper.w)
+        return size_weights(SizeSums(self.log_c(hyper.shape, leave_out)), hyper.w)
 
     def log_c(self, shape: float, leave_out: int | None = None) -> Floats:
         """With a group of draws left out, if there are draws."""
@@ -84,7 +86,7 @@ class Normaliser:
             known = self._closed_form(shape)
             if known is not None:
                 return known
-            if self.request.shape is not None:
+            if self.wanted.shape is not None:
                 # With w and the shape both given it is a constant, and any will do.
                 return self._from_always(np.zeros(len(self._binomial_ratios) + 1))
             self.is_sampled = True

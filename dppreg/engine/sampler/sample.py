@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from dppreg.engine.hyper import Hyper
+from dppreg.engine.models import Models
 from dppreg.engine.sampler.chains import Bench, Trace
-from dppreg.engine.sampler.models import Models
 from dppreg.support.types import Bools, Floats, Ints
 
 #: The draws are cut into this many consecutive groups, for the jackknife.

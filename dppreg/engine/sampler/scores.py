@@ -2,13 +2,12 @@
 
 import math
 
-from dppreg.engine.gprior import PIECE_BITS
-from dppreg.engine.likelihood import JEFFREYS, NORMAL, TABULATED
-from dppreg.engine.problem import DEPENDENT
-from dppreg.engine.sampler.layout import Fit
+from dppreg.likelihoods import normal
+from dppreg.likelihoods.normal import Form
 from dppreg.support import lanes
 from dppreg.support.jit import compiled, inlined
 from dppreg.support.lanes import WIDTH, Lanes, fill, if_above, larger, load, store
+from dppreg.support.linalg import DEPENDENT
 from dppreg.support.types import Floats
 
 #: Squared pivots of the kernel below this count as zero.
@@ -16,28 +15,19 @@ _TINY = 1e-150
 
 
 @inlined
-def _log_fits(fit: Fit, k: int, rss: Lanes) -> Lanes:
-    if fit.kind == TABULATED:
-        rss = larger(if_above(rss, 1.0, 1.0, rss), fit.floor)
-        x = (1.0 / rss - 1.0) * (fit.rate / 2) + 1.0
-        first = min(k, len(fit.table) - 1) * fit.table.shape[1]  # k may be forbidden
-        rows = lanes.piece(x, PIECE_BITS) + first
-        return lanes.polynomial(fit.table, rows, lanes.position(x, PIECE_BITS))
-    q = larger(rss, 0.0) * (1 - fit.u) + fit.u
-    if fit.kind == JEFFREYS:
-        return k * fit.half_log_u - lanes.log(q) * fit.rate
-    return k * fit.half_log_u - q * fit.rate if fit.kind == NORMAL else fill(0.0)
+def _log_fits(fit: Form, k: int, rss: Lanes) -> Lanes:
+    return normal.log_fit(fit, fill(k), larger(rss, 0.0))
 
 
 @compiled
-def log_fit(fit: Fit, k: int, rss: float) -> float:
+def log_fit(fit: Form, k: int, rss: float) -> float:
     """The log likelihood of one model."""
     return lanes.lane(_log_fits(fit, k, fill(rss)), 0)
 
 
 @compiled
 def score_columns(
-    fit: Fit,
+    fit: Form,
     k: int,
     blocks: int,
     data: Floats,

@@ -10,12 +10,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dppreg.engine.hyper import MAX_G, Hyper
+from dppreg.engine.hyper import Hyper
 from dppreg.engine.sampler.chains import Bench, Chains
 from dppreg.engine.sampler.prior import Normaliser, size_moments, w_for_size
 from dppreg.engine.sampler.sample import GROUPS, Sample
 from dppreg.engine.sampler.surface import Surface, bridge, number, shape_of
 from dppreg.engine.sampler.warmup import scattered, settle, warm_up
+from dppreg.likelihoods.gpriors import MAX_G
+from dppreg.likelihoods.normal import Jeffreys
+from dppreg.priors.hyperprior import Hyperprior
+from dppreg.priors.sizes import UniformW
 from dppreg.priors.space import log_binomials
 
 #: Walks start no new step once the fit has spent this many nominal seconds.
@@ -47,12 +51,12 @@ class Peak:
     chains: Chains
 
 
-class Search:
+class Ascent:
     """The chains, and the surface of the sample that they drew last."""
 
-    def __init__(self, bench: Bench, request: Hyper) -> None:
-        self.bench, self.request = bench, request
-        self.normaliser = Normaliser(bench, request)
+    def __init__(self, bench: Bench, wanted: Hyper) -> None:
+        self.bench, self.wanted = bench, wanted
+        self.normaliser = Normaliser(bench, wanted)
         #: What turns our log evidences into true ones, once a sample has shown it.
         self.offset: float | None = None
         self._surface: Surface | None = None
@@ -71,8 +75,8 @@ class Search:
 
     def run(self) -> Hyper:
         """The best maximum that was found; the chains are left near it."""
-        best = self._walk_w(self._climb(self.request))
-        if self.request.shape is None:
+        best = self._walk_w(self._climb(self.wanted))
+        if self.wanted.shape is None:
             grid = self.bench.targets.problem.kernel.grid().tolist()
             best, last = self._walk_shapes(best, best, grid[1:])
             # The other end may have a maximum on another branch in w.
@@ -126,18 +130,18 @@ class Search:
     def _largest(self, hyper: Hyper) -> float:
         """The largest size at which the normaliser matters."""
         size = float(self.chains.held[:, 0].sum(axis=1).max())
-        if self.normaliser.is_sampled and not isinstance(hyper.w, str):
+        if self.normaliser.is_sampled and not isinstance(hyper.w, Hyperprior):
             log_c = self.normaliser.log_c(shape_of(hyper))
             size = max(size, size_moments(log_c, np.log(number(hyper.w)))[0])
         return size
 
     def _first_guess(self) -> Hyper:
         """Start the chains under a prior that is uniform in size, and suit that."""
-        request, targets = self.request, self.bench.targets
+        wanted, targets = self.wanted, self.bench.targets
         data, space = targets.problem.data, targets.problem.space
-        shape = request.shape or 0.0
-        g = float(data.n) if request.g is None else request.g
-        pilot = Hyper(g, "uniform", shape, request.sigma2 or "jeffreys")
+        shape = wanted.shape or 0.0
+        g = float(data.n) if wanted.g is None else wanted.g
+        pilot = Hyper(g, UniformW(), shape, wanted.sigma2 or Jeffreys())
         counts = log_binomials(len(space.optional), space.spare_terms)
         log_a = np.append(np.full(len(space.always), -np.inf), -counts)
         self.chains = scattered(self.bench, GROUPS, replace(pilot, shape=0.0))
@@ -147,11 +151,11 @@ class Search:
         weights = sample.counts.sum(axis=0) / sample.counts.sum()
         k, rss = float(weights @ sample.k), max(float(weights @ sample.rss), 1 / MAX_G)
         noise = rss / max(data.dof - k, 1)
-        if request.sigma2 is not None and not isinstance(request.sigma2, str):
-            noise = request.sigma2
-        if request.g is None:
+        if wanted.sigma2 is not None and not isinstance(wanted.sigma2, Hyperprior):
+            noise = wanted.sigma2
+        if wanted.g is None:
             g = min(max((1 - rss) / max(k, 1) / noise - 1, 1.0), MAX_G)
-        w, sigma2 = request.w, request.sigma2
+        w, sigma2 = wanted.w, wanted.sigma2
         if sigma2 is None:
             sigma2 = (rss + (1 - rss) / (1 + number(g))) / data.n
         if w is None:
@@ -160,19 +164,19 @@ class Search:
             w = w_for_size(self.normaliser.log_c(shape), size)
         return Hyper(g, w, shape, sigma2)
 
-    def _climb(self, request: Hyper) -> Peak:
-        """Maximise over g, w and sigma2, as far as `request` frees them."""
+    def _climb(self, wanted: Hyper) -> Peak:
+        """Maximise over g, w and sigma2, as far as `wanted` frees them."""
         for stage in range(30):
             surface = self.surface
-            goal, _ = surface.maximise(request, surface.hyper)
-            goal = surface.within_reach(request, goal)
+            goal, _ = surface.maximise(wanted, surface.hyper)
+            goal = surface.within_reach(wanted, goal)
             value, share = surface.judge(goal)
             if share >= _TRUSTED:
                 break
             for _ in range(8):
                 if share >= _OVERLAP:
                     break
-                goal = surface.towards(request, goal, 0.6)
+                goal = surface.towards(wanted, goal, 0.6)
                 value, share = surface.judge(goal)
             if stage > 3 and self.bench.spent > SEARCH_BUDGET:
                 break
@@ -193,7 +197,7 @@ class Search:
             self._return_to(peak)
             self.visit(peak.hyper)
             self.lengthen(4, 3 * _MOST_MODELS)
-            again.append(self._climb(self.request))
+            again.append(self._climb(self.wanted))
         return max(again, key=lambda peak: peak.log_evidence)
 
     def _return_to(self, peak: Peak) -> None:
@@ -207,7 +211,7 @@ class Search:
 
     def _walk_w(self, start: Peak) -> Peak:
         """The best maximum at this shape, from a walk to each end of w."""
-        if self.request.w is not None:
+        if self.wanted.w is not None:
             return start
         best, shape = start, shape_of(start.hyper)
         for direction in (-1, 1):
@@ -221,12 +225,12 @@ class Search:
                 if direction * (np.log(w) - log_w) < 0.2 / max(spread, 1):
                     break
                 self.visit(replace(peak.hyper, w=w))
-                peak = self._climb(replace(self.request, w=w))
+                peak = self._climb(replace(self.wanted, w=w))
                 best = _higher(best, peak)
         if best is start:
             return start
         self._return_to(best)
-        return self._climb(self.request)
+        return self._climb(self.wanted)
 
     def _walk_shapes(
         self, peak: Peak, best: Peak, shapes: list[float]
@@ -244,11 +248,11 @@ class Search:
                 # No short step helps where the prior jumps, so in the end we leap.
                 shorter = [(here + shape) / 2, (3 * here + shape) / 4]
                 for step in [shape, *shorter] if stops < _MOST_STOPS else [shape]:
-                    hyper = self.surface.at_shape(self.request, peak.hyper, step)
+                    hyper = self.surface.at_shape(self.wanted, peak.hyper, step)
                     if self.surface.judge(hyper)[1] >= _OVERLAP:
                         break
                 self.visit(hyper)
-                peak = self._climb(self.request)
+                peak = self._climb(self.wanted)
                 best = _higher(best, peak)
         return best, peak
 

@@ -9,12 +9,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dppreg.engine.gprior import GPrior
 from dppreg.engine.hyper import Hyper
-from dppreg.engine.optimise import Maximum, Objective, Points
+from dppreg.engine.optimise import Maximum, Node, Objective, Points
 from dppreg.engine.sampler.prior import Normaliser, size_moments, w_for_size
 from dppreg.engine.sampler.sample import Sample
-from dppreg.support import lanes
+from dppreg.priors.sizes import SizeSums
+from dppreg.support.linalg import log_sum
 from dppreg.support.types import Floats
 
 #: The optimiser's coordinates are the logs of these.
@@ -25,20 +25,14 @@ _LEAST_G = 0.02
 _SECONDS_A_MODEL = 1e-7
 
 
-def log_sum(logs: Floats) -> float:
-    top = max(float(logs.max()), -1e300)
-    with np.errstate(divide="ignore"):
-        return top + float(np.log(np.exp(logs - top).sum()))
-
-
 def shape_of(hyper: Hyper) -> float:
     assert hyper.shape is not None
     return hyper.shape
 
 
-def number(value: float | str | None) -> float:
+def number(value: object) -> float:
     """A hyperparameter that is known to be neither free nor integrated."""
-    assert value is not None and not isinstance(value, str)
+    assert isinstance(value, float)
     return value
 
 
@@ -71,68 +65,48 @@ class Surface:
         n_terms = self.sample.bench.targets.problem.space.n_terms
         return self.sample.models.inclusion(np.exp(logs - log_sum(logs)), n_terms)
 
-    def at_shape(self, request: Hyper, hyper: Hyper, shape: float) -> Hyper:
+    def at_shape(self, wanted: Hyper, hyper: Hyper, shape: float) -> Hyper:
         """Change the shape, and a free w with it so that the prior mean size stays."""
-        if request.w is None and shape != hyper.shape:
+        if wanted.w is None and shape != hyper.shape:
             log_c = self.normaliser.log_c(shape_of(hyper))
             size = size_moments(log_c, np.log(number(hyper.w)))[0]
             hyper = replace(hyper, w=w_for_size(self.normaliser.log_c(shape), size))
         return replace(hyper, shape=shape)
 
     def maximise(
-        self, request: Hyper, start: Hyper, leave_out: int | None = None
+        self, wanted: Hyper, start: Hyper, leave_out: int | None = None
     ) -> tuple[Hyper, Maximum]:
         """The nearest maximum in what is free of g, w and sigma2, at start's shape."""
         sample, shape = self.sample, shape_of(start)
         logs = sample.log_weights(leave_out) - sample.logs + sample.log_dets(shape)
-        points = as_points(sample, logs + self.log_total)
+        points = Points.of(
+            sample.models.sizes, sample.k, sample.rss, logs + self.log_total
+        )
         sample.bench.spent += _SECONDS_A_MODEL * len(logs)
-        log_c = self.normaliser.log_c(shape, leave_out)
-        return maximise(sample, request, start, points, log_c)
+        node = Node(points, SizeSums(self.normaliser.log_c(shape, leave_out)))
+        objective = Objective(
+            sample.bench.targets.problem, replace(wanted, shape=shape)
+        )
+        best = objective.maximise([node], objective.start_at(start))
+        return best.hyper, best
 
-    def within_reach(self, request: Hyper, hyper: Hyper) -> Hyper:
+    def within_reach(self, wanted: Hyper, hyper: Hyper) -> Hyper:
         """The nearest hyperparameters from which a sample can find its way back."""
-        if request.g is None:
+        if wanted.g is None:
             hyper = replace(hyper, g=max(number(hyper.g), _LEAST_G))
-        if request.w is None:
+        if wanted.w is None:
             log_c = self.normaliser.log_c(shape_of(hyper))
             low, high = w_for_size(log_c, 0), w_for_size(log_c, np.inf)
             hyper = replace(hyper, w=min(max(number(hyper.w), low), high))
         return hyper
 
-    def towards(self, request: Hyper, goal: Hyper, fraction: float) -> Hyper:
+    def towards(self, wanted: Hyper, goal: Hyper, fraction: float) -> Hyper:
         """Part of the way from the sample's g, w and sigma2 to the goal's."""
         values = {}
-        for name in set(_NAMES) & set(request.free):
+        for name in set(_NAMES) & set(wanted.free):
             old, new = getattr(self.hyper, name), getattr(goal, name)
             values[name] = old * (new / old) ** fraction
         return replace(goal, **values)
-
-
-def as_points(sample: Sample, log_weights: Floats) -> Points:
-    return Points(
-        size=lanes.padded(sample.models.sizes, 0.0),
-        k=lanes.padded(sample.k, 0.0),
-        rss=lanes.padded(np.minimum(sample.rss, 1), 1.0),
-        log_weight=lanes.padded(log_weights, -np.inf),
-        sign=lanes.padded(np.ones(len(log_weights)), 1.0),
-    )
-
-
-def maximise(
-    sample: Sample, request: Hyper, start: Hyper, points: Points, log_c: Floats
-) -> tuple[Hyper, Maximum]:
-    """Climb from `start` on these points."""
-    targets = sample.bench.targets
-    g, data = targets.likelihood(start).g, targets.problem.data
-    objective = Objective(
-        request, data.n, data.dof, g if isinstance(g, GPrior) else None
-    )
-    free = [name for name in _NAMES if name in request.free]
-    x = [np.log(getattr(start, name)) if name in free else 0.0 for name in _NAMES]
-    best = objective.maximise(points, log_c, np.array([x]))
-    found = dict(zip(_NAMES, np.exp(best.x).tolist(), strict=True))
-    return replace(start, **{name: found[name] for name in free}), best
 
 
 def bridge(old: Surface, new: Sample) -> float:

@@ -5,14 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from dppreg.engine.gprior import ORDER, GPrior
 from dppreg.engine.hyper import Hyper
-from dppreg.engine.likelihood import FLAT, Likelihood, g_prior
-from dppreg.engine.problem import Problem, triangle
-from dppreg.engine.sampler.layout import Density, Fit
-from dppreg.engine.sampler.models import Models
+from dppreg.engine.models import Models
+from dppreg.engine.problem import Problem
+from dppreg.engine.sampler.layout import Density
 from dppreg.engine.sampler.tableau import factor_models
+from dppreg.likelihoods.gpriors import GPrior
+from dppreg.likelihoods.normal import FLAT, Normal
 from dppreg.support import lanes
+from dppreg.support.linalg import triangle
 from dppreg.support.types import Floats, Ints
 
 #: With more columns than this, a sweep sees only some of the terms.
@@ -26,7 +27,7 @@ class Targets:
     """The densities of one problem, and their parts for given models."""
 
     problem: Problem
-    _g_priors: dict[str, GPrior] = field(default_factory=dict)
+    _integrated: dict[GPrior, Normal] = field(default_factory=dict)
 
     @property
     def all_terms(self) -> bool:
@@ -43,7 +44,7 @@ class Targets:
             y=np.empty(0),
             B=no_rows,
             root_ridge=0.0,
-            fit=Fit(FLAT, 1.0, 0.0, 0.0, 1.0, np.empty((0, 0, ORDER))),
+            fit=FLAT,
             starts=space.starts.astype(np.int64),
             parent_ends=np.cumsum([0, *map(len, space.parents)], dtype=np.int64),
             parents=np.array(parents, dtype=np.int64),
@@ -65,15 +66,11 @@ class Targets:
     def y(self) -> Floats:
         return np.array(self.problem.data.y)
 
-    def likelihood(self, hyper: Hyper) -> Likelihood:
-        """As `likelihood_at`, but a named g is tabulated only once."""
-        assert hyper.g is not None and hyper.sigma2 is not None
-        data = self.problem.data
-        if isinstance(hyper.g, str) and hyper.g not in self._g_priors:
-            self._g_priors[hyper.g] = g_prior(self.problem, hyper.g)
-        g = self._g_priors[hyper.g] if isinstance(hyper.g, str) else hyper.g
-        sigma2 = None if isinstance(hyper.sigma2, str) else hyper.sigma2
-        return Likelihood(data.n, data.dof, g, sigma2)
+    def likelihood(self, hyper: Hyper) -> Normal:
+        """A prior on g is tabulated only once."""
+        if not isinstance(hyper.g, GPrior):
+            return self.problem.likelihood(hyper)
+        return self._integrated.setdefault(hyper.g, self.problem.likelihood(hyper))
 
     def prior(self, shape: float, log_a: Floats) -> Density:
         """The density a[size] det(K_model); `log_a` counts the terms of `always`."""
@@ -100,16 +97,8 @@ class Targets:
     def posterior(self, hyper: Hyper, log_a: Floats) -> Density:
         """That prior times the likelihood."""
         assert hyper.shape is not None
-        like = self.likelihood(hyper)
-        fit = self.flat.fit._replace(
-            kind=like.kind,
-            u=float(like.u),
-            half_log_u=float(np.log(like.u) / 2),
-            rate=float(like.rate),
-        )
-        if isinstance(like.g, GPrior):
-            table = np.ascontiguousarray(like.g.log_bayes_factors)
-            fit = fit._replace(floor=float(like.g.floor), table=table)
+        bounds = self.problem.space.most_columns, self.problem.data.least_rss
+        fit = self.likelihood(hyper).form(*bounds)
         return self.prior(hyper.shape, log_a)._replace(X=self.X, y=self.y, fit=fit)
 
     def log_dets(self, models: Models, shape: float) -> Floats:

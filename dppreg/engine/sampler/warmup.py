@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from dppreg.engine.diagnostics import split_rhat
 from dppreg.engine.hyper import Hyper
 from dppreg.engine.sampler.chains import Bench, Chains, Trace
-from dppreg.engine.sampler.diagnostics import split_rhat
 from dppreg.engine.sampler.layout import Density
 from dppreg.support.types import Floats
 

@@ -1,11 +1,60 @@
 """Monte Carlo error, effective sample size and R-hat, from sums over batches."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import numpy as np
 
 from dppreg.support.types import Floats
 
 #: Terms to one pass, so that thousands of them need little memory.
 _CHUNK = 512
+#: A run has converged when no inclusion probability has a larger standard error or
+#: R-hat. Chains with fewer draws cannot show that they have.
+MCSE_TARGET = 0.01
+RHAT_TARGET = 1.05
+LEAST_SWEEPS = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Precision:
+    """How precise a sampled posterior is. The arrays are by term."""
+
+    mcse: Floats
+    ess: Floats
+    rhat: Floats
+    chains: int
+    steps: int
+    converged: bool
+
+    @classmethod
+    def of(
+        cls,
+        sums: Floats,
+        length: int,
+        sweeps: int,
+        steps: int,
+        always: Sequence[int],
+        inherited: Floats | float = 0.0,
+    ) -> "Precision":
+        """From sums by chain, batch and term, over batches of `length` sweeps.
+
+        `inherited` is the error that estimated hyperparameters pass on.
+        """
+        chains = len(sums)
+        own, rhat = (
+            standard_errors(sums, length, sweeps),
+            split_rhat(sums, length, sweeps),
+        )
+        # A model that no chain has met may well have the weight of one draw.
+        mcse = np.hypot(np.maximum(own, 1 / (chains * sweeps)), inherited)
+        mcse[list(always)] = 0
+        inclusion = np.minimum(sums.sum(axis=(0, 1)) / (chains * sweeps), 1)
+        ess = effective_sizes(inclusion, own, chains * steps)
+        small = mcse.max() <= MCSE_TARGET and rhat.max() <= RHAT_TARGET
+        return cls(
+            mcse, ess, rhat, chains, steps, bool(small and sweeps >= LEAST_SWEEPS)
+        )
 
 
 def _batches(sums: Floats, length: int, sweeps: int) -> tuple[Floats, Floats]:

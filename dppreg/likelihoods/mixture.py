@@ -1,22 +1,19 @@
-"""The posterior of the coefficients over a list of weighted models."""
+"""The posterior of a normal model's standardised slopes over a list of weighted models."""
 
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
-from dppreg.engine.gprior import GPrior
-from dppreg.engine.likelihood import Likelihood
-from dppreg.engine.problem import Problem
-from dppreg.engine.quantiles import Components, mixture_quantiles
+from dppreg.likelihoods.quantiles import Components, mixture_quantiles
+from dppreg.likelihoods.squares import BATCH, least_squares
 from dppreg.priors.space import Model
 from dppreg.support.types import Floats, Ints
 
-#: The most numbers that one step of a batched computation holds.
-_BATCH = 2_000_000
+if TYPE_CHECKING:
+    from dppreg.likelihoods.normal import Normal
 
 
 class Moments(Protocol):
@@ -55,65 +52,31 @@ class _Group:
         return fit.T, ((x @ self.inverse) ** 2).sum(axis=2).T
 
 
-def least_squares(
-    problem: Problem, models: Sequence[Model]
-) -> Iterator[tuple[list[int], Ints, Floats]]:
-    """Batches of positions in `models`, their columns, and the R of [X_model, y]."""
-    data, space = problem.data, problem.space
-    grouped = any(width > 1 for width in space.widths)
-    columns = [space.columns(model) if grouped else model for model in models]
-    by_k = defaultdict(list)
-    for position, some in enumerate(columns):
-        by_k[len(some)].append(position)
-    both = np.vstack([data.X.T, data.y])
-    for k, positions in by_k.items():
-        step = max(1, _BATCH // ((k + 1) * max(len(data.y), 400)))
-        for start in range(0, len(positions), step):
-            batch = positions[start : start + step]
-            index = np.array([(*columns[i], -1) for i in batch], dtype=np.intp)
-            R = np.zeros((len(batch), k + 1, k + 1))
-            R[:, : len(data.y)] = np.linalg.qr(both[index].transpose(0, 2, 1), mode="r")
-            yield batch, index[:, :-1], R
-
-
-def residual_sums(problem: Problem, models: Sequence[Model]) -> Floats:
-    rss = np.empty(len(models))
-    for batch, _, R in least_squares(problem, models):
-        rss[batch] = R[:, -1, -1] ** 2
-    return rss
-
-
 @dataclass(frozen=True, eq=False)
 class Mixture:
     """A mixture of normal or t distributions, one for each model and node of g."""
 
-    problem: Problem
-    likelihood: Likelihood
+    likelihood: "Normal"
     models: Sequence[Model]
     weights: Floats
 
     @cached_property
     def _groups(self) -> list[_Group]:
-        groups = []
-        g = self.likelihood.g
-        for batch, columns, R in least_squares(self.problem, self.models):
+        groups, likelihood = [], self.likelihood
+        data, space = likelihood.data, likelihood.space
+        for batch, columns, R in least_squares(data, space, self.models):
             inverse = np.linalg.inv(R[:, :-1, :-1])
             slopes = (inverse @ R[:, :-1, -1:])[:, :, 0]
             rss = R[:, -1, -1] ** 2
-            if isinstance(g, GPrior):
-                budget = max(6, 200_000 // len(self.models))
-                u, mass = g.posterior_nodes(columns.shape[1], rss, budget)
-            else:
-                mass = np.ones((len(batch), 1))
-                u = self.likelihood.u * mass
-            scale = self.likelihood.variance_scale(rss[:, None] * (1 - u) + u)
+            budget = max(6, 200_000 // len(self.models))
+            u, mass, scale = likelihood.given_g(columns.shape[1], rss, budget)
             weight = self.weights[batch, None] * mass
             groups.append(_Group(columns, slopes, inverse, weight, 1 - u, scale))
         return groups
 
     @property
     def _width(self) -> int:
-        return self.problem.data.X.shape[1]
+        return self.likelihood.data.X.shape[1]
 
     def _by_column(self, group: _Group, values: Floats) -> Floats:
         sums = np.bincount(group.columns.ravel(), values.ravel(), self._width)
@@ -166,7 +129,7 @@ class Mixture:
 
         Returns a column for each of `probs`.
         """
-        dof = self.likelihood.dof if self.likelihood.sigma2 is None else np.inf
+        dof = self.likelihood.t_dof
         parts = self._slopes if rows is None else self._products(rows, noise)
         found = (mixture_quantiles(part, dof, probs) for part in parts)
         return np.concatenate([np.empty((0, len(probs))), *found])
@@ -203,7 +166,7 @@ class Mixture:
         groups = self._groups
         weight = np.concatenate([group.weight.ravel() for group in groups])
         widest = max(len(weight), *(group.columns.size for group in groups))
-        step = max(1, _BATCH // widest)
+        step = max(1, BATCH // widest)
         extra = np.broadcast_to(noise, len(rows))[:, None, None]
         for start in range(0, len(rows), step):
             some = rows[start : start + step]

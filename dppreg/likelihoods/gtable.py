@@ -1,4 +1,4 @@
-"""Integrals over g, for the hyper-g and Zellner-Siow priors.
+"""The normal likelihood's integrals over a prior on g.
 
 A model enters them only through k and RSS. So they are tabulated once, for each k,
 as piecewise polynomials in x = 1 + (dof / 4) (1 / RSS - 1). The pieces cut each
@@ -10,7 +10,10 @@ from functools import cached_property
 
 import numpy as np
 
-from dppreg.engine.hyper import MAX_G
+from dppreg.likelihoods.gpriors import MAX_G, GPrior
+from dppreg.support import lanes
+from dppreg.support.jit import inlined
+from dppreg.support.lanes import Lanes, if_above, larger
 from dppreg.support.types import Floats, Ints
 
 PIECE_BITS = 4
@@ -20,22 +23,45 @@ NODES = np.cos(np.pi * (np.arange(ORDER) + 0.5) / ORDER) / 2
 TO_COEFFICIENTS = np.linalg.inv(np.vander(NODES, increasing=True)).T
 _GROUP = 12
 _FEW_ROWS = 100
+NO_TABLE: Floats = np.empty((0, 0, ORDER))
+
+
+def rounded_bounds(max_k: int, min_rss: float) -> tuple[int, float]:
+    """The `max_k` and `floor` of a table that will serve other models like these."""
+    floor = 2.0 ** np.floor(np.log2(max(0.99 * min_rss, 1 / MAX_G)))
+    return max_k // _GROUP * _GROUP + _GROUP - 1, max(float(floor), 1 / MAX_G)
+
+
+def look_up(table: Floats, rate: float, floor: float, k: Ints, rss: Floats) -> Floats:
+    """Read one of a `GTable`'s arrays; `rate` is half the degrees of freedom."""
+    fraction, exponent = np.frexp(1 + rate / 2 * (1 / np.clip(rss, floor, 1) - 1))
+    position, piece = np.modf((2 * fraction + exponent - 2) * 2**PIECE_BITS)
+    coefficients = np.moveaxis(table[k, piece.astype(np.intp)], -1, 0)
+    return np.polynomial.polynomial.polyval(position - 0.5, coefficients, tensor=False)
+
+
+@inlined
+def look_up_lanes(
+    table: Floats, rate: float, floor: float, k: Lanes, rss: Lanes
+) -> Lanes:
+    """The same in a kernel, where a k too large and an RSS of NaN stay in range."""
+    x = larger(1.0 + rate / 2 * (1.0 / larger(rss, floor) - 1.0), 1.0)
+    row = if_above(len(table), k, k, 0.0) * table.shape[1] + lanes.piece(x, PIECE_BITS)
+    return lanes.polynomial(table, row, lanes.position(x, PIECE_BITS))
 
 
 @dataclass(frozen=True, eq=False)
-class GPrior:
-    """A named prior on g, for models of up to `max_k` columns and RSS >= `min_rss`."""
+class GTable:
+    """For models of up to `max_k` columns.
 
-    name: str
+    RSS is raised to `floor`: an exact fit would have an infinite Bayes factor.
+    """
+
+    prior: GPrior
     n: int
     dof: int
     max_k: int
-    min_rss: float
-
-    @property
-    def floor(self) -> float:
-        """RSS is raised to this: an exact fit would have an infinite Bayes factor."""
-        return max(0.99 * self.min_rss, 1 / MAX_G)
+    floor: float
 
     @cached_property
     def log_bayes_factors(self) -> Floats:
@@ -50,15 +76,6 @@ class GPrior:
         base = self._log_integrals(0)
         return np.stack(
             [_interpolate(np.exp(self._log_integrals(i) - base)) for i in (1, 2)]
-        )
-
-    def log_bayes_factor(self, k: Ints, rss: Floats) -> Floats:
-        x = 1 + self.dof / 4 * (1 / np.clip(rss, self.floor, 1) - 1)
-        fraction, exponent = np.frexp(x)
-        position, piece = np.modf((2 * fraction + exponent - 2) * 2**PIECE_BITS)
-        coefficients = self.log_bayes_factors[k, piece.astype(np.intp)]
-        return np.polynomial.polynomial.polyval(
-            position - 0.5, np.moveaxis(coefficients, -1, 0), tensor=False
         )
 
     def posterior_nodes(
@@ -96,16 +113,14 @@ class GPrior:
     @cached_property
     def _grid(self) -> tuple[Floats, Floats]:
         """log u and the log prior mass, on a trapezoid rule in log g."""
-        step = min(0.25, 0.9 / np.sqrt(self.max_k + 5))
+        step = min(self.prior.step, 0.9 / np.sqrt(self.max_k + 5))
         high = np.log(self.n / self.floor) + 32
-        if self.name == "hyper-g":
-            log_g = np.arange(-34 - np.log(self.max_k + 1), high, step)
-            density = log_g - 1.5 * np.logaddexp(0, log_g) - np.log(2)
-        else:
-            log_g = np.arange(np.log(self.n / (4 * self.max_k + 200)), high, step)
-            ratio = self.n / 2 * np.exp(-log_g)
-            density = 0.5 * np.log(ratio / np.pi) - ratio
-        return -np.logaddexp(0, log_g), density + np.log(step)
+        log_g = np.arange(-34 - np.log(self.max_k + 1), high, step)
+        log_u, density = -np.logaddexp(0, log_g), self.prior.log_density(log_g, self.n)
+        # The largest model that explains nothing favours the smallest g.
+        worst = density + self.max_k / 2 * log_u
+        first = np.argmax(worst > worst.max() - 50)
+        return log_u[first:], density[first:] + np.log(step)
 
     def _log_fit(self, rss: Floats) -> Floats:
         q = rss[:, None] + (1 - rss[:, None]) * np.exp(self._grid[0])

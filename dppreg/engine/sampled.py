@@ -6,12 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from dppreg.engine.diagnostics import Precision
 from dppreg.engine.hyper import Fitted
-from dppreg.engine.posterior import Draws, Posterior, Sampling
+from dppreg.engine.models import Models
+from dppreg.engine.posterior import Posterior, Shortlist
 from dppreg.engine.problem import Problem
-from dppreg.engine.sampler.models import Models
 from dppreg.engine.tasks import Runner
-from dppreg.priors.normaliser import ClosedForm, closed_form, size_weights
+from dppreg.priors.model import ModelPrior
+from dppreg.priors.normaliser import ClosedForm, closed_form
+from dppreg.priors.sizes import SizeSums, size_weights
 from dppreg.priors.space import Model
 from dppreg.support.types import Floats
 
@@ -24,51 +27,48 @@ class SampledPosterior(Posterior):
     inclusion, size_probs
         As the attributes.
     sampling
-        The fields of `Sampling`.
+        The fields of `Precision`.
     draws, top
         Each a list of models, as `terms` end to end and their `sizes`, with `probs`.
     """
 
-    method = "mcmc"
+    engine = method = "mcmc"
     log_evidence = float("nan")
 
     def __init__(self, problem: Problem, fitted: Fitted, state: dict[str, Any]) -> None:
         self.problem, self.fitted, self._state = problem, fitted, state
         self.inclusion, self.size_probs = state["inclusion"], state["size_probs"]
-        self.sampling = Sampling(**state["sampling"])
+        self.precision = Precision(**state["sampling"])
 
     def top(self, count: int) -> tuple[list[Model], Floats]:
         models, probs = _unpack(self._state["top"])
         return models.take(np.arange(min(count, len(models)))).tuples(), probs[:count]
 
-    def draws(self) -> Draws:
-        return self._draws
-
     @cached_property
-    def _draws(self) -> Draws:
+    def shortlist(self) -> Shortlist:
         models, probs = _unpack(self._state["draws"])
-        return Draws(models.tuples(), probs, 0.0)
+        return Shortlist(models.tuples(), probs, 0.0)
 
     @cached_property
-    def _prior(self) -> ClosedForm | None:
+    def _closed(self) -> ClosedForm | None:
         shape = self.fitted.hyper.shape
         assert shape is not None
         return closed_form(self.problem.space, self.problem.kernel.matrix(shape))
 
     @cached_property
-    def _size_weights(self) -> Floats:
-        space, w = self.problem.space, self.fitted.hyper.w
-        assert w is not None
-        if self._prior is None:
-            return np.full(len(space.always) + space.spare_terms + 1, np.nan)
-        return size_weights(self._prior.log_c(), w)
-
-    def size_weights(self) -> Floats:
-        return self._size_weights
+    def prior(self) -> ModelPrior:
+        space, hyper = self.problem.space, self.fitted.hyper
+        assert hyper.w is not None
+        log_a = np.full(space.largest_size + 1, np.nan)
+        if self._closed is not None:
+            log_a = size_weights(SizeSums(self._closed.log_c()), hyper.w)
+        return ModelPrior(
+            space, self.problem.kernel, np.array([hyper.shape]), log_a[None]
+        )
 
     def prior_inclusion(self) -> Floats:
-        if self._prior is not None:
-            return self._prior.inclusion(self._size_weights)
+        if self._closed is not None:
+            return self._closed.inclusion(self.prior.log_a[0])
         space = self.problem.space
         probs = np.zeros(space.n_terms)
         probs[list(space.always)] = 1
@@ -95,7 +95,7 @@ class SampledPosterior(Posterior):
         np.fill_diagonal(joint, self.inclusion)
         return joint
 
-    def profile(self, requested_free: Sequence[str]) -> tuple[Floats, Floats]:
+    def profile(self, free: Sequence[str]) -> tuple[Floats, Floats]:
         raise ValueError(
             "Sampling does not give the evidence. Fit with method='exact', on fewer "
             "terms or with a small max_size if need be."
@@ -122,3 +122,20 @@ def pack(models: Models, probs: Floats) -> dict[str, Any]:
 
 def _unpack(packed: dict[str, Any]) -> tuple[Models, Floats]:
     return Models.sized(packed["terms"], packed["sizes"]), packed["probs"]
+
+
+def certain(problem: Problem, fitted: Fitted, chains: int) -> SampledPosterior:
+    """The posterior in which the smallest model has probability one."""
+    space = problem.space
+    only = Models.of([space.always])
+    zeros = np.zeros(space.n_terms)
+    state = {
+        "inclusion": only.inclusion(np.ones(1), space.n_terms),
+        "size_probs": np.bincount(only.sizes, minlength=space.n_terms + 1) / 1.0,
+        "sampling": vars(
+            Precision(zeros, zeros + np.nan, zeros + np.nan, chains, 0, True)
+        ),
+        "draws": pack(only, np.ones(1)),
+        "top": pack(only, np.ones(1)),
+    }
+    return SampledPosterior(problem, fitted, state)

@@ -1,0 +1,67 @@
+"""When a maximum of the evidence should not be taken at its word, for every engine."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dppreg.engine.hyper import Fitted, Hyper
+from dppreg.engine.optimise import Node, Objective, Points
+from dppreg.engine.problem import Problem
+from dppreg.likelihoods.squares import ranks_and_rss
+from dppreg.priors.sizes import SizeSums
+
+#: Evidence within this of the smallest model's does not identify hyperparameters.
+NO_GAIN = 1e-6
+#: At a smaller g no slope differs from zero, so that all models are the same.
+_VANISHED_G = float(np.exp(-18))
+
+
+class NoModelError(ValueError):
+    """Every allowed model has linearly dependent columns."""
+
+    def __str__(self) -> str:
+        return (
+            "The terms in `always` are linearly dependent, so every model is; take a "
+            "redundant one out of `always`."
+        )
+
+
+def smallest_alone(problem: Problem, wanted: Hyper) -> tuple[Fitted, float]:
+    """The hyperparameters and the log evidence if only the smallest model counts."""
+    always = problem.space.always
+    k, rss, alive = ranks_and_rss(problem.data, problem.space, [always])
+    if not alive[0]:
+        raise NoModelError
+    points = Points.of(np.array([len(always)]), k, rss, np.zeros(1))
+    node = Node(points, SizeSums(np.append(np.full(len(always), -np.inf), 0.0)))
+    objective = Objective(problem, replace(wanted, w=1.0))
+    best = objective.maximise([node], objective.starts(node))
+    hyper = replace(best.hyper, w=wanted.w or 0.0, shape=wanted.shape or 0.0)
+    if wanted.g is None and (not always or _has_vanished(hyper)):
+        hyper = replace(hyper, g=0.0)
+    unidentified = wanted.g is None or wanted.w is None
+    return Fitted(hyper, best.at_limit, unidentified), best.log_evidence
+
+
+def unless_beaten(
+    problem: Problem,
+    wanted: Hyper,
+    found: Fitted,
+    log_evidence: float,
+    error: float = 0.0,
+) -> Fitted:
+    """`found`, or the smallest model's fit if `found` gains nothing on it.
+
+    `error` is how far `log_evidence` may be out; if it is NaN only g can tell.
+    """
+    if wanted.g is not None and wanted.w is not None:
+        return found
+    alone, least = smallest_alone(problem, wanted)
+    # With w given, the evidence can be below the smallest model's at its maximum.
+    gain = log_evidence - least if wanted.w is None else abs(log_evidence - least)
+    vanished = wanted.g is None and _has_vanished(found.hyper)
+    return alone if gain < NO_GAIN + error or vanished else found
+
+
+def _has_vanished(hyper: Hyper) -> bool:
+    return isinstance(hyper.g, float) and hyper.g < _VANISHED_G

@@ -1,0 +1,105 @@
+"""The plain chain: Metropolis steps between allowed models.
+
+A step proposes to toggle some terms, and the same proposal is as likely to undo it. So
+it is accepted with the ratio of the two models' prior times evidence.
+"""
+
+from collections import Counter
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from dppreg.engine.degenerate import NoModelError
+from dppreg.engine.diagnostics import Precision
+from dppreg.engine.general.prior import normalised_prior
+from dppreg.engine.hyper import Fitted, Hyper
+from dppreg.engine.models import Models
+from dppreg.engine.posterior import rank
+from dppreg.engine.problem import Problem
+from dppreg.engine.sampled import SampledPosterior, pack
+from dppreg.priors.space import Model, ModelSpace
+from dppreg.support.linalg import log_sum
+
+_BATCHES = 64
+_MOST_RANKED = 1000
+
+
+def fit_by_chain(
+    problem: Problem, hyper: Hyper, chains: int, steps: int, rng: np.random.Generator
+) -> SampledPosterior:
+    """Run each chain for `steps` after a warm-up. No hyperparameter may be left free."""
+    space, likelihood = problem.space, problem.likelihood(hyper)
+    prior = normalised_prior(problem, hyper)
+
+    @cache
+    def log_density(model: Model) -> float:
+        if not space.allows(model):
+            return -np.inf
+        return float((prior.log_probs([model]) + likelihood.log_evidences([model]))[0])
+
+    if log_density(space.always) == -np.inf:
+        raise NoModelError
+    warm_up = steps // 4
+    walks = [_walk(space, log_density, warm_up + steps, rng) for _ in range(chains)]
+    walks = [walk[warm_up:] for walk in walks]
+
+    visits = Counter(model for walk in walks for model in walk)
+    seen = Models.of(list(visits))
+    shares = np.array(list(visits.values())) / (chains * steps)
+    best, logs = rank(list(visits), np.array([log_density(m) for m in visits]))
+    # The models that were seen hold all the probability but that of those never seen,
+    # which is about the share of the stays that were a model's only one.
+    stays = Counter(m for w in walks for i, m in enumerate(w) if not i or m != w[i - 1])
+    unseen = sum(visits[m] for m, count in stays.items() if count == 1) / (
+        chains * steps
+    )
+    probs = np.exp(logs - log_sum(logs)) * (1 - unseen if len(best) > 1 else 1)
+    state = {
+        "inclusion": np.minimum(seen.inclusion(shares, space.n_terms), 1),
+        "size_probs": np.bincount(seen.sizes, shares, space.n_terms + 1),
+        "sampling": vars(_precision(space, walks)),
+        "draws": pack(seen, shares),
+        "top": pack(Models.of(best[:_MOST_RANKED]), probs[:_MOST_RANKED]),
+    }
+    return SampledPosterior(problem, Fitted(hyper), state)
+
+
+def _walk(
+    space: ModelSpace,
+    log_density: Callable[[Model], float],
+    steps: int,
+    rng: np.random.Generator,
+) -> list[Model]:
+    model, walk = space.always, []
+    for _ in range(steps):
+        other = tuple(sorted({*model} ^ _toggled(space, model, rng)))
+        if -rng.exponential() < log_density(other) - log_density(model):
+            model = other
+        walk.append(model)
+    return walk
+
+
+def _toggled(space: ModelSpace, model: Model, rng: np.random.Generator) -> set[int]:
+    """A swap of one term for another, or a term with some of those that it needs."""
+    if not space.optional:
+        return set()
+    term = space.optional[rng.integers(len(space.optional))]
+    if rng.random() < 0.5:
+        return {term, *(q for q in space.parents[term] if rng.random() < 0.5)}
+    inside = [t for t in model if t not in space.always]
+    return (
+        {term, inside[rng.integers(len(inside))]}
+        if inside and term not in model
+        else set()
+    )
+
+
+def _precision(space: ModelSpace, walks: list[list[Model]]) -> Precision:
+    steps = len(walks[0])
+    length = -(-steps // _BATCHES)
+    sums = np.zeros((len(walks), _BATCHES, space.n_terms))
+    for chain, walk in zip(sums, walks, strict=True):
+        for step, model in enumerate(walk):
+            chain[step // length, list(model)] += 1
+    return Precision.of(sums, length, steps, steps, space.always)

@@ -1,0 +1,1 @@
+"""Check the options of a fit, choose an engine, and run it."""

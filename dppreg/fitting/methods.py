@@ -1,0 +1,102 @@
+"""Choose an engine for a problem, and run it."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from dppreg.engine.exact import Enumerator, Search, fit_exact
+from dppreg.engine.exact.limits import FIT, refuse_if_endless
+from dppreg.engine.general.chain import fit_by_chain
+from dppreg.engine.general.listed import ListedPosterior
+from dppreg.engine.hyper import Fitted, Hyper
+from dppreg.engine.posterior import Posterior
+from dppreg.engine.problem import Problem
+from dppreg.engine.sampled import certain
+from dppreg.engine.screening import first_entered
+from dppreg.engine.tasks import Runner
+from dppreg.fitting.settings import Method
+from dppreg.priors.normaliser import closed_form
+from dppreg.support import jit
+
+#: method="auto" is exact up to this many nominal seconds of one core. The choice
+#: depends on neither the machine nor n_jobs, so a script gives one answer anywhere.
+_AUTO_SECONDS = 20.0
+#: The general engine lists this many models under method="auto".
+_MOST_LISTED = 2**17
+_INSIST = FIT + "pass max_hours=float('inf')."
+
+
+def fit(problem: Problem, wanted: Hyper, method: Method, runner: Runner) -> Posterior:
+    if method.screen is not None and not wanted.free:
+        raise ValueError(
+            "screen only serves to estimate hyperparameters, and none is left as None."
+        )
+    if obstacle := jit.obstacle():
+        if wanted.free:
+            raise jit.KernelError(
+                f"{obstacle} Meanwhile a slower engine can fit, if every hyperparameter "
+                "is given or integrated out."
+            )
+        return _fit_plainly(problem, wanted, method, runner)
+    enumerator = enumerator_for(problem, wanted, method.screen)
+    seconds = math.inf if method.name == "mcmc" else enumerator.seconds(wanted)
+    if method.name == "exact" or seconds <= _AUTO_SECONDS:
+        refuse_if_endless(problem.space, seconds, runner, _INSIST)
+        with runner.watch(seconds):
+            return fit_exact(problem, wanted, runner, enumerator)
+    return _sample(problem, wanted, enumerator, method, runner)
+
+
+def enumerator_for(problem: Problem, wanted: Hyper, screen: int | None) -> Enumerator:
+    space = searched = problem.space
+    if screen is not None and screen < len(space.optional):
+        searched = space.within(first_entered(problem, screen))
+    return Enumerator(
+        space, problem.kernel, len(problem.data.y), wanted.shape, searched
+    )
+
+
+def _fit_plainly(
+    problem: Problem, hyper: Hyper, method: Method, runner: Runner
+) -> Posterior:
+    count = math.exp(min(problem.space.log_count, 700))
+    if method.name == "exact" or (method.name == "auto" and count <= _MOST_LISTED):
+        refuse_if_endless(problem.space, 1e-4 * count, runner, _INSIST)
+        return ListedPosterior(problem, Fitted(hyper))
+    rng = np.random.default_rng(method.random_state)
+    steps = method.steps or 2000 * len(problem.space.optional)
+    return fit_by_chain(problem, hyper, method.chains or 4, steps, rng)
+
+
+def _sample(
+    problem: Problem,
+    wanted: Hyper,
+    enumerator: Enumerator,
+    method: Method,
+    runner: Runner,
+) -> Posterior:
+    from dppreg.engine.sampler import fit_sampled
+
+    screened = None
+    if enumerator.searched is not problem.space:
+        typical = problem.kernel.matrix(float(enumerator.grid[-1]))
+        if closed_form(problem.space, typical) is None:
+            raise ValueError(
+                "screen with the sampler needs a prior whose normaliser has a closed "
+                "form, which factors, interactions and `always` can prevent; leave "
+                "screen out."
+            )
+        seconds = 25 * enumerator.search_plan.seconds
+        refuse_if_endless(enumerator.searched, seconds, runner, _INSIST)
+        screened = Search(enumerator, problem, wanted, runner).run()
+        if screened.unidentified:
+            return certain(problem, screened, 0)
+        wanted = screened.hyper
+    posterior = fit_sampled(
+        problem, wanted, runner,
+        chains=method.chains, steps=method.steps, random_state=method.random_state,
+    )  # fmt: skip
+    if screened is not None:
+        posterior.fitted = replace(screened, hyper=posterior.fitted.hyper)
+    return posterior

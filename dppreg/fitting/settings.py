@@ -1,0 +1,53 @@
+"""Check the options that say how a fit is to run."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dppreg.engine.tasks import Runner
+from dppreg.support.checks import check_choice, check_count, check_number
+
+
+@dataclass(frozen=True)
+class Method:
+    """How a posterior is to be computed."""
+
+    name: str
+    screen: int | None
+    chains: int | None
+    steps: int | None
+    random_state: Any
+
+
+def check_method(
+    method: Any, screen: Any, chains: Any, steps: Any, random_state: Any
+) -> Method:
+    check_choice("method", method, ("auto", "exact", "mcmc"))
+    if method == "exact" and (chains is not None or steps is not None):
+        raise ValueError(
+            "chains and steps belong to the sampler; method='exact' has none."
+        )
+    if isinstance(random_state, np.random.RandomState):
+        random_state = int(random_state.randint(2**31))
+    elif not (random_state is None or isinstance(random_state, np.random.Generator)):
+        random_state = check_count("random_state", random_state, 0)
+    return Method(
+        method,
+        None if screen is None else check_count("screen", screen, 1),
+        None if chains is None else check_count("chains", chains, 1),
+        None if steps is None else check_count("steps", steps, 1),
+        random_state,
+    )
+
+
+def check_runner(n_jobs: Any, progress: Any, max_hours: Any = 24.0) -> Runner:
+    if not check_number("max_hours", max_hours) > 0:
+        raise ValueError(f"max_hours must be above 0, not {max_hours}.")
+    if n_jobs is not None and not check_count("n_jobs", n_jobs, -(2**31)):
+        raise ValueError(
+            "n_jobs cannot be 0; use None, a number of cores, or -1 for all."
+        )
+    if progress not in (None, True, False):
+        raise TypeError(f"progress must be True, False or None, not {progress!r}.")
+    return Runner(None if n_jobs is None else int(n_jobs), progress, float(max_hours))

@@ -1,0 +1,1 @@
+"""A model's evidence, and the posterior of its coefficients. Start with `base`."""

@@ -1,0 +1,218 @@
+"""The normal likelihood, which depends on a model only through its k and its RSS.
+
+With u = 1 / (1 + g) and Q = RSS + (1 - RSS) u, in units where T = 1, its log is
+
+    (k / 2) log u - Q / (2 sigma^2) + a constant    for a given sigma^2,
+    (k / 2) log u - (dof / 2) log Q                 under Jeffreys' prior,
+
+and under a prior on g it is the second, integrated, and read from a `GTable`.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dppreg.likelihoods import gtable
+from dppreg.likelihoods.base import Coefficients, Likelihood
+from dppreg.likelihoods.gpriors import GPrior
+from dppreg.likelihoods.gtable import NO_TABLE, GTable
+from dppreg.likelihoods.mixture import Mixture
+from dppreg.likelihoods.reduced import Reduced
+from dppreg.likelihoods.squares import ranks_and_rss
+from dppreg.likelihoods.units import NormalCoefficients
+from dppreg.priors.hyperprior import Hyperprior
+from dppreg.priors.space import Model, ModelSpace
+from dppreg.support import lanes
+from dppreg.support.jit import inlined
+from dppreg.support.lanes import Lanes
+from dppreg.support.types import Floats, Ints
+
+
+class VariancePrior(Hyperprior):
+    """A prior on sigma squared."""
+
+
+class Jeffreys(VariancePrior):
+    """The density 1 / sigma^2, with a flat prior on the intercept."""
+
+    name = "jeffreys"
+
+
+class Form(NamedTuple):
+    """The log likelihood less its constant, as `log_fit` reads it."""
+
+    u: float
+    per_column: float
+    #: The factor of log Q if `logged`, and otherwise of Q.
+    rate: float
+    logged: bool
+    #: A `GTable`'s coefficients, which take the place of the formula unless empty.
+    table: Floats
+    floor: float
+
+
+#: No likelihood at all, for sums over the prior.
+FLAT = Form(1.0, 0.0, 0.0, False, NO_TABLE, 0.0)
+
+
+def _formula(log: Any, look_up: Any) -> Callable[[Form, Any, Any], Any]:
+    def log_fit(form: Form, k: Any, rss: Any) -> Any:
+        if len(form.table):
+            return look_up(form.table, form.rate, form.floor, k, rss)
+        q = rss * (1 - form.u) + form.u
+        return k * form.per_column - form.rate * (log(q) if form.logged else q)
+
+    return log_fit
+
+
+#: The one formula, for eight models in a kernel and for any number in NumPy.
+log_fit = inlined(_formula(lanes.log, gtable.look_up_lanes))
+_log_fits = _formula(np.log, gtable.look_up)
+
+
+@inlined
+def form_at(
+    log_g: float, log_sigma2: float, dof: float, logged: bool, no: Floats
+) -> Form:
+    """The form for these values; sigma squared is ignored if `logged`."""
+    g = np.exp(log_g)
+    rate = dof / 2 if logged else np.exp(-log_sigma2) / 2
+    return Form(1 / (1 + g), -np.log1p(g) / 2, rate, logged, no, 0.0)
+
+
+@inlined
+def log_fit_slopes(form: Form, s: float, k: Lanes, rss: Lanes) -> tuple[Lanes, ...]:
+    """Derivatives of `log_fit`, where s is 1 - u with all its digits.
+
+    They are the first and second in log g, the first in log sigma^2 (the second is
+    its negative), and the mixed one.
+    """
+    u, q = form.u, rss * s + form.u
+    gain = (
+        (1.0 - rss)
+        * (u * s)
+        * (form.rate / q if form.logged else lanes.fill(form.rate))
+    )
+    curve = gain * (u - s) - k * (s * u / 2)
+    if form.logged:
+        curve += gain * gain / form.rate
+    return gain - k * (s / 2), curve, q * form.rate, 0.0 - gain
+
+
+@inlined
+def shrinkage(form: Form, tables: Floats, k: Lanes, rss: Lanes) -> tuple[Lanes, Lanes]:
+    """The posterior means of u and of its square; `tables` are `shrinkage_tables`."""
+    if not len(form.table):
+        return lanes.fill(form.u), lanes.fill(form.u * form.u)
+    return (
+        gtable.look_up_lanes(tables[0], form.rate, form.floor, k, rss),
+        gtable.look_up_lanes(tables[1], form.rate, form.floor, k, rss),
+    )
+
+
+@inlined
+def variances(form: Form, u: Lanes, uu: Lanes, rss: Lanes) -> tuple[Lanes, Lanes]:
+    """The posterior means of what stands for sigma squared, and of s times that."""
+    scale = 0.5 / form.rate
+    if not form.logged:
+        return lanes.fill(scale), (1.0 - u) * scale
+    q, shrunk_q = rss + (1.0 - rss) * u, rss * (1.0 - u) + (1.0 - rss) * (u - uu)
+    return q * scale, shrunk_q * scale
+
+
+@dataclass(frozen=True, eq=False)
+class Normal(Likelihood):
+    """Zellner's prior on the slopes, at a g and a sigma squared or under priors."""
+
+    data: Reduced
+    space: ModelSpace
+    g: float | GPrior
+    sigma2: float | VariancePrior
+    _tables: dict[tuple[int, float], GTable] = field(default_factory=dict)
+
+    goodness_name = "rsquared"
+
+    def log_evidences(self, models: Sequence[Model]) -> Floats:
+        k, rss, alive = ranks_and_rss(self.data, self.space, models)
+        return np.where(alive, self.log(k, rss), -np.inf)
+
+    def goodness(self, models: Sequence[Model]) -> Floats:
+        k, rss, _ = ranks_and_rss(self.data, self.space, models)
+        return np.where(k > 0, np.maximum(1 - rss, 0), 0.0)
+
+    def coefficients(self, models: Sequence[Model], weights: Floats) -> Coefficients:
+        mixture = Mixture(self, models, weights)
+        return NormalCoefficients(self.data, mixture, lambda: mixture, self.t_dof)
+
+    def log(self, k: Ints, rss: Floats) -> Floats:
+        """The log evidence of models with these ranks and residual sums."""
+        form = self.form(int(k.max(initial=0)), float(rss.min(initial=1.0)))
+        return self.constant + _log_fits(form, k, rss)
+
+    def form(self, max_k: int, min_rss: float) -> Form:
+        """For models of at most this k and at least this RSS."""
+        if isinstance(self.g, GPrior):
+            table = self.table(max_k, min_rss)
+            return Form(1.0, 0.0, self.rate, True, table.log_bayes_factors, table.floor)
+        u, per_column = 1 / (1 + self.g), float(-np.log1p(self.g) / 2)
+        return Form(u, per_column, self.rate, self.t_dof < np.inf, NO_TABLE, 0.0)
+
+    def shrinkage_tables(self, max_k: int, min_rss: float) -> Floats:
+        if isinstance(self.g, GPrior):
+            return self.table(max_k, min_rss).shrinkage_moments
+        return np.stack([NO_TABLE] * 2)
+
+    def table(self, max_k: int, min_rss: float) -> GTable:
+        assert isinstance(self.g, GPrior)
+        bounds = gtable.rounded_bounds(max_k, min_rss)
+        if bounds not in self._tables:
+            self._tables[bounds] = GTable(self.g, self.data.n, self.data.dof, *bounds)
+        return self._tables[bounds]
+
+    def given_g(
+        self, k: int, rss: Floats, budget: int
+    ) -> tuple[Floats, Floats, Floats]:
+        """Values of u, their posterior mass, and what then stands for sigma squared.
+
+        Each has a row for each model, of at most `budget` values.
+        """
+        if isinstance(self.g, GPrior):
+            u, mass = self.table(k, rss.min()).posterior_nodes(k, rss, budget)
+        else:
+            mass = np.ones((len(rss), 1))
+            u = mass / (1 + self.g)
+        if isinstance(self.sigma2, VariancePrior):
+            return u, mass, (rss[:, None] * (1 - u) + u) / self.data.dof
+        return u, mass, np.full_like(u, self.sigma2)
+
+    @property
+    def rate(self) -> float:
+        if isinstance(self.sigma2, VariancePrior):
+            return self.data.dof / 2
+        return 0.5 / self.sigma2
+
+    @property
+    def t_dof(self) -> float:
+        """The degrees of freedom of the coefficients' posterior; infinite if normal."""
+        return self.data.dof if isinstance(self.sigma2, VariancePrior) else np.inf
+
+    @property
+    def inflation(self) -> float:
+        """The posterior variance over the squared scale; 1 if it is infinite."""
+        return self.t_dof / (self.t_dof - 2) if 2 < self.t_dof < np.inf else 1.0
+
+    @cached_property
+    def constant(self) -> float:
+        if isinstance(self.sigma2, VariancePrior):
+            return 0.0
+        return -self.data.n / 2 * float(np.log(2 * np.pi * self.sigma2))
+
+    @property
+    def log_units(self) -> float:  # type: ignore[override]
+        # Under Jeffreys' prior the evidence is a ratio, and has no units.
+        if isinstance(self.sigma2, VariancePrior):
+            return 0.0
+        return -self.data.n * float(np.log(self.data.y_scale))

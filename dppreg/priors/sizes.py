@@ -1,0 +1,81 @@
+"""The prior's weight on each size of model, for a given w or a prior on it.
+
+Every prior here is p(model) = a[size] det(K_model). With c[s] the sum of det(K_model)
+over the allowed models of s terms, a fixed w gives a[s] = w**s / sum(w**t c[t]), and a
+prior on w averages that. Both are held as logs, indexed by size from zero to the size
+of the largest allowed model.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from dppreg.priors.hyperprior import Hyperprior
+from dppreg.support.linalg import log_sum
+from dppreg.support.types import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class SizeSums:
+    """log c[s], and the log of sum(w**s c[s]) as a function of log w.
+
+    `log_z` is for the space without its limits on size; None if no limit binds.
+    """
+
+    log_c: Floats
+    log_z: Callable[[Floats], Floats] | None = None
+
+
+def log_polynomial(log_c: Floats, log_w: Floats) -> Floats:
+    """log sum(w**s c[s]) for each w."""
+    return log_sum(np.arange(len(log_c)) * log_w[:, None] + log_c, axis=1)
+
+
+class WPrior(Hyperprior):
+    """A prior on w."""
+
+    def integrands(self, sums: SizeSums) -> tuple[Floats, Floats]:
+        """A grid of log w, and for each the log of its share of a[s], over w**s."""
+        raise NotImplementedError
+
+
+class UniformW(WPrior):
+    """w / (1 + w) is uniform, and the prior is normalised for each w."""
+
+    name = "uniform"
+
+    def integrands(self, sums: SizeSums) -> tuple[Floats, Floats]:
+        low, high = log_w_range(sums.log_c)
+        # The trapezoid rule converges geometrically once the step is below the
+        # integrand's width, which is at least 2 / sqrt(size).
+        step = min(0.25, 1 / np.sqrt(len(sums.log_c)))
+        log_w = np.arange(min(low, 0) - 38, max(high, 0) + 38, step)
+        mass = log_w - 2 * np.logaddexp(0, log_w) + np.log(step)
+        return log_w, mass - log_polynomial(sums.log_c, log_w)
+
+
+def size_weights(sums: SizeSums, w: float | WPrior) -> Floats:
+    """log a[s], for the odds w or a prior on them."""
+    log_c = sums.log_c
+    sizes, possible = np.arange(len(log_c)), log_c > -np.inf
+    if isinstance(w, WPrior):
+        log_w, shares = w.integrands(sums)
+        log_a = log_sum(sizes * log_w[:, None] + shares[:, None], axis=0)
+    elif w == 0:
+        log_a = np.where(sizes == possible.argmax(), -log_c, -np.inf)
+    else:
+        powers = sizes * np.log(w)
+        log_a = powers - np.logaddexp.reduce(powers + log_c)
+    return np.where(possible, log_a, -np.inf)
+
+
+def log_w_range(log_c: Floats) -> tuple[float, float]:
+    """The log w below which the smallest size leads, and above which the largest."""
+    sizes = np.flatnonzero(log_c > -np.inf)
+    if len(sizes) < 2:
+        return 0.0, 0.0
+    c = log_c[sizes]
+    low = (c[0] - c[1:]) / (sizes[1:] - sizes[0])
+    high = (c[:-1] - c[-1]) / (sizes[-1] - sizes[:-1])
+    return float(low.min()), float(high.max())

@@ -1,0 +1,70 @@
+"""All that a report may know of a result."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from dppreg.support.types import Floats
+
+
+class Hyperparameter(NamedTuple):
+    #: A number, or the spelling of its prior.
+    value: Any
+    #: Estimated, fixed, integrated out and so on.
+    status: str
+    meaning: str
+
+
+@dataclass(frozen=True, eq=False)
+class View:
+    """Plain values. A name that a result has too means the same here."""
+
+    formula: str | None
+    response: str
+    intercept: bool
+    #: The labels of each term's columns.
+    columns: dict[str, list[str]]
+    nobs: int
+    n_missing: int
+    y: Floats
+    offset: Floats | None
+    weights: Floats | None
+
+    prior: str
+    prior_label: str
+    w_is_probability: bool
+    shape_name: str
+    shape_landmarks: str
+    hyperparameters: dict[str, Hyperparameter]
+    always: list[str]
+    max_size: int | None
+    #: The log of the number of allowed models, and whether that is exact.
+    log_models: float
+    counted: bool
+
+    method: str
+    #: Screening found nothing, so that only the smallest model was scored.
+    screened_out: bool
+    #: Zero unless the posterior was sampled.
+    chains: int
+    steps: int
+    diagnostics: pd.DataFrame | None
+    log_evidence: float
+    #: Whether the evidence is relative to the null model's.
+    relative: bool
+    selected: list[str]
+    inclusion_probs: pd.Series
+    size_probs: pd.Series
+    notes: list[str]
+
+    # These may take a pass over the models, so they are asked for only if shown.
+    prior_inclusion_probs: Callable[[], pd.Series]
+    model_probs: Callable[[int], pd.DataFrame]
+    #: By the estimator's name, what has `params`, `bse`, `conf_int` and their like.
+    estimates: Callable[[str], Any]
+    median_note: Callable[[], str]
+    column_sds: Callable[[], pd.Series]
+    #: Shapes, and the log evidence at each.
+    profile: Callable[[], tuple[Floats, Floats]]

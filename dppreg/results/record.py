@@ -1,0 +1,64 @@
+"""All that a fit leaves, and its saved form: a dict of plain Python and NumPy values."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from dppreg._version import __version__
+from dppreg.engine.exact import ExactPosterior
+from dppreg.engine.general.listed import ListedPosterior
+from dppreg.engine.hyper import Fitted
+from dppreg.engine.posterior import Posterior
+from dppreg.engine.request import Request, from_spelling, spelt
+from dppreg.engine.sampled import SampledPosterior
+from dppreg.engine.setup import problems
+from dppreg.engine.tasks import Runner
+from dppreg.formula import Design
+from dppreg.priors.space import ModelSpace
+from dppreg.results.legacy import upgraded
+
+#: Raise this when the state changes, and bring the older ones up to it in `legacy`.
+FORMAT_VERSION = 1
+_ENGINES: list[type[Posterior]] = [ExactPosterior, ListedPosterior, SampledPosterior]
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    design: Design
+    request: Request
+    posterior: Posterior
+    notes: list[str]
+    max_hours: float
+
+    def to_state(self) -> dict[str, Any]:
+        posterior, fitted = self.posterior, self.posterior.fitted
+        return {
+            "format_version": FORMAT_VERSION,
+            "dppreg_version": __version__,
+            "design": self.design.to_state(),
+            "request": self.request.to_state(),
+            "space": asdict(posterior.problem.space),
+            "fitted": {**vars(fitted), "hyper": spelt(fitted.hyper)},
+            "method": posterior.engine,
+            "posterior": posterior.to_state(),
+            "notes": list(self.notes),
+            "max_hours": self.max_hours,
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> "Record":
+        if state["format_version"] > FORMAT_VERSION:
+            raise ValueError(
+                f"This result was saved by a newer dppreg ({state.get('dppreg_version')}) "
+                f"in format version {state['format_version']}; this one reads up to "
+                f"version {FORMAT_VERSION}. Upgrade dppreg to load it."
+            )
+        state = upgraded(state)
+        design = Design.from_state(state["design"])
+        request = Request.from_state(state["request"])
+        (problem,) = problems(design, ModelSpace(**state["space"]), request.kernel)
+        hyper = from_spelling(state["fitted"]["hyper"])
+        fitted = Fitted(**{**state["fitted"], "hyper": hyper})
+        engine = next(kind for kind in _ENGINES if kind.engine == state["method"])
+        runner = Runner(max_hours=state["max_hours"])
+        posterior = engine.from_state(problem, fitted, state["posterior"], runner)
+        return cls(design, request, posterior, list(state["notes"]), runner.max_hours)

@@ -1,0 +1,75 @@
+"""Hand a result to the reports."""
+
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from dppreg.report.view import Hyperparameter, View
+from dppreg.results.notes import status
+from dppreg.support.linalg import weighted_sds
+from dppreg.support.types import Floats
+
+if TYPE_CHECKING:
+    from dppreg.results.results import DPPResults
+
+
+def view_of(res: "DPPResults") -> View:
+    design, request, posterior = res._design, res._record.request, res._posterior
+    space, kernel = posterior.problem.space, request.kernel
+    meanings = {
+        "g": "scale of the slopes' prior",
+        "w": f"prior {'probability' if kernel.w_is_probability else 'weight'} of a term",
+        "sigma2": "error variance",
+        "shape": kernel.shape_meaning,
+    }
+    values = res.hyperparams
+
+    def profile() -> tuple[Floats, Floats]:
+        shapes, logs = posterior.profile(request.given.free)
+        return shapes, logs + posterior.likelihood.log_units
+
+    return View(
+        formula=design.formula,
+        response=design.response,
+        intercept=design.intercept,
+        columns={t.name: [design.columns[j] for j in t.columns] for t in design.terms},
+        nobs=res.nobs,
+        n_missing=design.n_missing,
+        y=design.y,
+        offset=design.offset,
+        weights=design.weights,
+        prior=kernel.name,
+        prior_label=kernel.label(),
+        w_is_probability=kernel.w_is_probability,
+        shape_name=kernel.shape_name,
+        shape_landmarks=kernel.shape_landmarks,
+        hyperparameters={
+            label: Hyperparameter(
+                values[label], status(name, request, posterior), meanings[name]
+            )
+            for name, label in request.labels.items()
+        },
+        always=[design.terms[term].name for term in space.always],
+        max_size=space.max_terms if space.max_terms < space.n_terms else None,
+        log_models=space.log_count,
+        counted=space.count_is_exact,
+        method=res.method,
+        screened_out=posterior.fitted.screened and posterior.fitted.unidentified,
+        chains=posterior.precision.chains if posterior.precision else 0,
+        steps=posterior.precision.steps if posterior.precision else 0,
+        diagnostics=res.diagnostics,
+        log_evidence=res.log_evidence,
+        relative=values["sigma2"] == "jeffreys",
+        selected=res.selected,
+        inclusion_probs=res.inclusion_probs,
+        size_probs=res.size_probs,
+        notes=res.notes,
+        prior_inclusion_probs=lambda: res.prior_inclusion_probs,
+        model_probs=res.model_probs,
+        estimates=res._estimator,
+        median_note=lambda: res._median_model[1],
+        column_sds=lambda: pd.Series(
+            weighted_sds(design.X, design.weights), list(design.columns)
+        ),
+        profile=profile,
+    )
