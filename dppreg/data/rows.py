@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import islice
 from typing import Any, Protocol
 
 import numpy as np
@@ -71,8 +70,9 @@ def select_rows(
     shifted = shift_note(table)
     notes = [*shifted]
     rows: Ints = np.arange(table.n)
+    chosen = None
     if subset is not None:
-        rows = _subset(subset, table, read)
+        rows = chosen = _subset(subset, table, read)
         notes.append(f"subset selects {len(rows):,} of {counted(table.n, 'row')}.")
     weighting = None
     if weights is not None:
@@ -127,7 +127,7 @@ def select_rows(
             zeros = counted(int(np.sum(kept == 0)), "row")
             notes.append(f"Dropped {zeros} of weight zero.")
             rows, kept = rows[kept > 0], kept[kept > 0]
-    notes += totals_note(islice(_numbers(variables), SEARCHED), rows, table.index)
+    notes += totals_note(_numbers(variables), rows, chosen, table.index)
     everything = subset is None and len(rows) == table.n
     return Rows(None if everything else rows, len(rows), kept, n_missing, notes)
 

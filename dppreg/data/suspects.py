@@ -6,6 +6,7 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
 
 import numpy as np
 import pandas as pd
@@ -16,8 +17,8 @@ from dppreg.data.table import Table
 from dppreg.support.types import Floats, Ints
 from dppreg.support.wording import Caution, backticked, listing, row_name
 
-#: The columns searched for a total. More would add cost and little evidence.
-SEARCHED = 10
+#: The columns searched for a total; fewer if they are long, and so more telling.
+SEARCHED, _FEWEST, _CELLS = 10, 3, 2_000_000
 #: A row is called a total if a coincidence is less likely than this.
 _COINCIDENCE = 1e-3
 #: The most by which rounding may move a total, as a share of it.
@@ -31,22 +32,26 @@ _COUNTER_NAME = re.compile(
 
 
 def totals_note(
-    columns: Iterable[tuple[str, Floats]], rows: Ints, index: pd.Index
+    columns: Iterable[tuple[str, Floats]],
+    rows: Ints,
+    subset: Ints | None,
+    index: pd.Index,
 ) -> list[str]:
-    """Warn if one of ``rows`` is the sum of the rest, or of all the other rows.
+    """Warn if one of ``rows`` is the sum of the other rows, or of the rest of ``subset``.
 
     Rates and years are not summed, so some of the columns may disagree.
     """
     chances: dict[int, dict[str, float]] = defaultdict(dict)
     tried = 0
-    for name, values in columns:
+    limit = min(SEARCHED, max(_FEWEST, _CELLS // max(len(index), 1)))
+    for name, values in islice(columns, limit):
         tried += 1
         found = dict(_sums(values))
-        if len(rows) < len(values):
-            found = {row: chance for row, chance in found.items() if row in rows}
-            found |= {int(rows[i]): chance for i, chance in _sums(values[rows])}
+        if subset is not None:
+            found |= {int(subset[i]): chance for i, chance in _sums(values[subset])}
         for row, chance in found.items():
-            chances[row][name] = chance
+            if row in rows:
+                chances[row][name] = chance
 
     def coincidence(row: int) -> float:
         return math.prod(chances[row].values()) * math.comb(tried, len(chances[row]))
@@ -71,6 +76,8 @@ def _sums(values: Floats) -> Iterator[tuple[int, float]]:
     if not 0 < abs(half) < math.inf:
         return
     slack = _ROUNDING * abs(half) / 2
+    if (values.max() < half - slack) if half > 0 else (values.min() > half + slack):
+        return
     near = np.flatnonzero((values >= half - slack) & (values <= half + slack))
     if not len(near):
         return

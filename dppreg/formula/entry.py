@@ -13,7 +13,7 @@ from dppreg.data.table import Table, as_table
 from dppreg.formula.algebra import Expansion, Mention, expand, mention, names_in
 from dppreg.formula.build import build_design
 from dppreg.formula.design import Design
-from dppreg.formula.syntax import Node, parse_formula
+from dppreg.formula.syntax import parse_formula, walk
 from dppreg.formula.variables import read
 from dppreg.support.wording import backticked
 
@@ -102,7 +102,7 @@ def design_from_formula(
         missing=missing,
         namespace=namespace,
     )
-    if not _has_dot(right):
+    if not any(node[:2] == ("name", ".") for node in walk(right)):
         return design
     brought = set(dot).difference(names_in(right))
     return replace(
@@ -118,10 +118,6 @@ def _check_removed(
     for v, (name, source) in enumerate(expansion.variables):
         if source is None and v not in used and name not in table:
             read(Mention(name), table, namespace)
-
-
-def _has_dot(node: Node) -> bool:
-    return node[:2] == ("name", ".") or any(map(_has_dot, node.args))
 
 
 def _dot_notes(

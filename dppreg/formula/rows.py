@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,8 +23,16 @@ def choose_rows(
     namespace: Mapping[str, Any],
 ) -> Rows:
     """As `select_rows`, where ``weights`` and ``subset`` may be expressions."""
-    vector = partial(_vector, table=table, namespace=namespace)
-    return select_rows(table, readings, weights, subset, missing, vector)
+    notes: list[str] = []
+
+    def vector(given: Any, what: str) -> Reading:
+        reading = _vector(given, what, table, namespace)
+        notes.extend(reading.notes)
+        return reading
+
+    rows = select_rows(table, readings, weights, subset, missing, vector)
+    rows.notes.extend(notes)
+    return rows
 
 
 def _vector(
