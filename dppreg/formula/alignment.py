@@ -39,7 +39,7 @@ def disguised(labels: pd.Index) -> pd.Index | None:
     """Return numeric labels in the same order, too large to pass for positions."""
     if labels.dtype.kind not in "iuf":
         return None
-    return labels + np.full(len(labels), _FAR)
+    return pd.Index(np.asarray(labels) + np.full(len(labels), _FAR), name=labels.name)
 
 
 def find_rows(

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from dppreg.data.columns import kind_of
-from dppreg.data.table import as_cells
+from dppreg.data.table import as_cells, index_of
 from dppreg.formula import missing
 from dppreg.formula.foreign import Held, is_vector, lend
 from dppreg.formula.missing import EDITS, HANDLE_GAPS, LAGS, WINDOWS
-from dppreg.formula.operators import as_times, by_row, from_cells, gaps, plain
+from dppreg.formula.operators import as_times, by_row, from_cells, gaps, is_time, plain
 from dppreg.support.types import Bools
 
 
@@ -49,9 +49,30 @@ class Call:
         found = reduce(getattr, self.path, owner)
         if self.args is None:
             return found
-        keywords = {k: lend(v, self.labels) for k, v in self.keywords.items()}
+        values = lend([*self.args, *self.keywords.values()], self.labels)
+        if any(map(is_time, [owner, *values])):
+            values = as_times(values)
+        count = len(self.args)
+        keywords = dict(zip(self.keywords, values[count:], strict=True))
         with np.errstate(invalid="call", call=self._flag):
-            return found(*lend(self.args, self.labels), **keywords)
+            return found(*values[:count], **keywords)
+
+    def loses_order(self, result: Any) -> bool:
+        """Say whether reordered rows went in, and came out without their labels."""
+        n, given = len(self.labels), [*(self.args or ()), *self.keywords.values()]
+        labels = index_of(result)
+        if not is_vector(result) or len(result) != n:
+            return False
+        if labels is not None and not isinstance(labels, pd.RangeIndex):
+            return False
+        for value in given:
+            if isinstance(value, Held) and value.rows is not None:
+                # Sorted values beside a column are a table, as for np.searchsorted.
+                rising = getattr(value.content, "is_monotonic_increasing", False)
+                table = rising is True and any(map(by_row, given))
+                if len(value.content) == n and not table:
+                    return labels is None or not labels.equals(value.content.index)
+        return False
 
     def _flag(self, *_: Any) -> None:
         self.invalid = True

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
-from functools import partial, reduce
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from types import ModuleType
 from typing import Any
 
@@ -13,55 +13,28 @@ import numpy as np
 import pandas as pd
 
 from dppreg.data.columns import kind_of, refuse
-from dppreg.data.table import Cells, Table, as_cells, index_of
+from dppreg.data.table import Table, as_cells, index_of
 from dppreg.formula import foreign, frozen, missing, operators
 from dppreg.formula.alignment import Unmatched, find_rows
 from dppreg.formula.calls import Call
-from dppreg.formula.factors import R_CONTRASTS, Memory, r_contrast
+from dppreg.formula.factors import R_CONTRASTS, r_contrast
 from dppreg.formula.foreign import Held
 from dppreg.formula.functions import (
     CONSTANTS,
     FACTOR_MAKERS,
     FUNCTIONS,
-    PATSY_CONTRASTS,
     STATELESS,
     unknown_function,
 )
+from dppreg.formula.lookup import Lookup, Recipe
 from dppreg.formula.operators import NotNumbers, by_row, from_cells, gaps
-from dppreg.formula.scope import Captured
 from dppreg.formula.syntax import COMPARISONS, Node, parse_expression
 from dppreg.support.plain import plain_copy
 from dppreg.support.types import Bools
 from dppreg.support.wording import FormulaError, row_name
 
-EDITION = 2
-_RESERVED = ("I", "C", "offset")
 
-
-@dataclass
-class Recipe:
-    """What it takes to compute an expression again.
-
-    ``columns`` are the names that stand for data. ``memory`` holds what each call
-    learnt, under the position in ``source`` where the call ends. ``obstacle`` says
-    why new rows cannot be computed, if they cannot. ``labelled`` says that the value
-    depends on the row's label, and a row with a gap in a ``required`` column has none.
-
-    A recipe of the first ``edition`` is replayed by the rules that it was fitted by:
-    results go by position, only `HANDLE_GAPS` fill gaps, and TRUE as text is "True".
-    """
-
-    source: str
-    columns: list[str] = field(default_factory=list)
-    memory: dict[int, Memory] = field(default_factory=dict)
-    captured: Captured = field(default_factory=lambda: Captured({}))
-    obstacle: str | None = None
-    labelled: bool = False
-    required: tuple[str, ...] = ()
-    edition: int = 1
-
-
-class Evaluator:
+class Evaluator(Lookup):
     """One evaluation. With a ``namespace`` it fills the recipe; without, it replays.
 
     Foreign code sees the rows under ``labels``, or else under their positions.
@@ -74,19 +47,11 @@ class Evaluator:
         namespace: Mapping[str, Any] | None = None,
         labels: pd.Index | None = None,
     ) -> None:
+        super().__init__(recipe, table, namespace)
         self.labels = pd.RangeIndex(table.n) if labels is None else labels
         self.current = recipe.edition > 1
-        self.recipe = recipe
-        self.table = table
-        self.learning = namespace is not None
-        self.namespace = recipe.captured if namespace is None else namespace
-        self.inputs: dict[str, Cells] = {}
-        self.borrowed: dict[str, Any] = {}
-        self.reads = 0
-        self.in_parameter = False
         self.called_foreign = False
         self.opaque = False  # Whether foreign code may have looked at other rows.
-        self.asked_for_gaps = False
         self.absent = np.zeros(table.n, dtype=bool)
         self.spelt_truth = False
         self.is_twin = False
@@ -157,19 +122,16 @@ class Evaluator:
             reads = self.reads
             owner = self.value_or_frame(node.args[0])
             keys = [self.rows(self.value(arg)) for arg in node.args[1:]]
-            call = Call(
-                lambda *keys: foreign.subscript(owner, [*keys], self.labels),
-                *([], keys, {}, self.labels),
-            )
-            found = foreign.subscript(owner, keys, self.labels)
-            return self.adopt(found, node, reads, call)
+            call = Call(partial(foreign.subscript, owner), [], keys, {}, self.labels)
+            return self.adopt(call.run(), node, reads, call)
         if kind == "chain":
             value = self.rows(self.value(node.args[0]))
             for symbol, arg in zip(node.value, node.args[1:], strict=True):
                 with self.parameter() if symbol == "%in%" else contextlib.nullcontext():
                     right = self.rows(self.value(arg))
                 if self.current and symbol in (*COMPARISONS, "%in%"):
-                    value, right = operators.spelt_alike(value, right, self.spelt_truth)
+                    spelt = self.spelt_truth
+                    value, right = operators.spelt_alike(symbol, value, right, spelt)
                 value = operators.binary(symbol, value, right)
             return value
         items = [self.value(arg) for arg in node.args]
@@ -179,68 +141,19 @@ class Evaluator:
             return dict(zip(items[::2], items[1::2], strict=True))
         return items[0] if kind == "group" else items
 
-    @contextlib.contextmanager
-    def parameter(self) -> Iterator[None]:
-        """Within this, a caller's vector is not a column, whatever its length."""
-        before, self.in_parameter = self.in_parameter, True
-        yield
-        self.in_parameter = before
-
-    def is_column(self, name: str) -> bool:
-        return name in (self.table if self.learning else self.recipe.columns)
-
-    def cells(self, name: str) -> Cells:
-        if name not in self.inputs:
-            self.inputs[name] = self.table[name]
-        if self.learning and name not in self.recipe.columns:
-            self.recipe.columns.append(name)
-        self.reads += 1
-        return self.inputs[name]
-
     def path(self, node: Node) -> tuple[Any, list[str]]:
-        """Split a name with dots into a value and the attributes to take from it."""
+        """Split a node into a value and the attributes to take from it."""
         if node.kind == "attribute":
             return self.value(node.args[0]), node.value.split(".")
         if node.kind not in ("name", "quoted"):
             return self.value(node), []
-        name = node.value
-        parts = name.split(".") if node.kind == "name" else [name]
-        for end in range(len(parts), 0, -1):
-            head, rest = ".".join(parts[:end]), parts[end:]
-            # M.G is a misspelt M.F, not an attribute of the column M.
-            if self.is_column(head) and (not rest or foreign.is_method(rest[0])):
-                return from_cells(self.cells(head), head), rest
-        if parts[0] in self.namespace:
-            owner = self.borrow(parts[0], keep_frame=len(parts) > 1)
-            if len(parts) == 1 or hasattr(foreign.lend(owner), parts[1]):
-                return owner, parts[1:]
-        elif parts[0] in CONSTANTS:
-            self.asked_for_gaps |= name in ("NA", "NaN")
-            return CONSTANTS[parts[0]], parts[1:]
-        elif name in PATSY_CONTRASTS:
-            import patsy
-
-            return getattr(patsy, name), []
-        raise self.table.unknown(name)
-
-    def borrow(self, name: str, keep_frame: bool = False) -> Any:
-        """Return the caller's variable; one as long as the data acts as a column."""
-        value = self.namespace[name]
-        whole = self.in_parameter or (keep_frame and isinstance(value, pd.DataFrame))
-        if self.learning and not whole and self.fits_rows(value):
-            self.inputs[name] = self.table.beside(value, f"your variable {name!r}")
-            return from_cells(self.cells(name), name)
-        self.borrowed[name] = value
-        return foreign.as_parameter(value)
+        return self.named(node)
 
     def value_or_frame(self, node: Node) -> Any:
         name = node.value
         if node.kind == "name" and not self.is_column(name) and name in self.namespace:
             return self.borrow(name, keep_frame=True)
         return self.value(node)
-
-    def fits_rows(self, value: Any) -> bool:
-        return foreign.is_vector(value) and len(value) == self.table.n
 
     def adopt(self, result: Any, node: Node, reads: int, call: Call) -> Any:
         """Turn what foreign code returned into a value."""
@@ -305,26 +218,6 @@ class Evaluator:
             value.loc[hidden] = None
         return value
 
-    def own_function(self, node: Node) -> str | None:
-        """Return the name of the built-in function that ``node`` means, if any."""
-        name = node.value
-        if node.kind != "name":
-            return None
-        if name.startswith("patsy.") and name.rpartition(".")[2] in FUNCTIONS:
-            return name.rpartition(".")[2]
-        if name in self.namespace and name not in _RESERVED:
-            theirs = self.namespace[name]
-            if callable(theirs) and not (
-                name in FUNCTIONS and foreign.is_library(theirs)
-            ):
-                self.borrowed[name] = theirs
-                return None
-        if name in FUNCTIONS:
-            return name
-        if "." not in name and name not in (*CONSTANTS, *PATSY_CONTRASTS):
-            raise unknown_function(name)
-        return None
-
     def call(self, node: Node) -> Any:
         kept = self.recipe.memory.get(node.end, {})
         if "value" in kept:
@@ -336,6 +229,7 @@ class Evaluator:
                 raise ValueError("Q takes a name in quotes")
             return self.value(node._replace(kind="quoted", value=str(name)))
         reads, inputs, borrowed = self.reads, dict(self.inputs), dict(self.borrowed)
+        absent, opaque = self.absent.copy(), self.opaque
         asked, own = self.asked_for_gaps, self.own_function(node.args[0])
         if own is None:
             result = self.call_foreign(node)
@@ -355,6 +249,7 @@ class Evaluator:
                 kept = {"time": time} if time else {"value": plain_copy(result)}
                 self.recipe.memory[node.end] = kept
                 self.reads, self.inputs, self.borrowed = reads, inputs, borrowed
+                self.absent, self.opaque = absent, opaque
         return result
 
     def stateless(self, name: str, args: list[Any], keywords: dict[str, Any]) -> Any:
@@ -390,10 +285,10 @@ class Evaluator:
         x = x if name in FACTOR_MAKERS else operators.numbers(x)
         if not self.learning:
             return from_cells(FUNCTIONS[name](self.recipe.memory[node.end], x))
-        inputs, borrowed = dict(self.inputs), dict(self.borrowed)
+        before = dict(self.inputs), dict(self.borrowed), self.absent.copy()
         with self.parameter():
             values = [(key, self.setting(name, arg)) for key, arg in pairs]
-        self.inputs, self.borrowed = inputs, borrowed
+        self.inputs, self.borrowed, self.absent = before
         memory = self.recipe.memory[node.end] = {}
         args = [value for key, value in values if key is None]
         keywords = _pythonic({key: value for key, value in values if key})
@@ -423,7 +318,7 @@ class Evaluator:
                 if target.kind != "name" or head in self.table:
                     raise
                 raise unknown_function(name) from None
-        function = reduce(getattr, path, foreign.lend(owner, self.labels))
+        function = Call(owner, path, None, {}, self.labels).run()
         args, keywords = self.arguments(node)
         if function is np.where and len(args) == 3:
             return self.stateless("ifelse", args, {})
@@ -440,10 +335,7 @@ class Evaluator:
             owner, path = function, []
         call = Call(owner, path, args, keywords, self.labels, name.rpartition(".")[2])
         result = call.run(nullable=self.current)
-        given = [*args, *keywords.values()]
-        moved = any(isinstance(v, Held) and v.rows is not None for v in given)
-        if moved and self.fits_rows(result) and index_of(result) is None:
-            # A result without labels is in the order that its arguments had.
+        if call.loses_order(result):
             call.args = [foreign.in_rows(arg) for arg in args]
             call.keywords = {k: foreign.in_rows(v) for k, v in keywords.items()}
             result = call.run()

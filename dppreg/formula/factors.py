@@ -21,6 +21,9 @@ Memory = dict[str, Any]
 # The position of the reference level, or a matrix with a row for each level.
 Contrast = int | Floats
 
+# Given the bare type, pandas swaps the warning filters, which is not safe in threads.
+OBJECT = np.dtype(object)
+
 # R's names for contrasts, as in C(f, sum) and C(f, contr.sum).
 R_CONTRASTS = ("treatment", "sum", "helmert", "poly", "SAS")
 
@@ -51,7 +54,7 @@ class Factor:
 
     def to_series(self) -> pd.Series:
         values = np.array([*self.levels, np.nan], dtype=object)
-        return pd.Series(values[self.codes], dtype=object).infer_objects()
+        return pd.Series(values[self.codes], dtype=OBJECT).infer_objects()
 
 
 def as_level(value: Any) -> Level:
@@ -82,7 +85,7 @@ def as_factor(cells: Cells | Factor) -> Factor:
         factor = Factor(cells.cat.codes.to_numpy(np.intp), levels)
         return factor.recoded(list(dict.fromkeys(levels)))
     try:
-        codes, values = pd.factorize(cells)
+        codes, values = cells.array.factorize()
     except TypeError:
         raise ValueError(
             f"its cells, such as {shown(cells.dropna().iloc[0])}, are not single values"
@@ -270,14 +273,3 @@ def resolve_contrast(factor: Factor) -> tuple[Contrast, list[str]]:
             custom = [f"[custom{j}]" for j in range(matrix.shape[1])]
             return matrix, list(getattr(coding, "column_suffixes", custom))
     return reference, [f"[T.{v}]" for i, v in enumerate(levels) if i != reference]
-
-
-def coded(codes: Ints, n_levels: int, contrast: Contrast | None) -> Floats:
-    """Return a factor's columns; None for ``contrast`` gives one for every level."""
-    if isinstance(contrast, np.ndarray):
-        columns = np.asfortranarray(contrast[codes])
-    else:
-        wanted = np.array([i for i in range(n_levels) if i != contrast], dtype=np.intp)
-        columns = (wanted[:, None] == codes).T.astype(np.float64)
-    columns[codes < 0] = np.nan
-    return columns

@@ -97,7 +97,7 @@ def lend(value: Any, labels: pd.Index | None = None) -> Any:
     if not isinstance(value, pd.Series):
         return value
     if isinstance(value.dtype, pd.BooleanDtype):
-        value = value.fillna(False).astype(bool)
+        value = pd.Series(numbers(value) == 1, name=value.name)
     return value if labels is None else value.set_axis(labels.copy())
 
 
@@ -122,19 +122,19 @@ def learnt(factory: Any, args: list[Any], keywords: dict[str, Any]) -> Any:
     return transform
 
 
-def subscript(owner: Any, keys: list[Any], labels: pd.Index) -> Any:
+def subscript(owner: Any, *keys: Any) -> Any:
     """Return ``owner[keys]``, where a column of keys looks up a value for each row."""
     if isinstance(owner, pd.Series) and not by_row(keys[0]):
         raise ValueError("R and Python count rows differently; write the value itself")
-    owner = lend(owner)
-    if len(keys) == 1 and by_row(keys[0]):
-        key = lend(keys[0], labels)
-        if kind_of(key) == "logical":
-            return np.asarray(owner)[key.to_numpy()]
-        keyed = isinstance(owner, dict | pd.Series)
-        return key.map(dict(owner) if keyed else dict(enumerate(owner)))
-    keys = lend(keys, labels)
-    return owner[keys[0] if len(keys) == 1 else tuple(keys)]
+    owner, key = lend(owner), keys[0]
+    if len(keys) > 1:
+        return owner[keys]
+    if not isinstance(key, pd.Series):
+        return owner[key]
+    if kind_of(key) == "logical":
+        return np.asarray(owner)[key.to_numpy()]
+    keyed = isinstance(owner, dict | pd.Series)
+    return key.map(dict(owner) if keyed else dict(enumerate(owner)))
 
 
 def explain(error: Exception) -> str:

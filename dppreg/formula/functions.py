@@ -117,7 +117,7 @@ def _as_numeric(x: Any) -> Any:
 def _as_character(x: Any) -> Any:
     factor = factors.as_factor(x)
     text: list[factors.Level] = [str(level) for level in factor.levels]
-    return factors.Factor(factor.codes, text).to_series().astype(object)
+    return factors.Factor(factor.codes, text).to_series().astype(factors.OBJECT)
 
 
 def _summary(function: Any, x: Any, *, na_rm: bool = True) -> Any:

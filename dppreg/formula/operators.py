@@ -18,7 +18,7 @@ import pandas as pd
 
 from dppreg.data.columns import kind_of, to_floats
 from dppreg.data.table import Cells, as_cells
-from dppreg.formula.factors import Factor, as_factor, as_level
+from dppreg.formula.factors import OBJECT, Factor, as_factor, as_level
 from dppreg.formula.syntax import COMPARISONS
 from dppreg.support.memory import require_room
 from dppreg.support.types import Bools, Floats
@@ -68,7 +68,7 @@ def from_cells(cells: Cells | Factor, name: str | None = None) -> Any:
         numbers = to_floats(cells)
         return logical(numbers == 1, np.isnan(numbers)).rename(name)
     series = pd.Series(cells).reset_index(drop=True).rename(name)
-    return series.astype(object) if kind == "text" else series.copy()
+    return series.astype(OBJECT) if kind == "text" else series.copy()
 
 
 def logical(truth: Any, missing: Any) -> pd.Series:
@@ -138,7 +138,7 @@ def unary(symbol: str, value: Any) -> Any:
 
 def binary(symbol: str, left: Any, right: Any) -> Any:
     """Apply any operator that stands between two values."""
-    if any(isinstance(v, pd.Series) and v.dtype.kind == "M" for v in (left, right)):
+    if is_time(left) or is_time(right):
         left, right = as_times(left), as_times(right)
     if symbol in _COMPARE:
         return _compare(symbol, plain(left), plain(right))
@@ -183,15 +183,18 @@ def in_capitals(value: Any) -> Any:
     return value
 
 
-def spelt_alike(left: Any, right: Any, from_truth: bool) -> tuple[Any, Any]:
+def spelt_alike(symbol: str, left: Any, right: Any, spelt: bool) -> tuple[Any, Any]:
     """Prepare two sides for comparison, if truth values are to meet text.
 
-    ``from_truth`` says that text was made from them, so either spelling is meant.
+    ``spelt`` says that text was made of truth values, so either spelling means them.
     """
-    truth = from_truth or holds(bool, left) or holds(bool, right)
-    if truth and (holds(str, left) or holds(str, right)):
+    sides = (left, right)
+    word = any(isinstance(side, str) and side in ("TRUE", "FALSE") for side in sides)
+    if word or symbol == "%in%":
+        spelt |= any(holds(bool, side) for side in sides)
+    if spelt and any(holds(str, side) for side in sides):
         return in_capitals(left), in_capitals(right)
-    return left, right
+    return sides
 
 
 def _kind(value: Any) -> str:
@@ -204,8 +207,15 @@ def _is_date(value: Any) -> bool:
     return isinstance(value, pd.Series) and kind_of(value) == "date"
 
 
+def is_time(value: Any) -> bool:
+    """Say whether a value is a column of pandas' timestamps."""
+    return isinstance(value, pd.Series) and value.dtype.kind == "M"
+
+
 def as_times(value: Any) -> Any:
     """Return Python's dates as pandas' own, which they would otherwise never equal."""
+    if isinstance(value, list):
+        return [as_times(item) for item in value]
     if isinstance(value, pd.Series):
         held = pd.api.types.infer_dtype(value) in ("date", "datetime")
         return pd.to_datetime(value) if held else value

@@ -16,7 +16,7 @@ import pandas as pd
 from dppreg.data.columns import kind_of, to_floats
 from dppreg.data.table import Cells, Table
 from dppreg.formula.factors import Factor
-from dppreg.formula.operators import gaps
+from dppreg.formula.operators import from_cells, gaps
 from dppreg.support.types import Floats, Ints
 
 _SPREAD = 6
@@ -88,11 +88,7 @@ class Probe:
         present = np.flatnonzero(~gaps(self.values))[:_COMPANY]
         if len(present) < 2:
             return True
-        column = pd.Series(self.inputs[name]).reset_index(drop=True)
-        kind = kind_of(column)
-        if kind == "number":
-            column = pd.Series(to_floats(column))
-        column = column.astype("boolean") if kind == "logical" else column.copy()
+        column = from_cells(self.inputs[name], name)
         middle = len(present) // 2
         column.iloc[present[middle]] = value
         inputs = {**self.inputs, name: column}
@@ -152,6 +148,6 @@ def _ends(values: Any) -> Ints:
 
 def _codes(cells: Cells) -> Ints | None:
     try:
-        return pd.factorize(pd.Series(cells))[0] + 1
+        return pd.Series(cells).array.factorize()[0] + 1
     except TypeError:  # Lists in the cells.
         return None

@@ -9,7 +9,7 @@ from __future__ import annotations
 from typing import Any
 
 from dppreg.formula.blueprint import Blueprint, Coding, Variable
-from dppreg.formula.evaluate import Recipe
+from dppreg.formula.lookup import Recipe
 from dppreg.formula.scope import Captured
 from dppreg.support.plain import plain_copy
 

@@ -14,8 +14,9 @@ from dppreg.data.columns import kind_of, refuse, to_floats
 from dppreg.data.table import Cells, Table
 from dppreg.formula.algebra import Mention
 from dppreg.formula.alignment import Unmatched, disguised, is_default
-from dppreg.formula.evaluate import EDITION, Evaluator, Recipe
+from dppreg.formula.evaluate import Evaluator
 from dppreg.formula.factors import Factor, as_factor
+from dppreg.formula.lookup import EDITION, Recipe
 from dppreg.formula.operators import gaps
 from dppreg.formula.probe import Probe, agree
 from dppreg.formula.scope import Captured

@@ -1,6 +1,8 @@
 """Functions and methods in formulas, against what pandas gives outside one."""
 
+import datetime
 import pickle
+import traceback
 import warnings
 
 import numpy as np
@@ -9,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.stats.mstats import winsorize
 
-from dppreg.formula import design_from_formula
+from dppreg.formula import design_from_formula, variables
 
 N = 36
 ORDER = np.random.default_rng(1).permutation(N)
@@ -94,6 +96,8 @@ def smoothed(d):
         ("smooth(x, g)", smoothed),
         ("log(smooth(x, g) + z)", lambda d: np.log(smoothed(d) + d.z)),
         ("array(smooth(x, g))", lambda d: 2 * smoothed(d)),
+        ("fresh(smooth(x, g))", lambda d: np.exp(smoothed(d))),
+        ("np.searchsorted(x.sort_values(), x)", lambda d: d.x.rank() - 1),
         ("center(smooth(x, g))", lambda d: smoothed(d) - smoothed(d).mean()),
         ("x.groupby(g).rolling(2, min_periods=1).mean()", smoothed),
         ("x.groupby(g).apply(np.cumsum)", lambda d: d.x.groupby(d.g).cumsum()),
@@ -212,7 +216,8 @@ def test_just_the_rows_without_a_value_are_lost(term, expected, index):
 @pytest.mark.parametrize(
     "term",
     ["np.log(x)", "root(x)", "growth(x)", "log(x).shift(1)", "log(y.diff())"]
-    + ["log(x).groupby(g).diff()", "log(x.replace(np.nan, 1))", "log(x).where(y > 0)"],
+    + ["log(x).groupby(g).diff()", "log(x.replace(np.nan, 1))", "log(x).where(y > 0)"]
+    + ["log(x / z.nlargest(3).mean())"],
 )
 def test_the_logarithm_of_a_negative_number_stays_an_error(term):
     d = data()
@@ -252,13 +257,42 @@ def test_a_new_gap_is_never_filled_from_the_other_new_rows(term, filled):
     assert_allclose(design.new_rows(new, [0]).X[:, 0], [2, filled, 4])
 
 
-def test_functions_run_under_the_callers_warning_filters():
-    seen = []
+@pytest.mark.parametrize(
+    "term",
+    ["slow(x)", "log(x)", "factor(k) * g", "slow(g)", "poly(x, 2)", "x.shift(1)"],
+)
+def test_expressions_never_swap_the_warning_filters(term, monkeypatch):
+    """pandas does so in many conversions, and threads can then leave them swapped."""
+    d, entered = data("shuffled"), warnings.catch_warnings.__enter__
+    build(term, d, slow=lambda x: x)
+    callers = []
 
-    def watch(x):
-        seen.append(warnings.filters)
-        return x
+    def enter(self):
+        callers.extend(frame.filename for frame in traceback.extract_stack())
+        return entered(self)
 
-    build("watch(x)", data(), watch=watch)
-    assert len(seen) > 1
-    assert all(filters is warnings.filters for filters in seen)
+    monkeypatch.setattr(warnings.catch_warnings, "__enter__", enter)
+    build(term, d, slow=lambda x: x)
+    assert variables.__file__ not in callers
+
+
+@pytest.mark.parametrize("held", [pd.to_datetime, pd.Series])
+def test_python_dates_and_timestamps_are_alike(held):
+    days = [datetime.date(2020, 1, 1 + i % 9) for i in range(N)]
+    d = data().assign(t=held(days))
+    number = np.arange(N) % 9
+    for term, expected in {
+        "I(t == day)": number == 3,
+        "I(t > day)": number > 3,
+        "t.isin([day])": number == 3,
+        "t.between(day, day)": number == 3,
+        "t.dt.day": number + 1,
+        "as.numeric(t.dt.strftime('%d'))": number + 1,
+    }.items():
+        assert_column(build(term, d, day=days[3]), d, expected)
+
+
+def test_a_summary_that_is_a_time_is_kept():
+    d = data().assign(t=pd.date_range("2020", periods=N))
+    design = pickle.loads(pickle.dumps(build("I((t - t.min()).dt.days)", d)))
+    assert design.new_rows(d[5:7], [0]).X.tolist() == [[5], [6]]

@@ -231,6 +231,26 @@ def test_likely_slips_earn_a_note(frame, formula, note):
         ("y ~ log(k - 1)", r"log\(k - 1\) is infinite in row 1, where k is 1"),
         ("y ~ sqrt(k - 2)", r"sqrt\(k - 2\) is NaN in row 1"),
         ("y ~ I(sqrt(k - 2) > 2)", "row 1, where k is 1"),
+        ("y ~ {a + b}", r"write I\(a \+ b\)"),
+        ("y ~ pmax(a, b, na.rm = TRUE)", "not take na.rm.*np.fmax"),
+        ("y ~ I(a - a.mean(na.rm = TRUE))", "not take na.rm"),
+        ("y ~ C(f, contr.treatment(base = 2))", r"C\(f, base = 2\)"),
+        ("y ~ C(f, base = 'lo')", "relevel"),
+        ("y ~ C(f, sum, base = 2)", "treatment contrasts only"),
+        ("y ~ lag(a)", r"x.shift\(1\)"),
+        ("y ~ poly(a, 10000, raw = TRUE)", "at most 5,000"),
+        ("y ~ bs(a, degree = 1e5)", "at most 1,000"),
+        ("y ~ cut(a, 1e7)", "at most 2,000,000"),
+        ("y ~ cut(a, 1e13, labels = FALSE)", "GB of memory"),
+        *((f"y ~ {s}(a, df = 1e7)", "GB of memory") for s in ("bs", "ns", "cr", "cc")),
+        ("y ~ te(" + "bs(a, 10), " * 12 + ")", "GB of memory"),
+        ("y ~ I(k %in% 1:1e13)", "GB of memory"),
+        ("y ~ I(k %in% seq(0, 1, 1e-13))", "GB of memory"),
+        ("y ~ C(f, contr.sum(1e7))", "GB of memory"),
+        ("y ~ C(f, contr.SAS(1e7))", "GB of memory"),
+        ("y ~ a" + ".abs()" * 5000, "nested too deeply"),
+        ("y ~ a" + ".abs()" * 249, "nested too deeply"),
+        ("y" + "[0]" * 5000 + " ~ a", "nested too deeply"),
         ("y ~ " + "(" * 2000 + "a" + ")" * 2000, "nested too deeply"),
     ],
     ids=lambda text: text[:30],
@@ -238,6 +258,36 @@ def test_likely_slips_earn_a_note(frame, formula, note):
 def test_errors_say_what_to_write(frame, formula, message):
     with pytest.raises(ValueError, match=message):
         design_from_formula(formula, frame)
+
+
+@pytest.mark.parametrize("coding", ["SAS", "contr.SAS", "contr.SAS(3)"])
+def test_sas_contrasts_take_the_last_level_whatever_its_name(frame, coding):
+    frame["k"] = np.arange(24) % 3 - 1
+    design = design_from_formula(f"y ~ C(k, {coding})", frame)
+    assert_array_equal(design.X, np.c_[frame.k == -1, frame.k == 0])
+    assert [name.split("[")[1] for name in design.columns] == ["T.-1]", "T.0]"]
+
+
+@pytest.mark.parametrize(
+    "condition",
+    [
+        "as.character(flag) == 'TRUE'",
+        "as.character(flag) == 'True'",
+        "as.character(factor(flag)) != 'FALSE'",
+        "as.character(a > 0) %in% c('TRUE')",
+        "as.character(flag).str.endswith('RUE')",
+        "flag == 'TRUE'",
+        "factor(flag) == 'TRUE'",
+        "flag %in% c('TRUE', 'maybe')",
+        "word %in% c(TRUE)",
+        "interaction(flag, flag) == 'TRUE.TRUE'",
+    ],
+)
+def test_truth_values_as_text_are_spelt_as_in_r(frame, condition):
+    frame = frame.assign(flag=frame.a > 0, word=np.where(frame.a > 0, "TRUE", "FALSE"))
+    design = design_from_formula(f"y ~ I({condition})", frame)
+    assert_array_equal(design.X[:, 0], frame.flag)
+    assert_array_equal(design.new_rows(frame[:1], [0]).X, design.X[:1])
 
 
 def test_callers_objects(frame):
