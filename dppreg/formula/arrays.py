@@ -11,6 +11,7 @@ from dppreg.data.table import Table, as_cells, as_table, index_of, is_frame
 from dppreg.formula.algebra import Expansion, Mention
 from dppreg.formula.build import build_design
 from dppreg.formula.design import Design
+from dppreg.formula.precoded import patsy_info, read_layout
 from dppreg.formula.variables import from_column
 
 _NEED = "The response must be numbers"
@@ -33,7 +34,8 @@ def design_from_arrays(
         The response.
     exog : array_like of shape (n, p) or (n,)
         The predictors. A frame or a Series gives their names; otherwise they are x1,
-        x2 and so on.
+        x2 and so on. A matrix from patsy gives its terms, and has an intercept only if
+        its formula has.
     intercept : bool
         Whether the model has one. If so, a constant column is dropped with a note.
     weights, subset, missing
@@ -52,20 +54,29 @@ def design_from_arrays(
     if not isinstance(intercept, bool | np.bool_):
         raise TypeError(f"intercept must be True or False, not {intercept!r}.")
     name = getattr(endog, "name", None)
+    if (info := patsy_info(endog)) is not None:
+        name = info.term_names[0]
     if isinstance(endog, pd.DataFrame) and endog.shape[1] == 1:
         name, endog = endog.columns[0], endog.iloc[:, 0]
     name = "y" if name is None or name == "" else str(name)
     y = as_cells(endog)
     if y.ndim == 0:
         raise TypeError(f"endog must be an array, not {type(endog).__name__}.")
-    table = _exog_table(np.empty((len(y), 0)) if exog is None else exog)
+    layout, notes = None, []
+    if (info := patsy_info(exog)) is not None:
+        layout = read_layout(info, bool(intercept))
+        if intercept and not layout.intercept:
+            notes.append("The models have no intercept, as patsy's formula has none.")
+    table = _exog_table(np.empty((len(y), 0)) if exog is None else exog, info)
     table.beside(endog, "endog")
     if not table.labelled and (index := index_of(endog)) is not None:
         table.index, table.labelled = index, True
+    columns = layout.labels if layout else table.names
     expansion = Expansion(
-        variables=[Mention(column) for column in table.names],
-        terms=[(j,) for j in range(len(table.names))],
-        intercept=bool(intercept),
+        variables=list(map(Mention, columns)),
+        terms=[(j,) for j in range(len(columns))],
+        intercept=layout.intercept if layout else bool(intercept),
+        notes=notes,
     )
     return build_design(
         from_column(name, y, table.index, _NEED),
@@ -76,10 +87,11 @@ def design_from_arrays(
         subset=subset,
         missing=missing,
         namespace={},
+        layout=layout,
     )
 
 
-def _exog_table(exog: Any) -> Table:
+def _exog_table(exog: Any, info: Any) -> Table:
     if is_frame(exog):
         return as_table(exog, "exog")
     cells = as_cells(exog)
@@ -92,7 +104,7 @@ def _exog_table(exog: Any) -> Table:
             "exog must be a matrix with a row for each observation, but it has shape "
             f"{cells.shape}."
         )
-    names = [f"x{j + 1}" for j in range(cells.shape[1])]
+    names = info.column_names if info else [f"x{j + 1}" for j in range(cells.shape[1])]
     table = Table(names, lambda j: cells[:, j], len(cells))
     table.whole = cells
     return table

@@ -13,6 +13,7 @@ from dppreg.data.newdata import as_new_table
 from dppreg.data.table import Table
 from dppreg.formula.assembly import Coding, Variable, assemble
 from dppreg.formula.factors import Factor
+from dppreg.formula.precoded import Precoded
 from dppreg.formula.variables import from_column, from_recipe
 from dppreg.support.memory import require_room
 from dppreg.support.types import Floats
@@ -28,12 +29,18 @@ class Blueprint:
     dropped: tuple[Coding, ...]
     offsets: tuple[int, ...]
     positional: tuple[str, ...] | None = None
+    precoded: Precoded | None = None
 
     def replay(
         self, newdata: Any, terms: Sequence[int]
     ) -> tuple[list[Floats], Floats | None, pd.Index]:
         """Return the columns of each of ``terms``, the offset and the row labels."""
         codings = [self.terms[t] for t in terms]
+        if self.precoded is not None:
+            blocks, index = self.precoded.replay(
+                newdata, self.positional or (), codings
+            )
+            return blocks, None, index
         needed = sorted({v for c in codings for v in c.variables} | {*self.offsets})
         variables = [self.variables[v] for v in needed]
         read = [

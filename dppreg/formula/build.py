@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import unicodedata
 from collections.abc import Mapping
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,8 @@ from dppreg.formula.assembly import Variable
 from dppreg.formula.blueprint import Blueprint, total_offset
 from dppreg.formula.design import Design
 from dppreg.formula.factors import Factor, resolve_contrast
-from dppreg.formula.matrix import build_matrix
+from dppreg.formula.matrix import build_matrix, full_rank
+from dppreg.formula.precoded import Layout
 from dppreg.formula.reading import read_all
 from dppreg.formula.rows import choose_rows
 from dppreg.formula.variables import Reading
@@ -39,8 +41,12 @@ def build_design(
     subset: Any,
     missing: str,
     namespace: Mapping[str, Any],
+    layout: Layout | None = None,
 ) -> Design:
-    """Read the variables, choose the rows, settle the levels and code the terms."""
+    """Read the variables, choose the rows, settle the levels and code the terms.
+
+    With a ``layout`` the variables are columns coded already, which it groups in terms.
+    """
     arrays = formula is None
     used = sorted({v for term in expansion.terms for v in term} | {*expansion.offsets})
     terms, offsets = expansion.terms, tuple(expansion.offsets)
@@ -90,22 +96,30 @@ def build_design(
     y = np.asarray(response.take(rows.positions))
     offset = total_offset(offsets, values)
     _check_response(response.name, y, offset, expansion.intercept)
-    matrix = build_matrix(
-        terms,
-        variables,
-        suffixes,
-        values,
-        expansion.intercept,
-        rows.weights,
-        index,
-        block,
-    )
+    intercept = expansion.intercept
+    if layout is None:
+        matrix = build_matrix(
+            terms, variables, suffixes, values, intercept, rows.weights, index, block
+        )
+    else:
+        assert block is not None
+        variables = layout.variables
+        starts = [0, *accumulate(map(len, layout.precoded.labels.values()))]
+        matrix = full_rank(
+            block,
+            layout.codings,
+            layout.labels,
+            starts,
+            variables,
+            intercept,
+            rows.weights,
+        )
     return Design(
         y=y,
         X=matrix.X,
         offset=offset,
         weights=rows.weights,
-        intercept=expansion.intercept,
+        intercept=intercept,
         response=response.name,
         formula=formula,
         columns=matrix.columns,
@@ -119,12 +133,13 @@ def build_design(
             matrix.dropped,
             offsets,
             tuple(table.names) if arrays else None,
+            layout.precoded if layout else None,
         ),
     )
 
 
 def _reading_notes(readings: list[Reading], table: Table) -> list[str]:
-    notes = []
+    notes = [note for reading in readings for note in reading.notes]
     inputs = dict.fromkeys(name for reading in readings for name in reading.inputs)
     if outside := [name for name in inputs if name not in table]:
         notes.append(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,8 @@ from dppreg.formula import state as stored
 from dppreg.formula.algebra import Mention, expand
 from dppreg.formula.assembly import Coding
 from dppreg.formula.blueprint import Blueprint
+from dppreg.formula.precoded import Precoded
+from dppreg.formula.scope import Captured
 from dppreg.formula.syntax import parse_expression
 from dppreg.support.types import Floats
 from dppreg.support.wording import Caution, suggestion
@@ -75,7 +77,7 @@ class Design:
     columns : tuple of str
         Unique labels, in the style of statsmodels.
     terms : tuple of Term
-        By degree, and then as written.
+        Each after its parents; from a formula, by degree and then as written.
     index : pandas.Index
         The labels of the rows used.
     n_missing : int
@@ -155,6 +157,7 @@ class Design:
 
     def to_state(self) -> dict[str, Any]:
         """Return the design as plain Python values and NumPy arrays."""
+        precoded = self.blueprint.precoded
         return {
             "version": stored.VERSION,
             "y": self.y,
@@ -171,6 +174,7 @@ class Design:
             "notes": tuple(map(str, self.notes)),
             "cautions": [str(n) for n in self.notes if isinstance(n, Caution)],
             "blueprint": stored.blueprint_to_state(self.blueprint),
+            "precoded": precoded and (precoded.labels, precoded.captured.frozen),
         }
 
     @classmethod
@@ -180,6 +184,10 @@ class Design:
             raise ValueError(
                 "This design was saved by a newer dppreg. Upgrade dppreg to read it."
             )
+        blueprint = stored.blueprint_from_state(state["blueprint"])
+        if state.get("precoded"):
+            labels, frozen = state["precoded"]
+            blueprint = replace(blueprint, precoded=Precoded(labels, Captured(frozen)))
         return cls(
             y=state["y"],
             X=np.asfortranarray(state["X"]),
@@ -196,7 +204,7 @@ class Design:
                 Caution(note) if note in state.get("cautions", ()) else note
                 for note in state["notes"]
             ),
-            blueprint=stored.blueprint_from_state(state["blueprint"]),
+            blueprint=blueprint,
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
