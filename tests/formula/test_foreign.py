@@ -115,7 +115,8 @@ def test_what_ignores_the_labels_is_the_same_under_any(term, expected, index):
 def test_functions_see_the_labels(index):
     d = data(index)
     term = "x.groupby(level=0).cumsum()"
-    assert_column(build(term, d), d, d.x.groupby(level=0).cumsum())
+    first = np.array(d.index.get_level_values(0))
+    assert_column(build(term, d), d, d.x.groupby(first).cumsum())
     assert d.equals(data(index))
 
 
