@@ -160,7 +160,7 @@ def _products(left: _Terms, right: _Terms) -> _Terms:
     if len(left) * len(right) > _MOST_PRODUCTS:
         raise ValueError(
             f"The formula crosses {len(left):,} terms with {len(right):,}, which makes "
-            f"too many interactions. {_FEWER}"
+            "too many interactions. Name the ones that you want."
         )
     found: _Terms = {}
     checked = 10_000

@@ -56,6 +56,8 @@ def build_matrix(
         starts: Sequence[int] = range(len(terms) + 1)
         return full_rank(ready, codings, names, starts, variables, intercept, weights)
 
+    remedy = "Use fewer terms."
+    require_fit(len(index), len(terms), "The fit", remedy)
     factors = {v for v, variable in enumerate(variables) if variable.levels is not None}
     fulls = full_codings(terms, factors, intercept)
     names = _distinct(
@@ -64,11 +66,10 @@ def build_matrix(
     )
     codings = [Coding(*parts, ()) for parts in zip(names, terms, fulls, strict=True)]
     widths = [coding.n_columns(variables) for coding in codings]
-    remedy = "Use fewer terms."
     if (widest := max(widths, default=0)) > 1:
         remedy = (
-            f"The widest term, {names[widths.index(widest)]}, has {widest:,}: merge "
-            "levels, or leave it out."
+            f"The widest term, {names[widths.index(widest)]}, has {widest:,} columns: "
+            "merge levels, lower a degree, or leave it out."
         )
     require_fit(len(index), sum(widths), "The fit", remedy)
     starts = [0, *accumulate(widths)]

@@ -7,6 +7,7 @@ from itertools import groupby
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from dppreg.data.columns import is_plain, kind_of, to_floats
 from dppreg.data.table import Table
@@ -74,9 +75,13 @@ def _plain_positions(table: Table) -> dict[str, int]:
         return {}
     if isinstance(table.whole, np.ndarray):
         return found if table.whole.dtype.kind in "iuf" else {}
+    try:  # In .dtypes, pandas swaps the warning filters of every thread.
+        dtypes = table.whole._mgr.get_dtypes()
+    except AttributeError:
+        dtypes = table.whole.dtypes
     return {
         name: found[name]
-        for name, dtype in zip(found, table.whole.dtypes.tolist(), strict=True)
+        for name, dtype in zip(found, dtypes.tolist(), strict=True)
         if isinstance(dtype, np.dtype) and dtype.kind in "iuf"
     }
 
@@ -86,7 +91,13 @@ def _copied(columns: list[Any], table: Table) -> Floats:
     what = f"A copy of {len(columns):,} columns of {table.n:,} rows"
     require_room(8 * table.n * len(columns), what, "Use fewer rows or columns.")
     block = np.empty((table.n, len(columns)), order="F")
-    source = getattr(table.whole, "iloc", table.whole)
+    source = table.whole
+    if isinstance(source, pd.DataFrame):
+        source = source.copy(
+            deep=False
+        )  # Slicing labels of text swaps the filters too.
+        source.index, source.columns = map(pd.RangeIndex, source.shape)
+        source = source.iloc
     start = 0
     # Neighbours in the table are one slice of it.
     shifts = (c - j if isinstance(c, int) else None for j, c in enumerate(columns))
@@ -99,6 +110,7 @@ def _copied(columns: list[Any], table: Table) -> Floats:
             height = max(_CELLS // (stop - start), _ROWS)
             for top in range(0, table.n, height):
                 rows = slice(top, top + height)
-                block[rows, start:stop] = source[rows, start + shift : stop + shift]
+                band = source[rows, start + shift : stop + shift]
+                block[rows, start:stop] = getattr(band, "values", band)
         start = stop
     return block

@@ -40,7 +40,7 @@ def test_repeats_are_not_counted():
     ["C(k)", "C(k, Sum)", "ordered(k)", "C(k):v0", "C(k %% 500) * C(k %% 499)", "c"],
 )
 def test_too_many_levels(right, four_gb):
-    data = numbers(100_000, 1).assign(k=np.arange(100_000) // 2)
+    data = numbers(40_000, 1).assign(k=np.arange(40_000) // 2)
     data["c"] = data.k.astype("category")
     tracemalloc.start()
     try:
