@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -92,7 +93,7 @@ class Probe:
         middle = len(present) // 2
         column.iloc[present[middle]] = value
         inputs = {**self.inputs, name: column}
-        together = self._on(present, inputs)
+        together = self.compute(some_rows(inputs, self.index, present))
         if together is None:
             return True
         return self._alone(together, present[middle], inputs, middle) is not False
@@ -107,23 +108,28 @@ class Probe:
                 return agrees
         return None
 
-    def _on(self, rows: Ints, inputs: dict[str, Cells]) -> Any:
-        columns = [cells.take(rows, axis=0) for cells in inputs.values()]
-        index = self.index[rows]
-        return self.compute(Table(list(inputs), columns.__getitem__, len(rows), index))
-
     def _agrees(
         self, values: Any, rows: Ints, inputs: Any, at: int | None = None
     ) -> bool | None:
         """Compare ``rows`` with ``values`` there, or at ``at``; None if they fail."""
-        again = self._on(rows, inputs)
+        again = self.compute(some_rows(inputs, self.index, rows))
         if again is None:
             return None
         rows = rows if at is None else np.full(len(rows), at)
         if isinstance(values, Factor):
             return agree(values.take(rows), again)
-        size = np.abs(values[np.isfinite(values)]).max(initial=0)
-        return agree(values[rows], again, size)
+        return agree(values[rows], again, self._size)
+
+    @cached_property
+    def _size(self) -> float:
+        values = np.asarray(self.values)
+        return float(np.abs(values[np.isfinite(values)]).max(initial=0))
+
+
+def some_rows(inputs: dict[str, Cells], index: pd.Index, rows: Ints) -> Table:
+    """Return a table of ``rows`` alone, under their own labels."""
+    columns = [cells.take(rows, axis=0) for cells in inputs.values()]
+    return Table(list(inputs), columns.__getitem__, len(rows), index[rows])
 
 
 def agree(a: Any, b: Any, size: float = 0) -> bool:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -18,11 +18,12 @@ from dppreg.formula.evaluate import Evaluator
 from dppreg.formula.factors import Factor, as_factor
 from dppreg.formula.lookup import EDITION, Recipe
 from dppreg.formula.operators import gaps
-from dppreg.formula.probe import Probe, agree
+from dppreg.formula.probe import Probe, agree, some_rows
 from dppreg.formula.scope import Captured
 from dppreg.support.types import Bools, Floats, Ints
 from dppreg.support.wording import FormulaError, backticked, counted, row_name, shown
 
+Learn = Callable[[Table, pd.Index | None], "Reading"]
 _OTHER_ROWS = "its value in one row depends on the other rows"
 
 
@@ -154,47 +155,73 @@ def read(
     if mention.source is None and name in table:
         return from_column(name, table[name], table.index, need)
     source = mention.source or backticked(name)
-    attempt = partial(_learnt, name, source, table, namespace, need)
+    learn = partial(_learnt, name, source, namespace, need)
     if is_default(table.index):
-        return attempt(None)
-
-    def works(labels: pd.Index | None) -> Reading | None:
-        try:
-            reading = attempt(labels)
-        except FormulaError:
-            return None
-        return None if gaps(reading.values).all() else reading
-
+        return learn(table, None)
     # Code written for positions, with x[0] or a new Series in a sum, fails on labels.
     try:
-        reading = attempt(table.index)
+        reading = learn(table, table.index)
     except Unmatched:
         raise
     except FormulaError:
-        if (by_position := works(None)) is None:
+        if (by_position := _tried(learn, table, None)) is None:
             raise
     else:
-        if gaps(reading.values).all():
-            by_position = works(None)
-        elif (
-            _looks_around(reading)
-            and (moved := disguised(table.index)) is not None
-            and works(moved) is None
-        ):
-            # It did not fail only because the labels could pass for positions.
-            by_position = works(None)
-            if by_position is not None and _looks_around(by_position):
-                if agree(reading.values, by_position.values):
-                    return reading
-                raise Unmatched(source, "it may take the index for positions")
-        else:
-            return reading
-        if by_position is None:
+        if (by_position := _meant_by_position(reading, learn, table)) is None:
             return reading
     by_position.notes.append(
         f"{name} does not work on the data's index, so it got the rows by position."
     )
     return by_position
+
+
+def _tried(learn: Learn, table: Table, labels: pd.Index | None) -> Reading | None:
+    try:
+        reading = learn(table, labels)
+    except FormulaError:
+        return None
+    return None if gaps(reading.values).all() else reading
+
+
+def _meant_by_position(reading: Reading, learn: Learn, table: Table) -> Reading | None:
+    """Return the reading by position if the code took the labels for positions.
+
+    Such code gives other values when numeric labels are moved. Code that looks the
+    labels up somewhere does too, but that still works on a part of the rows.
+    """
+    if gaps(reading.values).all():
+        return _tried(learn, table, None)
+    if _is_constant(reading) and table.index.is_unique:  # No label found its match.
+        by_position = _tried(learn, table, None)
+        if by_position is None or _is_constant(by_position):
+            return None
+        return None if _looks_around(by_position) else by_position
+    if not _looks_around(reading) or (moved := disguised(table.index)) is None:
+        return None
+    elsewhere = _tried(learn, table, moved)
+    if elsewhere is not None and agree(reading.values, elsewhere.values):
+        return None
+    by_position = _tried(learn, table, None)
+    if by_position is None or agree(reading.values, by_position.values):
+        return None
+    if not _looks_around(by_position):
+        return by_position
+    if elsewhere is not None:
+        return None
+    failures = 0
+    for start in (0, 1):
+        half = some_rows(reading.inputs, table.index, np.arange(start, table.n, 2))
+        part = _tried(learn, half, half.index)
+        failures += part is None or (part.faulty is not None and part.faulty.any())
+    if failures == 1:
+        raise Unmatched(reading.name, "it may take the index for positions")
+    return by_position if failures else None
+
+
+def _is_constant(reading: Reading) -> bool:
+    values = reading.values
+    cells = (values.codes if isinstance(values, Factor) else values)[~gaps(values)]
+    return bool((cells == cells[0]).all())
 
 
 def _looks_around(reading: Reading) -> bool:
@@ -204,9 +231,9 @@ def _looks_around(reading: Reading) -> bool:
 def _learnt(
     name: str,
     source: str,
-    table: Table,
     namespace: Mapping[str, Any],
     need: str | None,
+    table: Table,
     labels: pd.Index | None,
 ) -> Reading:
     recipe = Recipe(source, edition=EDITION)

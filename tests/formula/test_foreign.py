@@ -31,6 +31,8 @@ SCORES = pd.Series({"p": 1.0, "q": 5.0, "r": 2.0})
 FUNCTIONS = {
     "fresh": lambda x: pd.Series(np.exp(x.to_numpy())),
     "mixed": lambda x, z: pd.Series(x.to_numpy()) * z,
+    "flags": lambda x: pd.Series(0.0, range(len(x))).mask(x > 3, 1),
+    "within": lambda x, g: x - x.groupby(g).mean().loc[g].reset_index(drop=True),
     "loop": lambda x: [x[i] ** 2 for i in range(len(x))],
     "smooth": lambda x, g: x.groupby(g).rolling(2, min_periods=1).mean().droplevel(0),
     "both": lambda x: pd.DataFrame({"a": x, "b": x**2}).sort_values("a"),
@@ -90,6 +92,8 @@ def smoothed(d):
     [
         ("fresh(x)", lambda d: np.exp(d.x)),
         ("mixed(x, z)", lambda d: d.x * d.z),
+        ("flags(x)", lambda d: d.x > 3),
+        ("within(x, g)", lambda d: d.x - d.x.groupby(d.g).transform("mean")),
         ("loop(x)", lambda d: d.x**2),
         ("score(g)", lambda d: d.g.map(SCORES)),
         ("both(x)", lambda d: np.c_[d.x, d.x**2]),
@@ -128,6 +132,8 @@ def test_a_result_sorted_by_label_goes_back_to_its_rows(index):
     outside = (d.z**2).sort_index()
     design = build("times(x)", d, times=lambda x: x * outside)
     assert_column(design, d, d.x * d.z**2)
+    design = build("total(x)", d, total=lambda x: (x * outside.loc[x.index]).cumsum())
+    assert_column(design, d, (d.x * d.z**2).cumsum())
 
 
 @pytest.mark.parametrize("index", INDEXES)
