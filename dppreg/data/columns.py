@@ -16,6 +16,7 @@ from dppreg.support.types import Floats
 from dppreg.support.wording import FormulaError, backticked, row_name, shown
 
 _NUMBERS = (numbers.Real, Decimal)
+_NULLABLE = (pd.arrays.BooleanArray, pd.arrays.IntegerArray, pd.arrays.FloatingArray)
 _TIMES = (
     datetime.date,
     datetime.time,
@@ -94,6 +95,9 @@ def to_floats(cells: Cells) -> Floats:
     """Copy numbers or truth values to float64, with NaN for every kind of gap."""
     if isinstance(cells.dtype, np.dtype) and cells.dtype.kind != "O":
         return np.array(cells, dtype=np.float64)
+    if isinstance(masked := getattr(cells, "array", None), _NULLABLE):
+        # Their to_numpy swaps the warning filters, which is not safe in threads.
+        return np.where(masked.isna(), np.nan, masked._data.astype(np.float64))
     if cells.dtype.kind in "iufb":
         return np.array(cells.to_numpy(dtype=np.float64, na_value=np.nan))
     cells = np.asarray(cells, dtype=object)

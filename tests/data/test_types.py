@@ -262,6 +262,15 @@ def test_a_column_that_is_no_predictor_is_named(values, message):
             design_from_formula("y ~ .", frame)
 
 
+@pytest.mark.parametrize("term", ["I(x == day)", "x.isin([day])", "I(x.dt.day == 2)"])
+def test_dates_meet_pythons_own(term):
+    days = [dt.date(2020, 1, 1), dt.date(2020, 1, 2)] * 6
+    for frame in [*frames(pl.Series(days)), *frames(pa.array(days))]:
+        design = design_from_formula(f"y ~ {term}", frame, namespace={"day": days[1]})
+        assert design.X[:, 0].tolist() == [0, 1] * 6
+        assert design.new_rows({"x": days[:2]}, [0]).X.tolist() == [[0], [1]]
+
+
 def test_a_frame_that_is_not_yet_read():
     with pytest.raises(TypeError, match=r"Call .collect\(\)"):
         design_from_formula("y ~ 1", pl.LazyFrame({"y": Y}))
