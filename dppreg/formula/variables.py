@@ -212,7 +212,7 @@ def _meant_by_position(reading: Reading, learn: Learn, table: Table) -> Reading 
     for start in (0, 1):
         half = some_rows(reading.inputs, table.index, np.arange(start, table.n, 2))
         part = _tried(learn, half, half.index)
-        failures += part is None or (part.faulty is not None and part.faulty.any())
+        failures += part is None or bool(part.faulty is not None and part.faulty.any())
     if failures == 1:
         raise Unmatched(reading.name, "it may take the index for positions")
     return by_position if failures else None
