@@ -68,14 +68,12 @@ class Precoded:
         import patsy
 
         info = self.captured[_KEY].subset([term])
-        data = pd.DataFrame(
-            {
-                name: pd.Series(table[name]).array
-                for name in table.names
-                if name in term
-            },
-            index=pd.RangeIndex(table.n),
-        )
+        data = pd.DataFrame(index=pd.RangeIndex(table.n))
+        for name in (name for name in table.names if name in term):
+            cells = pd.Series(table[name]).array
+            # patsy refuses a Categorical whose categories are not exactly the fit's.
+            loose = isinstance(cells, pd.Categorical) and ".cat" not in term
+            data[name] = np.asarray(cells) if loose else cells
         try:
             (built,) = patsy.build_design_matrices(
                 [info], data, return_type="dataframe"
@@ -144,7 +142,7 @@ def read_layout(info: Any, intercept: bool) -> Layout:
 def _variable(name: str) -> Variable:
     """The recipe is never run. It lets the term be named with any spacing."""
     with contextlib.suppress(ValueError):
-        if mention(parse_expression(name), name).source is not None:
+        if mention(parse_expression(name), name) != (name, None):
             return Variable(name, Recipe(name))
     return Variable(name)
 
@@ -156,7 +154,8 @@ def _captured(info: Any) -> Captured:
     class Pickler(cloudpickle.CloudPickler):
         def reducer_override(self, value: Any) -> Any:
             kind = type(value)
-            if kind.__module__.startswith("patsy.") and "__getstate__" in vars(kind):
+            refusal = getattr(kind, "__getstate__", None)
+            if str(getattr(refusal, "__module__", "")).startswith("patsy."):
                 return object.__new__, (kind,), vars(value)
             return super().reducer_override(value)
 

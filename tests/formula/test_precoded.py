@@ -72,6 +72,7 @@ def test_new_rows_with_gaps_and_faults(frame):
     rows = design.new_rows(new, [0, 1])
     assert_allclose(rows.X, [[1, np.nan], [np.nan, 1 - frame.a.mean()]])
     assert list(rows.index) == ["r", "r"]
+    assert design.new_rows({"g": pd.Categorical(["v"])}, [0]).X[0, 0] == 1
     with pytest.raises(ValueError, match="'w'"):
         design.new_rows({"g": "w"}, [0])
     with pytest.raises(ValueError, match=r"center\(a\)"):
@@ -84,3 +85,10 @@ def test_a_frame_changed_since_is_a_plain_frame(frame):
     y, X = patsy.dmatrices("y ~ f", frame, return_type="dataframe")
     X["a"] = frame.a
     assert [t.name for t in design_from_arrays(y, X).terms] == list(X)[1:]
+
+
+@pytest.mark.parametrize("right", ["cr(b, df=4)", "te(cc(a, df=3), cr(b, df=3))"])
+def test_stateful_transforms_survive_pickling(frame, right):
+    design = design_from_arrays(*patsy.dmatrices(f"y ~ {right}", frame))
+    again = pickle.loads(pickle.dumps(design))
+    assert_allclose(again.new_rows(frame[:3], [0]).X, design.X[:3], atol=1e-12)
