@@ -3,27 +3,67 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from dppreg.support.linalg import lengths
 from dppreg.support.types import Floats, Ints
 
+#: Above this order an SVD is worth avoiding, for its time and its memory.
+SMALL = 150
+#: Cross-products that span no more than this give eigenvalues to nine digits.
+GRAM_SPREAD = 1e7
+#: The most columns of a wide matrix that are worked on at once.
+BLOCK = 2048
+
+
+@dataclass(frozen=True, eq=False)
+class Product:
+    """left @ right, of which only the columns that are asked for are formed."""
+
+    left: Floats
+    right: "Floats | Product"
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.left), self.right.shape[1]
+
+    @cached_property
+    def whole(self) -> Floats:
+        """All of it, with each column in one piece of memory."""
+        return (self.right[:, :].T @ self.left.T).T
+
+    def __getitem__(self, key: tuple[slice, Any]) -> Floats:
+        return (self.left @ self.right[:, key[1]])[key[0]]
+
 
 @dataclass(frozen=True, eq=False)
 class Correlation:
-    """The correlation matrix R = root' root, which is never formed."""
+    """The correlation matrix R = root' root, which is never formed if it is wide."""
 
     root: Floats
 
     @cached_property
-    def spectrum(self) -> tuple[Floats, Floats]:
+    def spectrum(self) -> tuple[Floats, Floats | Product]:
         """R's non-zero eigenvalues, largest first, and their eigenvectors as rows."""
-        if not self.root.size:
-            return np.empty(0), np.empty((0, self.root.shape[1]))
-        _, singular, vectors = np.linalg.svd(self.root, full_matrices=False)
+        root = self.root
+        if not root.size:
+            return np.empty(0), np.empty((0, root.shape[1]))
+        if min(root.shape) > SMALL:
+            wide = root.shape[1] > len(root)
+            short = root if wide else root.T
+            values, sides = np.linalg.eigh(short @ short.T)
+            nulls = np.count_nonzero(values < values[-1] / GRAM_SPREAD)
+            # Cross-products cannot tell a small eigenvalue from zero, but the root can.
+            if np.linalg.norm(sides[:, :nulls].T @ short) < 1e-11 * values[-1] ** 0.5:
+                values, rows = values[nulls:][::-1], sides.T[nulls:][::-1]
+                if wide:
+                    return values, Product(rows / np.sqrt(values)[:, None], root)
+                return values, rows.copy()
+        _, singular, vectors = np.linalg.svd(root, full_matrices=False)
         # Rounding noise must be an exact zero: a small power would blow it up.
-        real = singular > singular[0] * max(1e-13, 4e-16 * max(self.root.shape))
+        real = singular > singular[0] * max(1e-13, 4e-16 * max(root.shape))
         return singular[real] ** 2, vectors[real]
 
 
@@ -32,7 +72,7 @@ class KernelMatrix:
     """K = vectors' diag(values) vectors + ridge I, with orthonormal rows in vectors."""
 
     values: Floats
-    vectors: Floats
+    vectors: Floats | Product
     ridge: float
 
     @property
@@ -42,17 +82,34 @@ class KernelMatrix:
     @property
     def root(self) -> Floats:
         """B with K = B'B + ridge I. Its rows shrink downwards, as QR needs."""
-        return np.sqrt(self.values)[:, None] * self.vectors
+        return np.sqrt(self.values)[:, None] * self.vectors[:, :]
+
+    @cached_property
+    def factored(self) -> tuple[Floats, Floats]:
+        """Some root of K - ridge I, as an array that shapes share and its row scales.
+
+        A multiple of a wide R needs no eigenvectors: the array is then R's own root.
+        """
+        vectors = self.vectors
+        if not isinstance(vectors, Product):
+            return vectors, np.sqrt(self.values)
+        multiples = self.values * np.einsum("ij,ij->i", vectors.left, vectors.left)
+        if np.ptp(multiples) > 1e-12 * multiples[0]:
+            return vectors.whole, np.sqrt(self.values)
+        root = vectors.right
+        assert not isinstance(root, Product)
+        return root, np.full(len(root), np.sqrt(multiples[0]))
 
     def log_dets(self, columns: Ints) -> Floats:
         """log det of the submatrix for each row of `columns`."""
         count, k = columns.shape
-        root = np.sqrt(self.values)[:, None] * self.vectors[:, columns].transpose(
-            1, 0, 2
-        )
-        ridge = np.broadcast_to(np.sqrt(self.ridge) * np.eye(k), (count, k, k))
         if not k:
             return np.zeros(count)
+        if k > len(self.values) and not self.ridge:
+            return np.full(count, -np.inf)
+        array, scales = self.factored
+        root = scales[:, None] * array[:, columns].transpose(1, 0, 2)
+        ridge = np.broadcast_to(np.sqrt(self.ridge) * np.eye(k), (count, k, k))
         R = np.asarray(np.linalg.qr(np.concatenate([root, ridge], axis=1), mode="r"))
         with np.errstate(divide="ignore"):
             return 2 * np.log(np.abs(R.diagonal(axis1=1, axis2=2))).sum(axis=1)

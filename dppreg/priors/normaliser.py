@@ -1,90 +1,248 @@
-"""The prior's sums by size, c[s] of `sizes`, where they have a closed form."""
+"""The prior's sums by size, c[s] of `sizes`, where they have a closed form.
 
-from dataclasses import dataclass
+Terms of one column that nothing ties together are *free*. Given `always` they form a
+DPP, which picks a set of eigenvectors in proportion to the product of their
+eigenvalues. So c[s] is an elementary symmetric polynomial.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from scipy.linalg import lapack
 
-from dppreg.priors.correlation import KernelMatrix
+from dppreg.priors.correlation import BLOCK, GRAM_SPREAD, SMALL, KernelMatrix, Product
+from dppreg.priors.sizes import SizeSums
 from dppreg.priors.space import ModelSpace
-from dppreg.support.jit import compiled
-from dppreg.support.types import Floats
+from dppreg.priors.symmetric import Symmetric
+from dppreg.support.linalg import triangle
+from dppreg.support.types import Floats, Ints
+
+#: Unequal odds spoil a ridge's repeated eigenvalue; this many terms can do without it.
+_DENSE = 400
+
+
+@dataclass(frozen=True, eq=False)
+class FreeTerms:
+    """The free terms' kernel given `always`, with their odds.
+
+    Given `always`, K is B'B + ridge I for B = scales * vectors. On the free columns,
+    each times the root of its odds, the first `rank` rows of `vectors` are orthonormal
+    and the rest are zero. All is exact unless a ridge and a rank meet unequal odds.
+    """
+
+    terms: Ints
+    columns: Ints
+    odds: Floats
+    scales: Floats
+    vectors: Floats | Product
+    rank: int
+    ridge: float
+    log_det_always: float
+
+    @classmethod
+    def of(
+        cls, space: ModelSpace, matrix: KernelMatrix, terms: Ints, rough: bool = False
+    ) -> "FreeTerms":
+        """`rough` asks for three digits, in the eigenvalues that models can use."""
+        columns, odds = space.starts[terms], np.exp(log_odds(space)[terms])
+        scales, vectors, ridge = np.sqrt(matrix.values), matrix.vectors, matrix.ridge
+        free = cls(terms, columns, odds, scales, vectors, len(scales), ridge, 0.0)
+        if matrix.is_identity or (len(terms) == vectors.shape[1] and (odds == 1).all()):
+            return free
+        forced, mix = space.columns(space.always), np.diag(scales)
+        if k := len(forced):
+            # The Schur complement of `always` is again of low rank plus the ridge.
+            stacked = np.vstack([mix @ vectors[:, forced], np.sqrt(ridge) * np.eye(k)])
+            q, r = np.linalg.qr(stacked, mode="complete")
+            mix = q[: len(scales), k : None if ridge else len(scales)].T * scales
+            with np.errstate(divide="ignore"):
+                free = replace(free, log_det_always=2 * np.log(abs(np.diag(r))).sum())
+        used = matrix.values[: space.spare_terms + 1 if rough else None] + ridge
+        if len(terms) > SMALL and used[0] < used[-1] * (1e11 if rough else GRAM_SPREAD):
+            values, sides = np.linalg.eigh(mix @ free._cover() @ mix.T)
+            values, sides = values[::-1], sides[:, ::-1]
+            singular = np.sqrt(values[values > 1e-14 * values.max(initial=0)])
+        else:
+            singular, sides = _graded_svd(mix @ free._span())
+        scales = np.append(singular, np.ones(len(mix) - len(singular)))
+        turned = Product(sides.T @ mix / scales[:, None], vectors)
+        return replace(free, scales=scales, vectors=turned, rank=len(singular))
+
+    def _cover(self) -> Floats:
+        """V Q V' for the odds Q, zero off the free columns. V V' is the identity."""
+        usual, weights = np.median(self.odds), np.zeros(self.vectors.shape[1])
+        weights[self.columns] = self.odds
+        cover, unusual = usual * np.eye(self.rank), np.flatnonzero(weights != usual)
+        for first in range(0, len(unusual), BLOCK):
+            some = unusual[first : first + BLOCK]
+            block = self.vectors[:, some]
+            cover += block * (weights[some] - usual) @ block.T
+        return cover
+
+    def _span(self) -> Floats:
+        """A root of `_cover` with independent columns."""
+        sides, singular, _ = np.linalg.svd(self.vectors[:, self.columns], False)
+        basis = sides[:, singular > 1e-13]
+        block = basis.T @ self.vectors[:, self.columns] * np.sqrt(self.odds)
+        return basis @ triangle(block.T[np.argsort(-self.odds)]).T
+
+    def without_ridge(self) -> "FreeTerms":
+        """The same kernel with the ridge among its rows: exact for any odds."""
+        B = self.scales[:, None] * self.vectors[:, self.columns]
+        stacked = np.vstack([B, np.sqrt(self.ridge) * np.eye(len(self.terms))])
+        scales, sides = _graded_svd((stacked * np.sqrt(self.odds)).T)
+        vectors = np.zeros((len(scales), self.vectors.shape[1]))
+        vectors[:, self.columns] = sides.T[: len(scales)] / np.sqrt(self.odds)
+        return replace(self, scales=scales, vectors=vectors, rank=len(scales), ridge=0)
+
+    @cached_property
+    def eigenvalues(self) -> tuple[Floats, float, int]:
+        """The first `rank` and any unusual ones; then the usual one, and its count."""
+        values, odds = self.scales[: self.rank] ** 2, self.odds
+        if not self.ridge or not len(odds):
+            return values, 0.0, 0
+        if odds.min() == odds.max():
+            usual = self.ridge * odds[0]
+            return values + usual, usual, len(odds) - self.rank
+        # An eigenvector lies on terms in proportion to their odds, and so its part of
+        # the ridge is taken from terms that are spread likewise.
+        ridges = self.ridge * odds[np.argsort(scattered(len(odds)) / odds)]
+        usual, rest = self.ridge * float(np.median(odds)), ridges[self.rank :]
+        values = np.append(values + ridges[: self.rank], rest[rest != usual])
+        return values, usual, len(odds) - len(values)
+
+    def log_z(self, log_w: Floats) -> Floats:
+        """log det(I + w K)."""
+        values, usual, copies = self.eigenvalues
+        with np.errstate(divide="ignore"):
+            logs = np.log(np.append(values, usual)) + log_w[:, None]
+        # Above 40, log(1 + exp(x)) is x. This is several times quicker than logaddexp.
+        each = np.maximum(np.log1p(np.exp(np.minimum(logs, 40))), logs)
+        return each[:, :-1].sum(axis=1) + copies * each[:, -1]
+
+
+def free_inclusion(parts: Iterable[tuple[FreeTerms, Floats]]) -> Floats:
+    """The free terms' probabilities, from kernels with their masses by size."""
+    probs: Floats = np.zeros(1)
+    shared: dict[int, tuple[FreeTerms, Floats]] = {}
+    for free, by_size in parts:
+        values, usual, copies = free.eigenvalues
+        polynomials = Symmetric(values, usual, copies, len(by_size) - 1)
+        picked = polynomials.chances(by_size[None])[0][0]
+        # A term's chance if it had only the ridge, and what each eigenvector adds.
+        known = slice(free.rank, len(values) + (copies > 0))
+        ridges, alone = np.append(values, usual)[known], picked[known]
+        ranks = np.argsort(ridges)
+        ridges, alone = np.append(0.0, ridges[ranks]), np.append(0.0, alone[ranks])
+        probs = probs + np.interp(free.ridge * free.odds, ridges, alone)
+        own = values[: free.rank] - free.scales[: free.rank] ** 2
+        added = picked[: free.rank] - np.interp(own, ridges, alone)
+        before = shared.get(id(free.vectors), (free, 0.0))[1]
+        shared[id(free.vectors)] = free, before + added
+    for free, added in shared.values():
+        for first in range(0, len(free.terms) if len(added) else 0, BLOCK):
+            some = slice(first, first + BLOCK)
+            block = free.vectors[: free.rank, free.columns[some]]
+            probs[some] += added @ block**2 * free.odds[some]
+    return probs
 
 
 @dataclass(frozen=True, eq=False)
 class ClosedForm:
-    """A prior whose optional terms form a DPP with at most a limit on their number.
-
-    Such a DPP picks a set of eigenvectors with weight a[size] times the product of
-    their eigenvalues, so c[s] is an elementary symmetric polynomial.
-    """
+    """A prior whose optional terms are all free, with at most a limit on their number."""
 
     space: ModelSpace
-    #: The kernel of the optional terms, given those of `always`.
     matrix: KernelMatrix
-    log_det_always: float
+
+    @cached_property
+    def free(self) -> FreeTerms:
+        free = FreeTerms.of(self.space, self.matrix, optional_terms(self.space))
+        return free.without_ridge() if _is_dense(self.space, self.matrix) else free
+
+    @cached_property
+    def sums(self) -> SizeSums:
+        space, free = self.space, self.free
+        logs = Symmetric(*free.eigenvalues, space.spare_terms).logs
+        limited = space.spare_terms < len(space.optional)
+        log_c = with_always(space, logs + free.log_det_always)
+        return SizeSums(log_c, self.log_z if limited else None)
 
     def log_c(self) -> Floats:
-        sums = self._prefix_sums(self.matrix.log_eigenvalues)[-1]
-        too_small = np.full(len(self.space.always), -np.inf)
-        return np.concatenate([too_small, sums + self.log_det_always])
+        return self.sums.log_c
+
+    def log_z(self, log_w: Floats) -> Floats:
+        """log sum(w**s c[s]) as if there were no limit."""
+        always = list(self.space.always)
+        constant = self.free.log_det_always + log_odds(self.space)[always].sum()
+        return constant + len(always) * log_w + self.free.log_z(log_w)
 
     def inclusion(self, log_a: Floats) -> Floats:
         """Each term's prior probability."""
-        space, matrix = self.space, self.matrix
-        logs = matrix.log_eigenvalues
-        before = self._prefix_sums(logs)
-        # after[s]: the weight of all completions of s eigenvectors by later ones.
-        after = log_a[len(space.always) :] + self.log_det_always
-        picked = np.zeros(len(space.optional))
-        for i in reversed(range(len(logs))):
-            picked[i] = np.exp(before[i, :-1] + logs[i] + after[1:]).sum()
-            after[:-1] = np.logaddexp(after[:-1], logs[i] + after[1:])
-        rank = len(matrix.values)
-        null = picked[rank] if rank < len(picked) else 0.0
-        probs = np.zeros(space.n_terms)
-        probs[list(space.always)] = 1
-        probs[list(space.optional)] = null + (picked[:rank] - null) @ matrix.vectors**2
-        return np.clip(probs, 0, 1)
-
-    def _prefix_sums(self, logs: Floats) -> Floats:
-        sums = np.full((len(logs) + 1, self.space.spare_terms + 1), -np.inf)
-        _symmetric_polynomials(logs, sums)
-        return sums
+        return closed_inclusion([self], log_a[None])
 
 
-@compiled
-def _symmetric_polynomials(logs: Floats, out: Floats) -> None:
-    """out[i, s] = log e_s of the first i values: e_s(.., x) = e_s(..) + x e_s-1(..)."""
-    out[0, 0] = 0.0
-    for i in range(len(logs)):
-        out[i + 1, 0] = 0.0
-        for s in range(1, min(i + 2, out.shape[1])):
-            out[i + 1, s] = np.logaddexp(out[i, s], logs[i] + out[i, s - 1])
+def closed_inclusion(forms: list[ClosedForm], log_a: Floats) -> Floats:
+    """Each term's prior probability, with a row of `log_a` for each form."""
+    space = forms[0].space
+    masses = np.exp(log_a + [form.log_c() for form in forms])[:, len(space.always) :]
+    probs = np.zeros(space.n_terms)
+    probs[list(space.always)] = 1
+    frees = [form.free for form in forms]
+    probs[frees[0].terms] = free_inclusion(zip(frees, masses, strict=True))
+    return np.clip(probs, 0, 1)
 
 
 def closed_form(space: ModelSpace, matrix: KernelMatrix) -> ClosedForm | None:
-    """The prior in closed form, or None where it has to be summed or sampled."""
-    if not space.only_size_limits:
+    """The prior in closed form, or None where it has to be summed or estimated."""
+    if not space.only_size_limits or (space.has_groups and not matrix.is_identity):
         return None
-    if matrix.is_identity:
-        empty = np.empty((0, len(space.optional)))
-        return ClosedForm(space, KernelMatrix(np.empty(0), empty, 1.0), 0.0)
-    if space.has_groups:
+    if len(space.optional) > _DENSE and _is_dense(space, matrix):
         return None
-    if len(space.optional) == space.n_terms:
-        return ClosedForm(space, matrix, 0.0)
-    # The SVD below has an absolute error, which would swamp tiny eigenvalues.
-    if not space.optional or np.ptp(matrix.log_eigenvalues) > np.log(1e12):
-        return None
-    # The Schur complement of the `always` block is again of low rank plus the ridge.
-    root = matrix.root
-    forced = root[:, space.columns(space.always)]
-    k = forced.shape[1]
-    stacked = np.vstack([forced, np.sqrt(matrix.ridge) * np.eye(k)])
-    q, r = np.linalg.qr(stacked, mode="complete")
-    rest = q[: len(root), k:].T @ root[:, space.columns(space.optional)]
-    _, singular, vectors = np.linalg.svd(rest, full_matrices=False)
-    real = singular > 1e-13 * np.sqrt(matrix.values[0])
-    given = KernelMatrix(singular[real] ** 2, vectors[real], matrix.ridge)
-    with np.errstate(divide="ignore"):
-        return ClosedForm(space, given, 2 * float(np.log(np.abs(np.diag(r))).sum()))
+    return ClosedForm(space, matrix)
+
+
+def _is_dense(space: ModelSpace, matrix: KernelMatrix) -> bool:
+    if not (
+        matrix.ridge and len(matrix.values) and space.optional and log_odds(space).any()
+    ):
+        return False
+    return bool(np.ptp(log_odds(space)[optional_terms(space)]))
+
+
+def log_odds(space: ModelSpace) -> Floats:
+    return np.array(getattr(space, "log_odds", ()) or np.zeros(space.n_terms))
+
+
+def optional_terms(space: ModelSpace) -> Ints:
+    return np.array(space.optional, dtype=np.intp)
+
+
+def with_always(space: ModelSpace, logs: Floats) -> Floats:
+    """Sums by the number of optional terms, as sums by size."""
+    always = list(space.always)
+    return np.append(
+        np.full(len(always), -np.inf), logs + log_odds(space)[always].sum()
+    )
+
+
+def scattered(count: int) -> Floats:
+    """Numbers that fill (0, 1) evenly, with neighbours far apart."""
+    return (np.arange(count) + 1) * (np.sqrt(5) - 1) / 2 % 1
+
+
+def _graded_svd(A: Floats) -> tuple[Floats, Floats]:
+    """The non-zero singular values, and all the left vectors.
+
+    Jacobi's method keeps the digits of small values if rows or columns vary in scale.
+    """
+    if not A.size:
+        return np.empty(0), np.eye(len(A))
+    tall = len(A) >= A.shape[1]
+    singular, left, right, work, _, info = lapack.dgejsv(
+        A if tall else A.T, joba=2, jobu=1 if tall else 0, jobv=0, jobr=0, jobp=0
+    )
+    if info:
+        raise np.linalg.LinAlgError("The SVD of the prior's kernel did not converge.")
+    return singular[singular > 0] * (work[0] / work[1]), left if tall else right
