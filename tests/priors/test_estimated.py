@@ -130,13 +130,13 @@ def test_many_markers_and_two_factors(family, shape, always):
         ) * np.exp(log_c[20])
     found = estimate(space, kernel, [shape])
     assert_allclose(found.sums(shape).log_c[1:], np.log(sums[1:]), atol=0.02)
-    log_a = np.where(np.arange(61) == 20, -np.log(sums[20]), -np.inf)
+    log_a = np.where(np.arange(61) == 20, -found.sums(shape).log_c[20], -np.inf)
     probs = found.inclusion(np.array([shape]), log_a[None])
     wanted = held[20] / sums[20]
     assert_allclose(probs[300:], wanted[300:], atol=0.003)
     # A marker's probability leaves out that a factor repels its neighbours.
     assert_allclose(probs[:300], wanted[:300], atol=0.02)
-    assert probs.sum() == pytest.approx(20, abs=0.01)
+    assert probs.sum() == pytest.approx(20)
 
 
 @pytest.mark.parametrize("odd", [3, 500])
