@@ -98,9 +98,7 @@ def ridge(
     warn_of(design.notes, stacklevel=2)
     width = len(design.columns)
     y = design.y if design.offset is None else design.y - design.offset
-    (reduced,), _ = reduce_rows(
-        design.X, y[:, None], design.weights, design.intercept, ()
-    )
+    (reduced,), _ = reduce_rows(design.X, y[:, None], design.weights, design.intercept)
     scale = (
         np.ones(width) if check_flag("standardize", standardize) else reduced.x_scale
     )

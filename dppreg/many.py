@@ -1,7 +1,7 @@
 """Fit many responses on one design, as a simulation study needs."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,18 +9,19 @@ import numpy as np
 import pandas as pd
 
 from dppreg.data.responses import check_responses, read_responses
+from dppreg.engine.degenerate import NoModelError, has_no_model, is_singular
 from dppreg.engine.exact import fit_exact
 from dppreg.engine.exact.limits import FIT, refuse_if_endless
+from dppreg.engine.methods import enumerator_for
 from dppreg.engine.problem import Problem
 from dppreg.engine.request import Request, check_request
-from dppreg.engine.setup import problems as problems_of
 from dppreg.engine.tasks import Runner
-from dppreg.fitting.allowed import allowed_models
-from dppreg.fitting.methods import enumerator_for
+from dppreg.fitting.allowed import Restrictions, restricted_problems
 from dppreg.fitting.settings import check_runner
 from dppreg.formula import design_from_arrays
+from dppreg.results.cautions import degeneracies
 from dppreg.results.estimates import param_labels
-from dppreg.results.notes import degeneracies
+from dppreg.results.overlaps import overlap_notes
 from dppreg.support.checks import check_flag
 from dppreg.support.wording import Caution, cautions_first, warn_of
 
@@ -52,12 +53,16 @@ def fit_many(
     exog: Any,
     prior: str = "ldpp",
     *,
+    inference: str | None = None,
     g: float | str | None = None,
-    w: float | str | None = None,
-    theta: float | None = None,
-    alpha: float | None = None,
+    w: float | str | tuple[str, float, float] | None = None,
+    theta: float | str | None = None,
+    alpha: float | str | None = None,
     sigma2: float | str | None = None,
     always: str | Sequence[str] = (),
+    adjust: str | Sequence[str] = (),
+    requires: Mapping[str, str | Sequence[str]] | None = None,
+    prior_odds: Mapping[str, float] | None = None,
     max_size: int | None = None,
     intercept: bool = True,
     weights: Any = None,
@@ -76,7 +81,9 @@ def fit_many(
         The candidate predictors, one term for each column.
     intercept : bool
         Whether models have an intercept.
-    prior, g, w, theta, alpha, sigma2, always, max_size, weights, n_jobs, progress
+    prior, inference, g, w, theta, alpha, sigma2
+        As in `dppselect`. With ``inference="bayes"``, `params` are model averages.
+    always, adjust, requires, prior_odds, max_size, weights, n_jobs, progress
         As in `dppselect`.
 
     Returns
@@ -94,7 +101,7 @@ def fit_many(
     >>> fit_many(Y, X, "dpp").params.shape
     (100, 5)
     """
-    request = check_request(prior, g, w, sigma2, theta=theta, alpha=alpha)
+    request = check_request(prior, inference, g, w, sigma2, theta=theta, alpha=alpha)
     runner = check_runner(n_jobs, progress)
     intercept = check_flag("intercept", intercept)
     Y, index, rows = read_responses(endog)
@@ -106,11 +113,14 @@ def fit_many(
         numbers, exog, intercept=intercept, weights=weights, missing="raise"
     )
     Y = Y[design.y.astype(np.intp)]
-    check_responses(Y, index, intercept)
-    space, notes = allowed_models(design, always, True, max_size)
-    problems = problems_of(design, space, request.kernel, Y)
+    check_responses(Y, index, design.intercept)
+    given = Restrictions(always, adjust, requires, prior_odds, max_size)
+    roles, problems, notes = restricted_problems(design, given, request.kernel, Y)
+    space = problems[0].space
 
     hyper = request.for_engine(problems[0].data.y_scale)
+    if hyper.shape is not None and has_no_model(problems[0], hyper.shape):
+        raise NoModelError
     enumerator = enumerator_for(problems[0], hyper, None)
     passes = 6 + 15 * (hyper.shape is None)
     each = enumerator.seconds(hyper) + passes * _PASS_SECONDS
@@ -129,14 +139,22 @@ def fit_many(
         Caution(f"For {count} of the {len(problems)} responses: {caution}")
         for caution, count in Counter(c for some in raised for c in some).items()
     ]
-    notes = [*design.notes, *notes]
+    shape = hyper.shape
+    if shape is None:
+        shape = max(found[request.kernel.shape_name] for found in hypers)
+    singular = is_singular(problems[0], shape)
+    notes = [
+        *design.notes,
+        *notes,
+        *overlap_notes(design, roles, problems[0], singular),
+    ]
     warn_of(notes, stacklevel=2)
     names = [term.name for term in design.terms]
     return ManyResults(
         pd.DataFrame(np.array(params), index, param_labels(design)),
-        pd.DataFrame(np.array(probs), index, names),
+        pd.DataFrame(np.array(list(map(roles.by_term, probs))), index, names),
         pd.Series(
-            [[names[term] for term in model] for model in models],
+            [[names[term] for term in roles.in_design(model)] for model in models],
             index,
             name="selected",
         ),
@@ -159,12 +177,14 @@ def _fit_batch(problems: list[Problem], request: Request) -> list[tuple[Any, ...
         (model,), _ = posterior.top(1)
         rows.append(
             (
-                posterior.given(model).mean,
+                (
+                    posterior.averaged() if request.bayes else posterior.given(model)
+                ).mean,
                 posterior.inclusion,
                 model,
                 request.report(posterior.fitted.hyper, data.y_scale),
                 posterior.log_evidence + posterior.likelihood.log_units,
-                degeneracies(request, posterior),
+                degeneracies(request, posterior, None),
             )
         )
     return rows

@@ -1,13 +1,12 @@
 """`dppselect`, and the statsmodels-style class beneath it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from types import SimpleNamespace
 from typing import Any
 
+from dppreg.engine.methods import fit
 from dppreg.engine.request import check_request
-from dppreg.engine.setup import problems
-from dppreg.fitting.allowed import allowed_models
-from dppreg.fitting.methods import fit
+from dppreg.fitting.allowed import Restrictions, restricted_problems
 from dppreg.fitting.settings import check_method, check_runner
 from dppreg.formula import (
     Design,
@@ -27,12 +26,16 @@ def dppselect(
     data: Any,
     prior: str = "ldpp",
     *,
+    inference: str | None = None,
     g: float | str | None = None,
-    w: float | str | None = None,
-    theta: float | None = None,
-    alpha: float | None = None,
+    w: float | str | tuple[str, float, float] | None = None,
+    theta: float | str | None = None,
+    alpha: float | str | None = None,
     sigma2: float | str | None = None,
     always: str | Sequence[str] = (),
+    adjust: str | Sequence[str] = (),
+    requires: Mapping[str, str | Sequence[str]] | None = None,
+    prior_odds: Mapping[str, float] | None = None,
     heredity: bool = True,
     max_size: int | None = None,
     weights: Any = None,
@@ -50,7 +53,8 @@ def dppselect(
     """Select the terms of a linear regression under a DPP prior.
 
     A hyperparameter left as None is estimated by type II maximum likelihood, a
-    number fixes it, and a name integrates it out.
+    number fixes it, and a name integrates it out. For probabilities and intervals to
+    publish, use ``inference="bayes"``.
 
     Parameters
     ----------
@@ -61,16 +65,26 @@ def dppselect(
     prior : {"ldpp", "dpp", "gdpp", "bernoulli"}
         The kernel: theta R + (1 - theta) I, the correlation matrix R, R to the power
         alpha, or the identity.
-    g : float, "hyper-g" or "zellner-siow", optional
+    inference : {"empirical", "bayes"}, optional
+        "empirical", the default, is the paper's fit. "bayes" integrates out every
+        hyperparameter that is left as None, and averages the estimates over the models.
+    g : float, "zellner-siow", "hyper-g", "hyper-g/n" or "robust", optional
         The scale of Zellner's prior on the slopes. A name implies sigma2="jeffreys".
-    w : float or "uniform", optional
+    w : float, ("beta", a, b) or "uniform", optional
         The prior's weight on each term; under "bernoulli", its probability.
-    theta, alpha : float, optional
+    theta, alpha : float or "uniform", optional
         How strongly "ldpp" (0 to 1) or "gdpp" (0 upwards) keeps collinear terms apart.
     sigma2 : float or "jeffreys", optional
         The error variance.
     always : str or list of str
-        Terms that every model holds.
+        Terms that every model holds. They are shrunk like any other.
+    adjust : str or list of str
+        Terms that every model holds with a flat prior, so that they are not shrunk: a
+        treatment, or fixed effects.
+    requires : dict, optional
+        For a term, the term or terms that a model needs beside it: ``{"I(x^2)": "x"}``.
+    prior_odds : dict, optional
+        For a term, a factor on the prior weight of each model that holds it.
     heredity : bool
         Whether an interaction needs those of its lower-order terms that are named.
     max_size : int, optional
@@ -192,12 +206,16 @@ class DPPRegression:
         self,
         prior: str = "ldpp",
         *,
+        inference: str | None = None,
         g: float | str | None = None,
-        w: float | str | None = None,
-        theta: float | None = None,
-        alpha: float | None = None,
+        w: float | str | tuple[str, float, float] | None = None,
+        theta: float | str | None = None,
+        alpha: float | str | None = None,
         sigma2: float | str | None = None,
         always: str | Sequence[str] = (),
+        adjust: str | Sequence[str] = (),
+        requires: Mapping[str, str | Sequence[str]] | None = None,
+        prior_odds: Mapping[str, float] | None = None,
         heredity: bool = True,
         max_size: int | None = None,
         method: str = "auto",
@@ -215,15 +233,21 @@ class DPPRegression:
 
 def _fit(o: SimpleNamespace, make_design: Callable[[], Design]) -> DPPResults:
     """The path of every fit. `o` holds the options, checked before the data is read."""
-    request = check_request(o.prior, o.g, o.w, o.sigma2, theta=o.theta, alpha=o.alpha)
+    request = check_request(
+        o.prior, o.inference, o.g, o.w, o.sigma2, theta=o.theta, alpha=o.alpha
+    )
     method = check_method(o.method, o.screen, o.chains, o.steps, o.random_state)
     runner = check_runner(o.n_jobs, o.progress, o.max_hours)
     design = make_design()
     warn_of(design.notes, stacklevel=3)
-    space, limits = allowed_models(design, o.always, o.heredity, o.max_size)
-    (problem,) = problems(design, space, request.kernel)
+    given = Restrictions(
+        o.always, o.adjust, o.requires, o.prior_odds, o.max_size, o.heredity
+    )
+    roles, (problem,), limits = restricted_problems(design, given, request.kernel)
     posterior = fit(problem, request.for_engine(problem.data.y_scale), method, runner)
-    remarks = [*limits, *fit_notes(design, request, posterior, method.screen)]
+    remarks = [*limits, *fit_notes(design, roles, request, posterior, method.screen)]
     warn_of(remarks, stacklevel=3)
     notes = cautions_first([*design.notes, *remarks])
-    return DPPResults(Record(design, request, posterior, notes, runner.max_hours))
+    return DPPResults(
+        Record(design, roles, request, posterior, notes, runner.max_hours)
+    )

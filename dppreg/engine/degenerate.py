@@ -8,6 +8,8 @@ from dppreg.engine.hyper import Fitted, Hyper
 from dppreg.engine.optimise import Node, Objective, Points
 from dppreg.engine.problem import Problem
 from dppreg.likelihoods.squares import ranks_and_rss
+from dppreg.priors.kernels import ShapePrior
+from dppreg.priors.overlap import overlap
 from dppreg.priors.sizes import SizeSums
 
 #: Evidence within this of the smallest model's does not identify hyperparameters.
@@ -17,21 +19,32 @@ _VANISHED_G = float(np.exp(-18))
 
 
 class NoModelError(ValueError):
-    """Every allowed model has linearly dependent columns."""
+    """The prior gives no allowed model any weight."""
 
     def __str__(self) -> str:
         return (
-            "The terms in `always` are linearly dependent, so every model is; take a "
-            "redundant one out of `always`."
+            "The terms in `always` are linearly dependent, so this prior gives no model "
+            "any weight. Move them to `adjust`, take a redundant one out, or use "
+            'prior="ldpp" with theta below 1.'
         )
+
+
+def is_singular(problem: Problem, shape: float | ShapePrior) -> bool:
+    """Whether the kernel gives no weight to a model whose terms overlap."""
+    shapes = problem.nodes(shape)[0]
+    return not problem.kernel.matrix(float(shapes[len(shapes) // 2])).ridge
+
+
+def has_no_model(problem: Problem, shape: float | ShapePrior) -> bool:
+    X, space = problem.data.X, problem.space
+    overlaps = space.always and X[:, overlap(X, space, space.always).aliased].any()
+    return bool(overlaps) and is_singular(problem, shape)
 
 
 def smallest_alone(problem: Problem, wanted: Hyper) -> tuple[Fitted, float]:
     """The hyperparameters and the log evidence if only the smallest model counts."""
     always = problem.space.always
-    k, rss, alive = ranks_and_rss(problem.data, problem.space, [always])
-    if not alive[0]:
-        raise NoModelError
+    k, rss = ranks_and_rss(problem.data, problem.space, [always])
     points = Points.of(np.array([len(always)]), k, rss, np.zeros(1))
     node = Node(points, SizeSums(np.append(np.full(len(always), -np.inf), 0.0)))
     objective = Objective(problem, replace(wanted, w=1.0))

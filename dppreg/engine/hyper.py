@@ -1,9 +1,11 @@
 """Hyperparameters, as the engine holds them."""
 
+import math
 from dataclasses import dataclass
 
 from dppreg.likelihoods.gpriors import GPrior
 from dppreg.likelihoods.normal import VariancePrior
+from dppreg.priors.kernels import ShapePrior
 from dppreg.priors.sizes import WPrior
 
 
@@ -25,7 +27,7 @@ class Hyper:
 
     g: float | GPrior | None
     w: float | WPrior | None
-    shape: float | None
+    shape: float | ShapePrior | None
     sigma2: float | VariancePrior | None
 
     @property
@@ -47,6 +49,8 @@ class Fitted:
         A bound on the relative error of the evidence that the search maximised.
     screened
         The search saw only the terms that screening let through.
+    shape_range
+        How much the log evidence varies along an estimated shape, if that is known.
     """
 
     hyper: Hyper
@@ -54,3 +58,4 @@ class Fitted:
     unidentified: bool = False
     binning_error: float = 0.0
     screened: bool = False
+    shape_range: float = math.inf

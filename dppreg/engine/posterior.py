@@ -14,6 +14,7 @@ from dppreg.engine.problem import Problem
 from dppreg.engine.tasks import Runner
 from dppreg.likelihoods.base import Coefficients, Likelihood
 from dppreg.priors.model import ModelPrior
+from dppreg.priors.sizes import SizeSums
 from dppreg.priors.space import Model
 from dppreg.support.types import Floats
 
@@ -94,6 +95,28 @@ class Posterior(ABC):
     def likelihood(self) -> Likelihood:
         return self.problem.likelihood(self.fitted.hyper)
 
+    def node_sizes(self) -> Floats:
+        """The probability of each of the prior's nodes (rows) with each size."""
+        return self.size_probs[None, : self.problem.space.largest_size + 1]
+
+    def size_sums(self) -> list[SizeSums] | None:
+        """The prior's sums at each node, or None if they are not known."""
+        return None
+
+    @property
+    def prior_is_estimated(self) -> bool:
+        """Whether an otherwise exact fit has an estimate in its prior on w."""
+        return False
+
+    def prob_any(self, terms: Sequence[int]) -> float:
+        """The probability that the model holds at least one of these terms."""
+        shortlist, wanted = self.shortlist, set(terms)
+        held = [not wanted.isdisjoint(model) for model in shortlist.models]
+        probs = self.inclusion[list(wanted)]
+        return float(
+            np.clip(shortlist.weights @ held, probs.max(), min(probs.sum(), 1))
+        )
+
     def given(self, model: Model) -> Coefficients:
         """The coefficients' posterior in one model."""
         return self.likelihood.coefficients([model], np.ones(1))
@@ -110,14 +133,21 @@ class Posterior(ABC):
         """
         space, probs = self.problem.space, self.inclusion
         order = np.argsort(-probs.round(9), kind="stable")
-        model, left_out = space.always, []
-        for term in order[probs[order] >= 0.5 - TIE].tolist():
-            wider = tuple(sorted({*model, term}))
-            if space.allows(wider) and self.likelihood.log_evidences([wider]) > -np.inf:
-                model = wider
-            else:
-                left_out.append(term)
-        return model, left_out
+        likely = order[probs[order] >= 0.5 - TIE].tolist()
+        model = space.closure(likely)
+        if not self._is_possible(model):
+            model = space.always
+            for term in likely:
+                wider = space.closure([*model, term])
+                model = wider if self._is_possible(wider) else model
+        return model, [term for term in likely if term not in model]
+
+    def _is_possible(self, model: Model) -> bool:
+        return (
+            self.problem.space.allows(model)
+            and self.likelihood.log_evidences([model])[0] > -np.inf
+            and self.prior.log_probs([model])[0] != -np.inf
+        )
 
 
 def rank(

@@ -4,16 +4,23 @@ import math
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
+import numpy as np
+
 from dppreg.engine.hyper import Hyper
-from dppreg.likelihoods.gpriors import GPrior
+from dppreg.likelihoods.gpriors import GPrior, ZellnerSiow
 from dppreg.likelihoods.normal import Jeffreys, VariancePrior
 from dppreg.priors.hyperprior import Hyperprior, named
-from dppreg.priors.kernels import Kernel
-from dppreg.priors.sizes import WPrior
+from dppreg.priors.kernels import Kernel, ShapePrior, UniformShape
+from dppreg.priors.sizes import BetaW, WPrior
 from dppreg.support.checks import check_choice, check_number
 
 #: The kind of prior that can integrate out each field of a `Hyper`.
-_KINDS: dict[str, Any] = {"g": GPrior, "w": WPrior, "sigma2": VariancePrior}
+_KINDS: dict[str, Any] = {
+    "g": GPrior,
+    "w": WPrior,
+    "shape": ShapePrior,
+    "sigma2": VariancePrior,
+}
 
 
 @dataclass(frozen=True)
@@ -22,6 +29,8 @@ class Request:
 
     kernel: type[Kernel]
     given: Hyper
+    #: Whether a result's own estimates are the model average.
+    bayes: bool = False
 
     @property
     def labels(self) -> dict[str, str]:
@@ -55,11 +64,11 @@ class Request:
         }
 
     def to_state(self) -> dict[str, Any]:
-        return {"prior": self.kernel.name, **spelt(self.given)}
+        return {"prior": self.kernel.name, "bayes": self.bayes, **spelt(self.given)}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Request":
-        return cls(_kernel(state["prior"]), from_spelling(state))
+        return cls(_kernel(state["prior"]), from_spelling(state), state["bayes"])
 
 
 def spelt(hyper: Hyper) -> dict[str, Any]:
@@ -75,7 +84,9 @@ def from_spelling(values: dict[str, Any]) -> Hyper:
     return Hyper(*(_read(f.name, f.name, values[f.name]) for f in fields(Hyper)))
 
 
-def check_request(prior: Any, g: Any, w: Any, sigma2: Any, **shapes: Any) -> Request:
+def check_request(
+    prior: Any, inference: Any, g: Any, w: Any, sigma2: Any, **shapes: Any
+) -> Request:
     """`shapes` are the keywords that some kernel knows its shape by."""
     kernel = _kernel(prior)
     for name, value in shapes.items():
@@ -84,20 +95,34 @@ def check_request(prior: Any, g: Any, w: Any, sigma2: Any, **shapes: Any) -> Req
             raise ValueError(
                 f"prior={prior!r} has no {name}; leave it out, or use prior={owner.name!r}."
             )
-    g = _hyperparameter("g", g, 1e100)
-    w = _hyperparameter("w", w, 1.0 if kernel.w_is_probability else math.inf)
-    sigma2 = _hyperparameter("sigma2", sigma2, math.inf)
-    if isinstance(g, GPrior):
-        if isinstance(sigma2, float):
+    label = kernel.shape_name
+    shape = _read("shape", label, shapes.get(label) if label else 0.0)
+    if not (shape is None or isinstance(shape, ShapePrior)):
+        shape = kernel.check_shape(check_number(label, shape))
+    given = Hyper(
+        _hyperparameter("g", g, 1e100),
+        _hyperparameter("w", w, 1.0 if kernel.w_is_probability else math.inf),
+        shape,
+        _hyperparameter("sigma2", sigma2, math.inf),
+    )
+    inference = "empirical" if inference is None else inference
+    bayes = check_choice("inference", inference, ("empirical", "bayes")) == "bayes"
+    given = fully_bayesian(given) if bayes else given
+    if isinstance(given.g, GPrior):
+        if isinstance(given.sigma2, float):
+            cause = "inference='bayes'" if g is None else f"g={g!r}"
             raise ValueError(
-                f"g={g.spelling!r} integrates sigma2 out, so sigma2 cannot be fixed; "
+                f"{cause} integrates g out, and sigma2 with it, so sigma2 cannot be fixed; "
                 "leave sigma2 out, or give g a number."
             )
-        sigma2 = Jeffreys()
-    shape = shapes.get(kernel.shape_name) if kernel.shape_name else 0.0
-    if shape is not None:
-        shape = kernel.check_shape(check_number(kernel.shape_name, shape))
-    return Request(kernel, Hyper(g, w, shape, sigma2))
+        given = replace(given, sigma2=Jeffreys())
+    return Request(kernel, given, bayes)
+
+
+def fully_bayesian(hyper: Hyper) -> Hyper:
+    """With a prior for each hyperparameter that is left as None."""
+    priors = Hyper(ZellnerSiow(), BetaW(1, 1), UniformShape(), Jeffreys())
+    return replace(hyper, **{name: getattr(priors, name) for name in hyper.free})
 
 
 def _kernel(prior: Any) -> type[Kernel]:
@@ -111,11 +136,19 @@ def _kernel(prior: Any) -> type[Kernel]:
 
 
 def _read(name: str, label: str, value: Any) -> Any:
-    """Turn the name of a prior into that prior, and leave all else."""
-    if not isinstance(value, str):
+    """Turn the spelling of a prior into that prior, and leave all else."""
+    if isinstance(value, tuple | list) and value and isinstance(value[0], str):
+        value, *parameters = value
+    elif isinstance(value, str):
+        parameters = []
+    else:
         return value
     priors = named(_KINDS[name])
-    return priors[check_choice(label, value, priors, "None, a number or ")]()
+    prior = priors[check_choice(label, value, priors, "None, a number or ")]
+    if len(parameters) != len(names := [field.name for field in fields(prior)]):
+        right = f"({value!r}, {', '.join(names)})" if names else repr(value)
+        raise ValueError(f"Write {label}={right}.")
+    return prior(*(p.item() if isinstance(p, np.generic) else p for p in parameters))
 
 
 def _hyperparameter(name: str, value: Any, limit: float) -> Any:

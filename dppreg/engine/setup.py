@@ -1,25 +1,78 @@
 """From a design to what an engine is given."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
 from dppreg.engine.problem import Problem
 from dppreg.formula import Design
 from dppreg.likelihoods.reduced import reduce_rows
+from dppreg.priors.correlation import Correlation
 from dppreg.priors.kernels import Kernel
-from dppreg.priors.space import ModelSpace
-from dppreg.support.types import Floats
+from dppreg.priors.space import Model, ModelSpace
+from dppreg.priors.terms import orthonormal_terms
+from dppreg.support.memory import require_fit
+from dppreg.support.types import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Roles:
+    """Which of a design's terms an engine chooses among, and which are adjusted for.
+
+    Attributes
+    ----------
+    candidates
+        The design's term for each of the engine's. One comes after those it needs.
+    needs
+        For each of the engine's terms, those on which the kernel takes its residuals.
+    """
+
+    candidates: Model
+    adjusted: Model
+    needs: tuple[Model, ...]
+
+    def in_design(self, model: Sequence[int]) -> Model:
+        """The design's terms that one of the engine's models stands for."""
+        return tuple(sorted([*self.adjusted, *(self.candidates[t] for t in model)]))
+
+    def by_term(self, probs: Floats) -> Floats:
+        """Probabilities in the design's order, with 1 for an adjusted term."""
+        spread = np.ones(len(self.candidates) + len(self.adjusted))
+        spread[list(self.candidates)] = probs
+        return spread
+
+
+def columns_of(design: Design, terms: Sequence[int]) -> Ints:
+    columns = [column for term in terms for column in design.terms[term].columns]
+    return np.array(columns, dtype=np.intp)
 
 
 def problems(
-    design: Design, space: ModelSpace, kernel: type[Kernel], Y: Floats | None = None
+    design: Design,
+    roles: Roles,
+    space: ModelSpace,
+    kernel: type[Kernel],
+    Y: Floats | None = None,
 ) -> list[Problem]:
     """A problem for each column of Y, or for the design's own response.
 
     They share one space, kernel and reduced X.
     """
+    remedy = "Use fewer columns, or prior='bernoulli'."
+    n, width = design.X.shape
+    require_fit(n, width, "The fit", remedy, built=True, spectrum=kernel.repels)
     Y = design.y[:, None] if Y is None else Y
     if design.offset is not None:
         Y = Y - design.offset[:, None]
-    reduced, correlation = reduce_rows(
-        design.X, Y, design.weights, design.intercept, space.widths
-    )
-    shared = kernel(correlation)
+    in_place = roles.candidates == tuple(range(len(design.terms)))
+    reduced, centred = reduce_rows(
+        design.X, Y, design.weights, design.intercept,
+        None if in_place else columns_of(design, roles.candidates),
+        columns_of(design, roles.adjusted),
+    )  # fmt: skip
+    root, lost = orthonormal_terms(centred, space.widths, roles.needs, design.intercept)
+    if design.intercept:
+        reduced[0].X[:, lost] = 0
+    shared = kernel(Correlation(root))
     return [Problem(data, space, shared) for data in reduced]

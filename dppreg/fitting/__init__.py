@@ -1,1 +1,1 @@
-"""Check the options of a fit, choose an engine, and run it."""
+"""Check the options of a fit, and turn them into what an engine takes."""

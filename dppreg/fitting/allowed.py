@@ -1,66 +1,207 @@
 """From the restrictions that a user names to the allowed models."""
 
-from collections.abc import Iterable
+import heapq
+import math
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from dppreg.engine.problem import Problem
+from dppreg.engine.setup import Roles, problems
 from dppreg.formula import Design
-from dppreg.priors.space import ModelSpace, build_space
-from dppreg.support.checks import check_count, check_flag
+from dppreg.formula.algebra import expand
+from dppreg.formula.syntax import parse_expression
+from dppreg.priors.kernels import Kernel
+from dppreg.priors.space import Model, ModelSpace, build_space
+from dppreg.support.checks import check_count, check_flag, check_number
+from dppreg.support.linalg import independent
+from dppreg.support.types import Floats
+from dppreg.support.wording import listing
+
+_ODDS_RANGE = 1e-100, 1e100
 
 
-def allowed_models(
-    design: Design, always: Any, heredity: Any, max_size: Any
-) -> tuple[ModelSpace, list[str]]:
-    """The space of a fit, and notes on whatever limits it that was not asked for."""
-    if always is None:
-        always = ()
-    elif isinstance(always, str) or not isinstance(always, Iterable):
-        always = [always]
-    forced = [design.term_index(name) for name in always]
-    heredity = check_flag("heredity", heredity)
-    if max_size is not None:
-        max_size = check_count("max_size", max_size, 0)
-    n, columns = design.X.shape
-    capped = max_size is None and columns > n - 2
-    space = build_space(
-        [len(term.columns) for term in design.terms],
-        [term.parents if heredity else () for term in design.terms],
-        forced,
-        max_size,
-        (n - 1) // 2 if capped else None,
-    )
-    notes = []
-    added = [design.terms[term].name for term in space.always if term not in forced]
-    if added:
-        notes.append(
-            f"By heredity, every model also holds {', '.join(added)}, for the "
-            "interactions in `always`."
+@dataclass(frozen=True)
+class Restrictions:
+    """These arguments of `dppselect`, as they were given."""
+
+    always: Any
+    adjust: Any
+    requires: Any
+    prior_odds: Any
+    max_size: Any
+    heredity: Any = True
+
+
+def restricted_problems(
+    design: Design, given: Restrictions, kernel: type[Kernel], Y: Floats | None = None
+) -> tuple[Roles, list[Problem], list[str]]:
+    """As `problems`, with notes on whatever limits the models that was not asked for."""
+    roles, space, notes = _allowed_models(design, given)
+    found = problems(design, roles, space, kernel, Y)
+    data, forced = found[0].data, space.columns(space.always)
+    taken = int(independent(data.X[:, forced]).sum())
+    # What is left for the optional terms once `always` and `adjust` have theirs.
+    rows, columns = data.n - taken, data.X.shape[1] - len(forced)
+    if rows < 1 + design.intercept:
+        which = " and ".join(
+            ["`always`"] * bool(taken) + ["`adjust`"] * bool(roles.adjusted)
         )
+        raise ValueError(
+            f"The terms in {which} have {data.nobs - rows} columns, too many for "
+            f"{data.nobs} rows; name fewer."
+        )
+    if given.max_size is None and columns > max(rows - 2, (rows - 1) // 2):
+        space = replace(space, max_columns=len(forced) + (rows - 1) // 2)
+        beyond = " beyond those in every model" * (rows < data.nobs)
+        notes.append(
+            f"{len(design.columns)} columns could fit these {data.nobs} rows exactly, so "
+            f"models are limited to {space.spare_columns} columns{beyond}. Set max_size "
+            "to choose another limit."
+        )
+    return roles, [replace(problem, space=space) for problem in found], notes
+
+
+def _allowed_models(
+    design: Design, given: Restrictions
+) -> tuple[Roles, ModelSpace, list[str]]:
+    order, needs = _needs(design, given)
+    always, adjust = _terms(design, given.always), _terms(design, given.adjust)
+    if both := always & adjust:
+        raise ValueError(
+            f"{_named(design, both)} cannot be in both `always`, which shrinks a term, "
+            "and `adjust`, which does not; choose one."
+        )
+    adjusted = adjust.union(*(needs[term] for term in adjust))
+    candidates = tuple(term for term in order if term not in adjusted)
+    place = {term: i for i, term in enumerate(candidates)}
+    parents = tuple(
+        tuple(sorted(place[q] for q in needs[term] if q in place))
+        if needs[term]
+        else ()
+        for term in candidates
+    )
+    max_size = given.max_size
+    space = build_space(
+        [len(design.terms[term].columns) for term in candidates],
+        parents,
+        [place[term] for term in always - adjusted],
+        None if max_size is None else check_count("max_size", max_size, 0),
+    )
     if len(space.always) > space.max_terms:
         raise ValueError(
             f"max_size={max_size} is less than the {len(space.always)} terms that "
             "`always` puts in every model; raise it."
         )
-    if space.max_columns - space.spare_columns > n - 1 - design.intercept:
-        raise ValueError(
-            f"The terms in `always` have {space.max_columns - space.spare_columns} "
-            f"columns, too many for {n} rows; name fewer."
-        )
-    if not design.intercept:
-        notes += _stand_in_notes(design, space)
-    if capped and space.max_columns < columns:
+    notes, by = [], "By heredity" + " or `requires`" * bool(given.requires)
+    if added := {candidates[term] for term in space.always} - always:
         notes.append(
-            f"{columns} columns could fit these {n} rows exactly, so models are limited "
-            f"to {space.max_columns} columns. Set max_size to choose another limit."
+            f"{by}, every model also holds {_named(design, added)}, for `always`."
         )
-    return space, notes
+    if added := adjusted - adjust:
+        notes.append(f"{by}, the fit also adjusts for {_named(design, added)}.")
+    odds = _log_odds(design, given.prior_odds)
+    optional = {candidates[term] for term in space.optional}
+    if unused := odds.keys() - optional:
+        notes.append(
+            f"prior_odds does nothing for {_named(design, unused)}, which every model holds."
+        )
+    if any(odds[term] for term in odds.keys() & optional):
+        log_odds = (odds.get(term, 0.0) * (term in optional) for term in candidates)
+        space = replace(space, log_odds=tuple(log_odds))
+    if not design.intercept:
+        notes += _stand_in_notes(design, sorted(optional))
+    return Roles(candidates, tuple(sorted(adjusted)), parents), space, notes
 
 
-def _stand_in_notes(design: Design, space: ModelSpace) -> list[str]:
+def _needs(design: Design, given: Restrictions) -> tuple[Iterable[int], list[Model]]:
+    """The terms in an order in which each follows those it needs; and all of those."""
+    heredity = check_flag("heredity", given.heredity)
+    needs = [term.parents if heredity else () for term in design.terms]
+    required = _by_term(design, "requires", given.requires, '{"I(x^2)": "x"}')
+    if not required:
+        return range(len(needs)), needs
+    for term, others in required:
+        needs[term] = (*needs[term], *_terms(design, others))
+    sorter, order, ready = TopologicalSorter(dict(enumerate(needs))), [], []  # type: ignore[var-annotated]
+    try:
+        sorter.prepare()
+    except CycleError as error:
+        circle = " needs ".join(design.terms[term].name for term in error.args[1][::-1])
+        raise ValueError(
+            f"`requires` goes round in a cycle: {circle}. Terms that enter together can "
+            "be made one, with cbind()."
+        ) from None
+    while sorter.is_active():
+        for term in sorter.get_ready():
+            heapq.heappush(ready, term)
+        order.append(term := heapq.heappop(ready))
+        needs[term] = tuple({r for q in needs[term] for r in (q, *needs[q])})
+        sorter.done(term)
+    return order, needs
+
+
+def _log_odds(design: Design, prior_odds: Any) -> dict[int, float]:
+    logs = {}
+    for term, value in _by_term(design, "prior_odds", prior_odds, '{"x": 9}'):
+        name = f"prior_odds for {design.terms[term].name!r}"
+        if term in logs:
+            raise ValueError(f"{name} is given twice.")
+        if not _ODDS_RANGE[0] <= check_number(name, value) <= _ODDS_RANGE[1]:
+            raise ValueError(
+                f"{name} must be above 0 and finite (from 1e-100 to 1e100), not {value}. "
+                "To rule a term out, leave it out of the formula; to force it in, use "
+                "`always`."
+            )
+        logs[term] = math.log(value)
+    return logs
+
+
+def _terms(design: Design, names: Any) -> set[int]:
+    if names is None:
+        return set()
+    if isinstance(names, str) or not isinstance(names, Iterable):
+        names = [names]
+    return {term_index(design, name) for name in names}
+
+
+def term_index(design: Design, name: Any) -> int:
+    """As `Design.term_index`, with advice for what looks like a formula."""
+    try:
+        return design.term_index(name)
+    except ValueError as error:
+        text, terms = str(name).strip().removeprefix("~"), []
+        with suppress(ValueError):
+            found = expand(parse_expression(text), text, ())
+            terms = [":".join(found.variables[v].name for v in t) for t in found.terms]
+        if len(terms) > 1 or (terms and text != str(name).strip()):
+            raise ValueError(
+                f"{name!r} is a formula, not a term. Give a list of terms: {terms}."
+            ) from None
+        raise error
+
+
+def _by_term(
+    design: Design, what: str, given: Any, example: str
+) -> list[tuple[int, Any]]:
+    if given is not None and not isinstance(given, Mapping | pd.Series):
+        raise TypeError(f"{what} must be a dict such as {example}, not {given!r}.")
+    items = () if given is None else given.items()
+    return [(term_index(design, name), value) for name, value in items]
+
+
+def _named(design: Design, terms: Iterable[int]) -> str:
+    return listing([design.terms[term].name for term in sorted(terms)])
+
+
+def _stand_in_notes(design: Design, optional: list[int]) -> list[str]:
     """Without an intercept the first factor has a column for every level."""
-    for term in (design.terms[j] for j in space.optional if space.widths[j] > 1):
+    for term in (design.terms[j] for j in optional if len(design.terms[j].columns) > 1):
         if len(design.terms) > 1 and np.allclose(
             design.X[:, term.columns].sum(axis=1), 1
         ):

@@ -1,23 +1,10 @@
 """Check the options that say how a fit is to run."""
 
-from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
+from dppreg.engine.methods import Method
 from dppreg.engine.tasks import Runner
-from dppreg.support.checks import check_choice, check_count, check_number
-
-
-@dataclass(frozen=True)
-class Method:
-    """How a posterior is to be computed."""
-
-    name: str
-    screen: int | None
-    chains: int | None
-    steps: int | None
-    random_state: Any
+from dppreg.support.checks import check_choice, check_count, check_number, check_seed
 
 
 def check_method(
@@ -28,16 +15,12 @@ def check_method(
         raise ValueError(
             "chains and steps belong to the sampler; method='exact' has none."
         )
-    if isinstance(random_state, np.random.RandomState):
-        random_state = int(random_state.randint(2**31))
-    elif not (random_state is None or isinstance(random_state, np.random.Generator)):
-        random_state = check_count("random_state", random_state, 0)
     return Method(
         method,
         None if screen is None else check_count("screen", screen, 1),
         None if chains is None else check_count("chains", chains, 1),
         None if steps is None else check_count("steps", steps, 1),
-        random_state,
+        check_seed(random_state),
     )
 
 

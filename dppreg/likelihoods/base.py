@@ -8,8 +8,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
+import numpy as np
+
 from dppreg.priors.space import Model
 from dppreg.support.types import Floats, Ints
+
+#: A posterior mean, and then quantiles.
+Summary = Floats
 
 
 class Rows(NamedTuple):
@@ -49,6 +54,16 @@ class Coefficients(ABC):
         """For complete rows: the mean response's standard deviation, its quantiles,
         and those of a new observation with this weight."""
 
+    @abstractmethod
+    def draw(
+        self, size: int, rng: np.random.Generator
+    ) -> tuple[Floats, dict[str, Floats]]:
+        """Joint draws, in rows; and with them those of the family's own parameters."""
+
+    @abstractmethod
+    def hyperparameters(self, probs: Sequence[float]) -> dict[str, Summary]:
+        """For those that the likelihood integrates out; "g" is for g / (1 + g)."""
+
 
 class Likelihood(ABC):
     """The data, with the priors on all the coefficients of a model."""
@@ -60,7 +75,12 @@ class Likelihood(ABC):
 
     @abstractmethod
     def log_evidences(self, models: Sequence[Model]) -> Floats:
-        """log p(y | model), with the coefficients integrated out."""
+        """log p(y | model), with the coefficients integrated out; -inf if a term is idle."""
+
+    @abstractmethod
+    def aliased(self, model: Model) -> Ints:
+        """The design's columns, of this model or adjusted, whose coefficients are zero
+        because other columns span them."""
 
     @abstractmethod
     def goodness(self, models: Sequence[Model]) -> Floats:

@@ -58,6 +58,7 @@ class GTable:
     """
 
     prior: GPrior
+    #: All the rows, and those less the coefficients with a flat prior.
     n: int
     dof: int
     max_k: int
@@ -78,6 +79,17 @@ class GTable:
             [_interpolate(np.exp(self._log_integrals(i) - base)) for i in (1, 2)]
         )
 
+    def posterior(self, k: int, rss: Floats) -> tuple[Floats, Floats]:
+        """A grid of log u, and with a row for each model its posterior mass there."""
+        log_u, log_prior = self._grid[0] - self._log_least[k], self._grid[1]
+        logs = (
+            self._log_fit(np.maximum(rss, self.floor), log_u)
+            + log_prior
+            + k / 2 * log_u
+        )
+        mass = np.exp(logs - logs.max(axis=1, keepdims=True))
+        return log_u, mass / mass.sum(axis=1, keepdims=True)
+
     def posterior_nodes(
         self, k: int, rss: Floats, budget: int
     ) -> tuple[Floats, Floats]:
@@ -86,10 +98,7 @@ class GTable:
         Means and variances of the slopes come out exactly with any `budget` of nodes.
         Quantiles need few when there are many rows, and the whole grid when not.
         """
-        log_u, log_prior = self._grid
-        logs = self._log_fit(np.maximum(rss, self.floor)) + log_prior + k / 2 * log_u
-        mass = np.exp(logs - logs.max(axis=1, keepdims=True))
-        mass /= mass.sum(axis=1, keepdims=True)
+        log_u, mass = self.posterior(k, rss)
         used = mass.max(axis=0) > 1e-18
         if self.dof < _FEW_ROWS and used.sum() <= budget:
             return np.tile(np.exp(log_u[used]), (len(rss), 1)), mass[:, used]
@@ -122,22 +131,30 @@ class GTable:
         first = np.argmax(worst > worst.max() - 50)
         return log_u[first:], density[first:] + np.log(step)
 
-    def _log_fit(self, rss: Floats) -> Floats:
-        q = rss[:, None] + (1 - rss[:, None]) * np.exp(self._grid[0])
+    @cached_property
+    def _log_least(self) -> Floats:
+        return self.prior.log_least(
+            np.arange(self.max_k + 1), self.n, self.n - self.dof
+        )
+
+    def _log_fit(self, rss: Floats, log_u: Floats) -> Floats:
+        q = rss[:, None] + (1 - rss[:, None]) * np.exp(log_u)
         return -self.dof / 2 * np.log(q)
 
     def _log_integrals(self, power: int) -> Floats:
         """log of the integral of u**power times the likelihood, at every node."""
-        log_u, log_prior = self._grid
         octaves = np.log2(1 + self.dof / 4 * (1 / self.floor - 1))
         piece = np.arange((int(octaves) + 1) << PIECE_BITS)[:, None]
         octave, within = np.divmod(piece, 2**PIECE_BITS)
         x = 2.0**octave * (1 + (within + 0.5 + NODES) / 2**PIECE_BITS)
-        fit = self._log_fit(1 / (1 + (x.ravel() - 1) * 4 / self.dof)) + log_prior
+        rss = 1 / (1 + (x.ravel() - 1) * 4 / self.dof)
         # Neighbouring k share their exponentials; too many at once would underflow.
-        factors = np.exp(np.arange(_GROUP)[:, None] / 2 * log_u)
-        groups = []
-        for first in range(0, self.max_k + 1, _GROUP):
+        group, groups = 1 if self._log_least.any() else _GROUP, []
+        for first in range(0, self.max_k + 1, group):
+            if not first or group == 1:
+                log_u = self._grid[0] - self._log_least[first]
+                fit = self._log_fit(rss, log_u) + self._grid[1]
+                factors = np.exp(np.arange(group)[:, None] / 2 * log_u)
             logs = fit + (first / 2 + power) * log_u
             top = logs.max(axis=1)
             terms = np.exp(np.maximum(logs - top[:, None], -600))

@@ -134,6 +134,14 @@ class Mixture:
         found = (mixture_quantiles(part, dof, probs) for part in parts)
         return np.concatenate([np.empty((0, len(probs))), *found])
 
+    def draw(self, size: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """Joint draws of the slopes, in rows, and of sigma squared."""
+        raise NotImplementedError
+
+    def hyperparameters(self, probs: Sequence[float]) -> dict[str, Floats]:
+        """As `Coefficients.hyperparameters`, with sigma squared as a share of T."""
+        return {}
+
     @cached_property
     def _slopes(self) -> list[Components]:
         """Each slope's components; models without it make up the mass at zero."""

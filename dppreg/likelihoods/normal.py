@@ -24,6 +24,7 @@ from dppreg.likelihoods.reduced import Reduced
 from dppreg.likelihoods.squares import ranks_and_rss
 from dppreg.likelihoods.units import NormalCoefficients
 from dppreg.priors.hyperprior import Hyperprior
+from dppreg.priors.overlap import overlap
 from dppreg.priors.space import Model, ModelSpace
 from dppreg.support import lanes
 from dppreg.support.jit import inlined
@@ -136,12 +137,23 @@ class Normal(Likelihood):
     goodness_name = "rsquared"
 
     def log_evidences(self, models: Sequence[Model]) -> Floats:
-        k, rss, alive = ranks_and_rss(self.data, self.space, models)
-        return np.where(alive, self.log(k, rss), -np.inf)
+        data, space = self.data, self.space
+        k, rss = ranks_and_rss(data, space, models)
+        logs = self.log(k, rss)
+        for i, model in enumerate(models):
+            deficient = k[i] < sum(space.widths[term] for term in model)
+            if deficient and (space.full_rank or overlap(data.X, space, model).idle):
+                logs[i] = -np.inf
+        return logs
+
+    def aliased(self, model: Model) -> Ints:
+        flat, own = self.data.flat, overlap(self.data.X, self.space, model).aliased
+        counted = np.concatenate([flat.columns, np.delete(flat.candidates, own)])
+        return np.setdiff1d(np.arange(flat.width), counted)
 
     def goodness(self, models: Sequence[Model]) -> Floats:
-        k, rss, _ = ranks_and_rss(self.data, self.space, models)
-        return np.where(k > 0, np.maximum(1 - rss, 0), 0.0)
+        k, rss = ranks_and_rss(self.data, self.space, models)
+        return np.maximum(1 - np.where(k > 0, rss, 1) * self.data.flat.unexplained, 0)
 
     def coefficients(self, models: Sequence[Model], weights: Floats) -> Coefficients:
         mixture = Mixture(self, models, weights)
@@ -169,7 +181,9 @@ class Normal(Likelihood):
         assert isinstance(self.g, GPrior)
         bounds = gtable.rounded_bounds(max_k, min_rss)
         if bounds not in self._tables:
-            self._tables[bounds] = GTable(self.g, self.data.n, self.data.dof, *bounds)
+            self._tables[bounds] = GTable(
+                self.g, self.data.nobs, self.data.dof, *bounds
+            )
         return self._tables[bounds]
 
     def given_g(

@@ -1,26 +1,60 @@
-"""The regression, reduced by one pass over its rows to what every model needs."""
+"""The normal regression, reduced by one pass over its rows to what every model needs."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 from scipy.linalg import lapack
 
-from dppreg.priors.correlation import Correlation, orthonormal_terms
-from dppreg.support.linalg import lengths, triangle
-from dppreg.support.types import Floats
+from dppreg.support.linalg import DEPENDENT, independent, lengths, triangle
+from dppreg.support.types import Floats, Ints
 
 _BLOCK_ROWS = 2048
+
+
+@dataclass(frozen=True, eq=False)
+class Adjustment:
+    """The regression on Z, the centred columns with a flat prior, in the data's units.
+
+    Attributes
+    ----------
+    width, candidates, columns
+        How many columns the design has; which of them are X; and which are Z, less
+        any that are aliased.
+    inverse
+        The inverse of Z's triangular factor.
+    on_x, on_y
+        The least squares coefficients of X and of y on Z.
+    unexplained
+        The share of y's sum of squares that Z leaves.
+    """
+
+    width: int
+    candidates: Ints
+    columns: Ints
+    mean: Floats
+    inverse: Floats
+    on_x: Floats
+    on_y: Floats
+    unexplained: float
+
+    @classmethod
+    def none(cls, width: int) -> "Adjustment":
+        no, every = np.empty(0), np.arange(width)
+        return cls(
+            width, every, every[:0], no, np.empty((0, 0)), np.empty((0, width)), no, 1.0
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Reduced:
     """At most P + 2 rows with the cross-products of the standardised data.
 
-    Standardised means centred (if there is an intercept), weighted, and scaled so
-    that y and each column of X have unit length. The engine works in these units
-    throughout: T = 1, and RSS = 1 - R^2.
+    Standardised means centred (if there is an intercept), weighted, freed of the
+    adjusted terms, and scaled so that y and each column of X have unit length. The
+    engines work in these units throughout: T = 1. A column that can never add anything
+    to a model is zero. `n` is the number of rows less the adjusted terms' rank.
     """
 
     X: Floats
@@ -32,10 +66,19 @@ class Reduced:
     x_scale: Floats
     y_mean: float
     y_scale: float
+    adjustment: Adjustment | None = None
 
     @property
     def dof(self) -> int:
         return self.n - self.intercept
+
+    @cached_property
+    def flat(self) -> Adjustment:
+        return self.adjustment or Adjustment.none(self.X.shape[1])
+
+    @property
+    def nobs(self) -> int:
+        return self.n + len(self.flat.columns)
 
     @cached_property
     def least_rss(self) -> float:
@@ -44,44 +87,119 @@ class Reduced:
             return 0.0
         return float(triangle(np.column_stack([self.X, self.y]))[-1, -1] ** 2)
 
+    @cached_property
+    def deficiency(self) -> int:
+        """At least the number of columns that others span."""
+        rows, width = self.X.shape
+        return width if rows < width else int((~independent(self.X)).sum())
+
 
 def reduce_rows(
-    X: Floats, Y: Floats, weights: Floats | None, intercept: bool, widths: Sequence[int]
-) -> tuple[list[Reduced], Correlation]:
-    """Reduce X with each column of Y as the response; the results share one X."""
-    n = len(X)
-    share = np.full(n, 1 / n) if weights is None else weights / weights.sum()
-    x_shift, y_shift = share @ X, share @ Y
-    R, Z = _triangularise(X, Y, x_shift, y_shift, weights)
-    # The first row belongs to the constant. It holds the rounding error of the
-    # shifts, so the other rows are centred exactly.
-    x_mean, y_mean = x_shift + R[0, 1:] / R[0, 0], y_shift + Z[0] / R[0, 0]
+    X: Floats,
+    Y: Floats,
+    weights: Floats | None,
+    intercept: bool,
+    candidates: Ints | None = None,
+    adjusted: Ints | None = None,
+) -> tuple[list[Reduced], Floats]:
+    """Reduce X with each column of Y as the response; the results share one X.
+
+    Only the columns `candidates` are kept, once those `adjusted` are regressed out.
+    Also returns the candidates centred whatever `intercept` is, for the kernel.
+    """
+    n, width = X.shape
+    adjusted = np.empty(0, dtype=np.intp) if adjusted is None else adjusted
     total_weight = float(n if weights is None else weights.sum())
-    correlation = Correlation(orthonormal_terms(R[1:, 1:], x_mean * R[0, 0], widths))
-    if intercept:
-        R, Z = R[1:, 1:], Z[1:]
-    else:
-        R[0, 1:], Z[0] = x_mean * R[0, 0], y_mean * R[0, 0]
-        R, x_mean, y_mean = R[:, 1:], 0 * x_mean, 0 * y_mean
-    x_scale, y_scale = lengths(R), lengths(Z)
-    unit = R / x_scale
-    reduced = [
-        Reduced(
-            unit, z / scale, n, intercept, total_weight, x_mean, x_scale, mean, scale
+    R, Z, x_mean, y_mean = (_centre if width >= n else _triangularise)(X, Y, weights)
+    centred, level = R, np.sqrt(total_weight) * x_mean
+    if not intercept:
+        R, Z = np.vstack([level, R]), np.vstack([np.sqrt(total_weight) * y_mean, Z])
+        x_mean, y_mean = 0 * x_mean, 0 * y_mean
+        # Centring leaves only the rounding error of a constant column.
+        centred = centred * (lengths(centred) > 1e-15 * np.abs(level))
+        centred = _residuals(centred, Y[:0, :0], candidates, adjusted)[0]
+    before = lengths(Z)
+    unit, x_scale, Z, flat = _residuals(R, Z, candidates, adjusted)
+    y_scale, reduced = lengths(Z), []
+    for j, (mean, scale) in enumerate(
+        zip(y_mean.tolist(), y_scale.tolist(), strict=True)
+    ):
+        left = (scale / before[j]) ** 2
+        if left < 1e-24:
+            raise ValueError(
+                "The terms in `adjust` fit the response exactly, so there is nothing "
+                "left to explain; name fewer."
+            )
+        own = replace(
+            flat, mean=x_mean[flat.columns], on_y=flat.on_y[:, j], unexplained=left
         )
-        for z, mean, scale in zip(Z.T, y_mean.tolist(), y_scale.tolist(), strict=True)
-    ]
-    return reduced, correlation
+        reduced.append(
+            Reduced(
+                unit, Z[:, j] / scale, n - len(flat.columns), intercept, total_weight,
+                x_mean[flat.candidates], x_scale, mean, scale, own,
+            )
+        )  # fmt: skip
+    return reduced, unit if intercept else centred
+
+
+def _residuals(
+    R: Floats, Z: Floats, candidates: Ints | None, adjusted: Ints
+) -> tuple[Floats, Floats, Floats, Adjustment]:
+    """The candidates' residuals at unit length, their lengths, and those of Z.
+
+    R may be overwritten. The adjustment lacks what belongs to a single response.
+    """
+    width, norms = R.shape[1], lengths(R)
+    Z = Z if Z.size else np.empty((len(R), 0))
+    flat = replace(Adjustment.none(width), on_y=Z[:0])
+    X, scale = R, norms
+    if candidates is not None:
+        X, scale = np.asfortranarray(R[:, candidates]), norms[candidates]
+        flat = replace(flat, candidates=candidates, on_x=X[:0])
+    if len(adjusted):
+        sizes = np.where(norms > 0, norms, 1)[adjusted]
+        columns = adjusted[independent(R[:, adjusted] / sizes)]
+        q, r = np.linalg.qr(R[:, columns], mode="complete")
+        rank, X, Z = len(columns), q.T @ X, q.T @ Z
+        inverse = linalg.solve_triangular(r[:rank], np.eye(rank)) if rank else r[:0]
+        on_x, on_y = inverse @ X[:rank], inverse @ Z[:rank]
+        flat = replace(flat, columns=columns, inverse=inverse, on_x=on_x, on_y=on_y)
+        X, Z = np.asfortranarray(X[rank:]), Z[rank:]
+        X[:, lengths(X) < np.sqrt(DEPENDENT) * scale] = 0
+        scale = lengths(X)
+    scale = np.where(scale > 0, scale, 1)
+    X /= scale
+    return X, scale, Z, flat
+
+
+def _centre(
+    X: Floats, Y: Floats, weights: Floats | None
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """The centred and weighted X and Y, and their means; for when QR would save no row."""
+    share = np.full(len(X), 1 / len(X)) if weights is None else weights / weights.sum()
+    results = []
+    for A in (X, Y):
+        mean = share @ A
+        A = np.subtract(A, mean, order="F")
+        error = share @ A  # the rounding of the first mean
+        A -= error
+        if weights is not None:
+            A *= np.sqrt(weights)[:, None]
+        results.append((A, mean + error))
+    (R, x_mean), (Z, y_mean) = results
+    return R, Z, x_mean, y_mean
 
 
 def _triangularise(
-    X: Floats, Y: Floats, x_shift: Floats, y_shift: Floats, weights: Floats | None
-) -> tuple[Floats, Floats]:
-    """QR of [1, X] in blocks of rows that fit the cache. Returns R and Q'Y.
+    X: Floats, Y: Floats, weights: Floats | None
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """The same in P + 1 rows, by QR of [1, X] in blocks of rows that fit the cache.
 
-    A last row holds the length of the part of Y that X cannot explain.
+    The last row holds the length of the part of Y that X cannot explain.
     """
     n, width = X.shape[0], X.shape[1] + 1
+    share = np.full(n, 1 / n) if weights is None else weights / weights.sum()
+    x_shift, y_shift = share @ X, share @ Y
     R, Z = np.empty((0, width)), np.empty((0, Y.shape[1]))
     unexplained = np.zeros(Y.shape[1])
     step = max(_BLOCK_ROWS, 4 * width)
@@ -98,10 +216,11 @@ def _triangularise(
             A[done:] *= root
             B[done:] *= root
         A, tau, _, _ = lapack.dgeqrf(A, lwork=64 * width, overwrite_a=True)
-        rank = len(tau)
-        B = lapack.dormqr("L", "T", A[:, :rank], tau, B, B.shape[1], overwrite_c=True)[
-            0
-        ]
-        R, Z = np.triu(A[:rank]), B[:rank]
-        unexplained = np.hypot(unexplained, lengths(B[rank:]))
-    return np.vstack([R, np.zeros(width)]), np.vstack([Z, unexplained])
+        B, _, _ = lapack.dormqr("L", "T", A, tau, B, B.shape[1], overwrite_c=True)
+        R, Z = np.triu(A[:width]), B[:width]
+        unexplained = np.hypot(unexplained, lengths(B[width:]))
+    # The first row belongs to the constant. It holds the rounding error of the
+    # shifts, so the other rows are centred exactly.
+    x_mean, y_mean = x_shift + R[0, 1:] / R[0, 0], y_shift + Z[0] / R[0, 0]
+    R = np.asfortranarray(np.vstack([R[1:, 1:], np.zeros(width - 1)]))
+    return R, np.vstack([Z[1:], unexplained]), x_mean, y_mean

@@ -1,27 +1,40 @@
 """Least squares for many models, in batches."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from dppreg.likelihoods.reduced import Reduced
 from dppreg.priors.space import Model, ModelSpace
 from dppreg.support.linalg import DEPENDENT, independent
-from dppreg.support.types import Bools, Floats, Ints
+from dppreg.support.types import Floats, Ints
 
 #: The most numbers that one step of a batched computation holds.
 BATCH = 2_000_000
+Batches = Iterator[tuple[Ints, Ints, Floats]]
 
 
-def least_squares(
-    data: Reduced, space: ModelSpace, models: Sequence[Model]
-) -> Iterator[tuple[list[int], Ints, Floats]]:
-    """Batches of positions in `models`, their columns, and the R of [X_model, y]."""
-    grouped = space.starts[-1] > space.n_terms
-    columns = [space.columns(model) if grouped else model for model in models]
+def least_squares(data: Reduced, space: ModelSpace, models: Sequence[Model]) -> Batches:
+    """Batches of positions in `models`, their columns, and the R of [X_model, y].
+
+    Aliased columns are left out.
+    """
+    plain = space.starts[-1] == space.n_terms and not space.always
+    columns = [m if plain else space.columns(space.in_order(m)) for m in models]
+    again = {}
+    for batch, index, R in _factors(data, dict(enumerate(columns))):
+        full = (R.diagonal(axis1=1, axis2=2)[:, :-1] ** 2 >= DEPENDENT).all(axis=1)
+        if full.any():
+            yield batch[full], index[full], R[full]
+        for position, some in zip(batch[~full].tolist(), index[~full], strict=True):
+            again[position] = some[independent(data.X[:, some])]
+    yield from _factors(data, again)
+
+
+def _factors(data: Reduced, columns: Mapping[int, Sequence[int] | Ints]) -> Batches:
     by_k = defaultdict(list)
-    for position, some in enumerate(columns):
+    for position, some in columns.items():
         by_k[len(some)].append(position)
     for k, positions in by_k.items():
         step = max(1, BATCH // ((k + 1) * max(len(data.y), 400)))
@@ -32,24 +45,14 @@ def least_squares(
             both[:, :k], both[:, k] = data.X.T[index], data.y
             R = np.zeros((len(batch), k + 1, k + 1))
             R[:, : len(data.y)] = np.linalg.qr(both.transpose(0, 2, 1), mode="r")
-            yield batch, index, R
+            yield np.array(batch), index, R
 
 
 def ranks_and_rss(
     data: Reduced, space: ModelSpace, models: Sequence[Model]
-) -> tuple[Ints, Floats, Bools]:
-    """Each model's k and RSS, and whether its columns are independent."""
+) -> tuple[Ints, Floats]:
+    """Each model's k and RSS."""
     k, rss = np.empty(len(models), dtype=np.intp), np.empty(len(models))
-    alive = np.empty(len(models), dtype=bool)
     for batch, columns, R in least_squares(data, space, models):
-        squares = R.diagonal(axis1=1, axis2=2) ** 2
-        k[batch], rss[batch] = columns.shape[1], squares[:, -1]
-        alive[batch] = (squares[:, :-1] >= DEPENDENT).all(axis=1)
-    return k, rss, alive
-
-
-def dependent_columns(data: Reduced) -> Ints:
-    """Those that earlier ones span, unless the rows are so few that some must be."""
-    if data.X.shape[1] > data.dof:
-        return np.empty(0, dtype=np.intp)
-    return np.flatnonzero(~independent(data.X))
+        k[batch], rss[batch] = columns.shape[1], R[:, -1, -1] ** 2
+    return k, rss

@@ -1,40 +1,87 @@
 """From the standardised slopes of a normal model to the data's own units.
 
-The intercept, and the mean response of any row, is a level, plus a row of numbers times
-the slopes, plus independent noise from the mean of y.
+Given the slopes and sigma, the coefficients with a flat prior (the intercept and the
+adjusted terms') are normal about their least squares values on what the slopes leave.
+So each of them, and the mean response of any row, is a `_Linear`.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from dppreg.likelihoods.base import Coefficients, Rows
+from dppreg.likelihoods.base import Coefficients, Rows, Summary
 from dppreg.likelihoods.mixture import Mixture, Moments
 from dppreg.likelihoods.reduced import Reduced
-from dppreg.support.types import Floats
+from dppreg.support.types import Floats, Ints
+
+
+class _Linear(NamedTuple):
+    """level + y_scale (rows @ slopes + sigma root @ e), where e is standard normal."""
+
+    level: Floats
+    rows: Floats
+    root: Floats
+
+    @property
+    def noise(self) -> Floats:
+        return (self.root**2).sum(axis=1)
+
+
+def _linear(data: Reduced, one: Floats, z: Floats, x: Floats) -> _Linear:
+    """For rows of the constant, and of the centred adjusted and candidate columns."""
+    flat = data.flat
+    root = np.column_stack(
+        [one * data.intercept / np.sqrt(data.total_weight), z @ flat.inverse]
+    )
+    return _Linear(
+        one * data.y_mean + z @ flat.on_y, (x - z @ flat.on_x) / data.x_scale, root
+    )
+
+
+def _flat(data: Reduced) -> _Linear:
+    """The intercept, which is the mean response at zero, and the adjusted columns."""
+    rank = len(data.flat.columns)
+    one, x = np.eye(rank + 1)[0], np.zeros((rank + 1, len(data.x_mean)))
+    z, x[0] = np.vstack([-data.flat.mean, np.eye(rank)]), -data.x_mean
+    return _linear(data, *(part[1 - data.intercept :] for part in (one, z, x)))
+
+
+def _places(data: Reduced) -> Ints:
+    """Where the flat coefficients, and then the slopes, stand among all."""
+    columns = np.concatenate([data.flat.columns, data.flat.candidates])
+    return np.concatenate([np.arange(data.intercept), data.intercept + columns])
+
+
+def _arranged(data: Reduced, flat: Floats, slopes: Floats) -> Floats:
+    """Along the first axis, in the design's order; an aliased column gets zero."""
+    out = np.zeros((data.intercept + data.flat.width, *slopes.shape[1:]))
+    out[_places(data)] = np.concatenate([flat, slopes])
+    return out
 
 
 def in_data_units(data: Reduced, slopes: Floats) -> Floats:
-    """The intercept, if there is one, and the slopes, from standardised slopes."""
-    slopes = slopes * data.y_scale / data.x_scale
-    if not data.intercept:
-        return slopes
-    return np.concatenate([[data.y_mean - data.x_mean @ slopes], slopes])
+    """All the coefficients, from standardised slopes."""
+    flat, slopes = _flat(data), slopes * data.y_scale
+    return _arranged(data, flat.level + flat.rows @ slopes, slopes / data.x_scale)
 
 
 def predict(data: Reduced, slopes: Floats, rows: Rows) -> Floats:
     """Predictions from standardised slopes."""
-    used = rows.used
+    flat, used = data.flat, rows.used
+    means = np.zeros(flat.width)
+    means[flat.columns], means[flat.candidates] = flat.mean, data.x_mean
+    slopes = in_data_units(data, slopes)[int(data.intercept) :]
     # Centring first keeps the digits of columns that lie far from zero.
-    centred = rows.X[:, used] - data.x_mean[used]
-    values = data.y_mean + centred @ (slopes[used] * data.y_scale / data.x_scale[used])
+    values = data.y_mean + (rows.X[:, used] - means[used]) @ slopes[used]
     return values if rows.offset is None else values + rows.offset
 
 
 @dataclass(frozen=True, eq=False)
 class NormalCoefficients(Coefficients):
-    """The mixture gives only quantiles, so it is not made until they are needed."""
+    """The moments need no mixture, so that is not made until it is needed."""
 
     data: Reduced
     moments: Moments
@@ -47,59 +94,72 @@ class NormalCoefficients(Coefficients):
 
     def sd(self) -> Floats:
         slopes = self._root(self.moments.variances()) * self._units
-        return np.concatenate([self._row_sds(self._origin), slopes])
+        return _arranged(self.data, self._sds(self._flat), slopes)
 
     def cov(self) -> Floats:
-        cov, origin = self.moments.cov(), self._origin
-        cross = origin @ cov
-        own = cross @ origin.T + self.moments.sigma2 * self._centre_noise
+        data, cov, (_, rows, root) = self.data, self.moments.cov(), self._flat
+        cross = rows @ cov
+        own = cross @ rows.T + self.moments.sigma2 * root @ root.T
         cov = np.block([[own, cross], [cross.T, cov]])
         if self.t_dof <= 2:
             cov = np.where(cov == 0, 0, np.copysign(np.inf, cov))
-        units = np.concatenate([[self.data.y_scale] * len(origin), self._units])
-        return cov * units * units[:, None]
+        units = np.concatenate([np.full(len(rows), data.y_scale), self._units])
+        out = np.zeros((data.intercept + data.flat.width,) * 2)
+        out[np.ix_(*[_places(data)] * 2)] = cov * units * units[:, None]
+        return out
 
     def quantiles(self, probs: Sequence[float]) -> Floats:
         slopes = self.mixture().quantiles(probs, None) * self._units[:, None]
-        return np.vstack([self._row_quantiles(probs, self._origin, 0.0), slopes])
+        return _arranged(self.data, self._quantiles(probs, self._flat, 0.0), slopes)
 
     def predict(self, rows: Rows) -> Floats:
         return predict(self.data, self.moments.mean, rows)
 
     def spread(self, rows: Rows, weights: Floats, probs: Sequence[float]) -> Floats:
-        data, used, unit = self.data, rows.used, np.zeros(rows.X.shape)
-        unit[:, used] = (rows.X[:, used] - data.x_mean[used]) / data.x_scale[used]
-        limits = [
-            self._row_quantiles(probs, unit, noise) for noise in (0.0, 1 / weights)
-        ]
+        data, flat = self.data, self.data.flat
+        x = (rows.X[:, flat.candidates] - data.x_mean) * np.isin(
+            flat.candidates, rows.used
+        )
+        means = _linear(data, np.ones(len(x)), rows.X[:, flat.columns] - flat.mean, x)
+        limits = [self._quantiles(probs, means, noise) for noise in (0.0, 1 / weights)]
         offset = 0.0 if rows.offset is None else rows.offset[:, None]
-        return np.column_stack([self._row_sds(unit), np.hstack(limits) + offset])
+        return np.column_stack([self._sds(means), np.hstack(limits) + offset])
+
+    def draw(
+        self, size: int, rng: np.random.Generator
+    ) -> tuple[Floats, dict[str, Floats]]:
+        (slopes, sigma2), scale = self.mixture().draw(size, rng), self.data.y_scale
+        level, rows, root = self._flat
+        noise = root @ rng.normal(size=(root.shape[1], size)) * np.sqrt(sigma2)
+        flat = level[:, None] + scale * (rows @ slopes.T + noise)
+        draws = _arranged(self.data, flat, (slopes * self._units).T).T
+        return draws, {"sigma2": sigma2 * scale * scale}
+
+    def hyperparameters(self, probs: Sequence[float]) -> dict[str, Summary]:
+        found = self.mixture().hyperparameters(probs)
+        if "sigma2" in found:
+            found["sigma2"] = found["sigma2"] * self.data.y_scale * self.data.y_scale
+        return found
+
+    @cached_property
+    def _flat(self) -> _Linear:
+        return _flat(self.data)
 
     @property
     def _units(self) -> Floats:
         return self.data.y_scale / self.data.x_scale
-
-    @property
-    def _origin(self) -> Floats:
-        """The intercept is the mean response at x = 0. Without one there is no row."""
-        return np.tile(-self.data.x_mean / self.data.x_scale, (self.data.intercept, 1))
-
-    @property
-    def _centre_noise(self) -> float:
-        """The variance of the mean response at the centre, over sigma squared."""
-        return self.data.intercept / self.data.total_weight
 
     def _root(self, variances: Floats) -> Floats:
         if self.t_dof <= 2:  # such a t distribution has no finite variance
             return np.where(variances > 0, np.inf, 0)
         return np.sqrt(variances)
 
-    def _row_sds(self, rows: Floats) -> Floats:
-        noise = self.moments.sigma2 * self._centre_noise
-        return self._root(self.moments.variances(rows) + noise) * self.data.y_scale
+    def _sds(self, of: _Linear) -> Floats:
+        variances = self.moments.variances(of.rows) + self.moments.sigma2 * of.noise
+        return self._root(variances) * self.data.y_scale
 
-    def _row_quantiles(
-        self, probs: Sequence[float], rows: Floats, noise: Floats | float
+    def _quantiles(
+        self, probs: Sequence[float], of: _Linear, noise: Floats | float
     ) -> Floats:
-        limits = self.mixture().quantiles(probs, rows, noise + self._centre_noise)
-        return self.data.y_mean + self.data.y_scale * limits
+        limits = self.mixture().quantiles(probs, of.rows, noise + of.noise)
+        return of.level[:, None] + self.data.y_scale * limits

@@ -1,13 +1,11 @@
 """The correlation matrix of the terms, and a matrix that is a function of it."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from dppreg.support.linalg import lengths
 from dppreg.support.types import Floats, Ints
 
 #: Above this order an SVD is worth avoiding, for its time and its memory.
@@ -119,25 +117,3 @@ class KernelMatrix:
         """The logs of K's non-zero eigenvalues, largest first."""
         rest = self.vectors.shape[1] - len(self.values) if self.ridge else 0
         return np.log(np.concatenate([self.values, np.zeros(rest)]) + self.ridge)
-
-
-def orthonormal_terms(centred: Floats, level: Floats, widths: Sequence[int]) -> Floats:
-    """A root of R: the centred columns, orthonormal within each term.
-
-    Without an intercept a term can span the constant, which centring removes. The
-    constant itself then stands in for the lost direction, in a row of its own; it
-    is orthogonal to every centred column and so leaves determinants as they are.
-    """
-    norms = lengths(centred)
-    constant = norms <= 1e-15 * np.abs(level)
-    root = np.vstack([centred / np.where(constant, np.inf, norms), constant])
-    start = 0
-    for width in widths:
-        if width > 1:
-            block = root[:, start : start + width]
-            basis, singular, _ = np.linalg.svd(block, full_matrices=False)
-            lost = singular < 1e-11
-            basis[:, lost], basis[-1, lost] = 0, 1
-            block[:] = basis
-        start += width
-    return root

@@ -8,12 +8,26 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
+from scipy.special import expit
 
 from dppreg.priors.correlation import Correlation, KernelMatrix
+from dppreg.priors.hyperprior import Hyperprior
+from dppreg.priors.space import ModelSpace
 from dppreg.support.types import Floats
 
 #: Stands for the limit of alpha from above, where that differs from alpha = 0.
 JUST_ABOVE_ZERO = 1e-7
+_MOST_NODES = 44
+
+
+class ShapePrior(Hyperprior):
+    """A prior on theta or alpha."""
+
+
+class UniformShape(ShapePrior):
+    """Uniform between the bounds of the kernel's grid."""
+
+    name = "uniform"
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +37,8 @@ class Kernel:
     correlation: Correlation
 
     name: ClassVar[str] = ""
+    #: False if K does not depend on the data.
+    repels: ClassVar[bool] = True
     #: Whether users give w as a term's probability, and not as its odds.
     w_is_probability: ClassVar[bool] = False
     #: The user's name for the shape, if the family has one, and words for reports.
@@ -38,6 +54,16 @@ class Kernel:
     def grid(self) -> Floats:
         """Shapes from bound to bound, close enough to separate the maxima."""
         return np.zeros(1)
+
+    def nodes(self, space: ModelSpace) -> tuple[Floats, Floats]:
+        """Shapes and the logs of their masses: a quadrature rule for `UniformShape`.
+
+        Saved results depend on it.
+        """
+        low, high = self.grid()[[0, -1]]
+        spread = np.abs(np.log(self.correlation.spectrum[0])).max(initial=0.0)
+        x, mass = _gauss(1.2 * (high - low) * (1 + spread), space)
+        return low + (high - low) * x, np.log(mass)
 
     def bound(self, shape: float) -> str | None:
         """Words for the bound that an estimated shape is on, if any."""
@@ -74,7 +100,7 @@ class Bernoulli(Kernel):
     """K = I."""
 
     name = "bernoulli"
-    w_is_probability = True
+    repels, w_is_probability = False, True
 
     @classmethod
     def label(cls) -> str:
@@ -114,6 +140,19 @@ class Linear(Kernel):
         near_one = 1 - gaps[gaps > 0.2 * least]
         return np.array([0, 0.12, 0.28, 0.45, 0.62, 0.78, 0.9, *near_one, 1])
 
+    def nodes(self, space: ModelSpace) -> tuple[Floats, Floats]:
+        # The prior has poles where an eigenvalue of K would vanish: just below 0 and
+        # just above 1. They are far from the logit of theta's place between them.
+        values = self.correlation.spectrum[0]
+        full = len(values) == self.correlation.root.shape[1]
+        below = 1 / values.max(initial=1.0)
+        above = max(values.min(initial=1.0) * full, 1e-4)
+        low, high = np.log(below / (1 + above)), np.log((1 + below) / above)
+        x, mass = _gauss(high - low, space)
+        place = expit(low + (high - low) * x)
+        mass = mass * place * (1 - place)
+        return place * (1 + below + above) - below, np.log(mass / mass.sum())
+
     def bound(self, shape: float) -> str | None:
         if shape == 1:
             return "upper bound, 1: the fit is that of the DPP prior"
@@ -152,3 +191,11 @@ class Geometric(Kernel):
                 "correlation matrix is singular"
             )
         return super().bound(shape)
+
+
+def _gauss(length: float, space: ModelSpace) -> tuple[Floats, Floats]:
+    """Gauss and Legendre's rule on (0, 1), for a function that changes once in each
+    1 / `length` of it. Large models can tell shapes apart, and so need more nodes."""
+    count = min(math.ceil(4 + length + math.sqrt(space.largest_size)), _MOST_NODES)
+    x, mass = np.polynomial.legendre.leggauss(count)
+    return (x + 1) / 2, mass / 2

@@ -8,10 +8,13 @@ of the largest allowed model.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
+from scipy.special import betaln
 
 from dppreg.priors.hyperprior import Hyperprior
+from dppreg.support.checks import check_number
 from dppreg.support.linalg import log_sum
 from dppreg.support.types import Floats
 
@@ -26,6 +29,9 @@ class SizeSums:
     log_c: Floats
     log_z: Callable[[Floats], Floats] | None = None
 
+    def unlimited(self, log_w: Floats) -> Floats:
+        return self.log_z(log_w) if self.log_z else log_polynomial(self.log_c, log_w)
+
 
 def log_polynomial(log_c: Floats, log_w: Floats) -> Floats:
     """log sum(w**s c[s]) for each w."""
@@ -35,24 +41,53 @@ def log_polynomial(log_c: Floats, log_w: Floats) -> Floats:
 class WPrior(Hyperprior):
     """A prior on w."""
 
+    #: Whether it reads `SizeSums.log_z`.
+    ignores_limits: ClassVar[bool] = False
+
     def integrands(self, sums: SizeSums) -> tuple[Floats, Floats]:
         """A grid of log w, and for each the log of its share of a[s], over w**s."""
         raise NotImplementedError
 
 
+@dataclass(frozen=True)
+class BetaW(WPrior):
+    """w / (1 + w) is Beta(a, b), as if there were no limit on size; then the prior on
+    models is cut off at the limit."""
+
+    a: float
+    b: float
+
+    name, ignores_limits = "beta", True
+
+    def __post_init__(self) -> None:
+        for label, value in vars(self).items():
+            if not 1e-6 <= check_number(f'{label} in w=("beta", a, b)', value) <= 1e6:
+                raise ValueError(
+                    f'{label} in w=("beta", a, b) must be above 0, from 1e-6 to 1e6, not {value}.'
+                )
+
+    def integrands(self, sums: SizeSums) -> tuple[Floats, Floats]:
+        a, b = self.a, self.b
+        low, high = log_w_range(sums.log_c)
+        # The trapezoid rule converges geometrically once the step is below the
+        # integrand's width, which is at least 2 / sqrt(size + a).
+        step, margin = min(0.25, 1 / np.sqrt(len(sums.log_c) + a)), 38 + np.log1p(a + b)
+        log_w = np.arange(min(low, 0) - margin, max(high, 0) + margin, step)
+        mass = (
+            a * log_w - (a + b) * np.logaddexp(0, log_w) + np.log(step) - betaln(a, b)
+        )
+        # Beyond the ends one size has all the weight, and the masses fall geometrically.
+        mass[[0, -1]] -= np.log(-np.expm1(-step * np.array([a, b])))
+        return log_w, mass - sums.unlimited(log_w)
+
+
 class UniformW(WPrior):
-    """w / (1 + w) is uniform, and the prior is normalised for each w."""
+    """w / (1 + w) is uniform, and the prior is normalised within the limits for each w."""
 
     name = "uniform"
 
     def integrands(self, sums: SizeSums) -> tuple[Floats, Floats]:
-        low, high = log_w_range(sums.log_c)
-        # The trapezoid rule converges geometrically once the step is below the
-        # integrand's width, which is at least 2 / sqrt(size).
-        step = min(0.25, 1 / np.sqrt(len(sums.log_c)))
-        log_w = np.arange(min(low, 0) - 38, max(high, 0) + 38, step)
-        mass = log_w - 2 * np.logaddexp(0, log_w) + np.log(step)
-        return log_w, mass - log_polynomial(sums.log_c, log_w)
+        return BetaW(1, 1).integrands(SizeSums(sums.log_c))
 
 
 def size_weights(sums: SizeSums, w: float | WPrior) -> Floats:
@@ -62,6 +97,7 @@ def size_weights(sums: SizeSums, w: float | WPrior) -> Floats:
     if isinstance(w, WPrior):
         log_w, shares = w.integrands(sums)
         log_a = log_sum(sizes * log_w[:, None] + shares[:, None], axis=0)
+        log_a -= log_sum(log_a + log_c)
     elif w == 0:
         log_a = np.where(sizes == possible.argmax(), -log_c, -np.inf)
     else:

@@ -1,6 +1,6 @@
 """The allowed models."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -27,6 +27,10 @@ class ModelSpace:
         For each term, the earlier optional terms that a model needs beside it.
     max_terms, max_columns
         Limits on a whole model, `always` included.
+    log_odds
+        By term, the log of its factor on a model's prior weight; empty if all are 0.
+    full_rank
+        Whether a model with any aliased column has likelihood zero, as in 0.1.0.
     """
 
     widths: tuple[int, ...]
@@ -35,6 +39,8 @@ class ModelSpace:
     optional: Model
     max_terms: int
     max_columns: int
+    log_odds: tuple[float, ...] = ()
+    full_rank: bool = False
 
     @property
     def n_terms(self) -> int:
@@ -101,6 +107,27 @@ class ModelSpace:
             and all(held.issuperset(self.parents[term]) for term in held)
         )
 
+    def closure(self, terms: Sequence[int]) -> Model:
+        """The smallest model that holds these terms, whatever the limits."""
+        needed = (q for term in terms for q in (term, *self.parents[term]))
+        return tuple(sorted({*self.always, *needed}))
+
+    def removable(self, model: Sequence[int]) -> set[int]:
+        """The terms that could each be left out."""
+        return set(model).difference(self.always, *(self.parents[t] for t in model))
+
+    def in_order(self, model: Sequence[int]) -> Model:
+        """`always` first. Of columns that overlap, it is the later that are aliased."""
+        return (*self.always, *(term for term in model if term in self._optional))
+
+    @cached_property
+    def unlimited(self) -> "ModelSpace":
+        """Without the limits on size; this very space if they rule nothing out."""
+        columns = sum(self.widths)
+        if self.max_terms >= self.n_terms and self.max_columns >= columns:
+            return self
+        return replace(self, max_terms=self.n_terms, max_columns=columns)
+
     def models(self) -> list[Model]:
         """Every allowed model. Saved results depend on the order."""
         models = [self.always]
@@ -109,7 +136,7 @@ class ModelSpace:
             models += list(filter(self.allows, wider))
         return models
 
-    def within(self, terms: Sequence[int]) -> "ModelSpace":
+    def within(self, terms: Iterable[int]) -> "ModelSpace":
         """The allowed models that add only these terms to `always`."""
         kept = set(terms)
         optional = (t for t in self.optional if kept.issuperset((t, *self.parents[t])))

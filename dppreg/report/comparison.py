@@ -108,7 +108,9 @@ def _obstacle(results: Sequence[View]) -> str:
         first.intercept == o.intercept and _same(first.offset, o.offset) for o in rest
     )
     if jeffreys == {True} and not same_null:
-        return "they are relative to null models with different intercepts or offsets"
+        return "they are relative to different null models"
+    if any(set(first.adjust) != set(other.adjust) for other in rest):
+        return "the fits adjust for different terms"
     if any(math.isnan(result.log_evidence) for result in results):
         return "sampling does not give the evidence"
     return ""

@@ -157,6 +157,17 @@ def evidence(view: View, ax: "Axes | None") -> "Figure":
             "along; fit with prior='ldpp' or 'gdpp'."
         )
     require("matplotlib", "plot", "Plotting")
+    name = _GREEK.get(view.shape_name, view.shape_name)
+    if view.shape_integrated:
+        shapes, density = view.shape_density()
+        ax = _axes(ax, 5.6, 3.6)
+        ax.plot(shapes, density, color=_BLUE, label="posterior")
+        ax.axhline(1 / float(np.ptp(shapes)), color=_GREY, ls="--", label="prior")
+        ax.set(
+            xlabel=f"{name} ({view.shape_landmarks})", ylabel="Density", ylim=(0, None)
+        )
+        _legend_above(ax)
+        return _figure(ax)
     shapes, logs = view.profile()
     ax = _axes(ax, 5.6, 3.6)
     # For a singular R the evidence jumps at alpha = 0, which is then a lone point.
@@ -171,7 +182,6 @@ def evidence(view: View, ax: "Axes | None") -> "Figure":
         color=_RED,
         label=f"this fit ({status})",
     )
-    name = _GREEK.get(view.shape_name, view.shape_name)
     ax.set(xlabel=f"{name} ({view.shape_landmarks})", ylabel="Log evidence")
     ax.ticklabel_format(axis="y", useOffset=False)
     if np.ptp(logs) < 0.01:  # or rounding noise would fill the plot

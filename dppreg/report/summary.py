@@ -24,13 +24,9 @@ _LONGEST_FORMULA = 400
 def summarise(
     view: View, estimator: str, alpha: float, top: int, max_terms: int
 ) -> Summary:
-    hyperparameters = [
-        [name, number(value), *words]
-        for name, (value, *words) in view.hyperparameters.items()
-    ]
     tables = [
         Table("", (), _overview(view), "lp"),
-        Table("Hyperparameters", (), hyperparameters, "lrlp"),
+        *_hyperparameters(view, alpha),
         _coefficients(view, estimator, alpha, check_count("max_terms", max_terms, 1)),
         _models(view, top),
     ]
@@ -57,6 +53,8 @@ def _overview(view: View) -> list[list[str]]:
         models += f", at most {view.max_size} in each"
     if view.always:
         models += f", always with {', '.join(view.always)}"
+    if view.adjust:
+        models += f", adjusted for {', '.join(view.adjust)}"
     diagnostics = view.diagnostics
     if view.screened_out:
         method = "screening found nothing, so only the smallest model was scored"
@@ -87,6 +85,29 @@ def _overview(view: View) -> list[list[str]]:
     ]
 
 
+def _hyperparameters(view: View, alpha: float) -> list[Table]:
+    known = view.hyperparameters
+    rows = [[name, number(value), *words] for name, (value, *words) in known.items()]
+    tables = [Table("Hyperparameters", (), rows, "lrlp")]
+    found = view.hyperposterior(alpha) if view.bayes or view.shape_integrated else {}
+    if found:
+        labels = {"g": "g/(1+g)", "w": "w" if view.w_is_probability else "w/(1+w)"}
+        rows = [[labels.get(n, n), *map(number, found[n])] for n in known if n in found]
+        caption = ""
+        if view.shape_name in found:
+            low, high = view.shape_density()[0][[0, -1]]
+            ends = [
+                f"{low + (high - low) * p:.3g}" for p in (0.5, alpha / 2, 1 - alpha / 2)
+            ]
+            caption = (
+                f"Data that said nothing about {view.shape_name} would leave it at "
+                f"{ends[0]}, from {ends[1]} to {ends[2]}."
+            )
+        headers = ["", "mean", f"{50 * alpha:g}%", f"{100 - 50 * alpha:g}%"]
+        tables.append(Table("Their posterior", headers, rows, "lrrr", caption))
+    return tables
+
+
 def _largest(values: pd.Series, style: str) -> str:
     return MISSING if values.isna().all() else format(values.max(), style)
 
@@ -101,21 +122,29 @@ def _coefficients(view: View, estimator: str, alpha: float, max_terms: int) -> T
     def cells(label: str) -> list[str]:
         return [number(v) for v in (params[label], errors[label], *limits.loc[label])]
 
-    rows = [["Intercept", "", "", *cells("Intercept")]] if view.intercept else []
+    bayes, aliased = view.second_opinion(), view.aliased(estimator)
+    columns = {"prior": prior, "P(in)": probs} | (
+        {} if bayes is None else {"bayes": bayes}
+    )
+    rows = [["Intercept", *[""] * len(columns), *cells("Intercept")]] * view.intercept
     for term in shown:
         for label in view.columns[term]:
             values = (
-                cells(label)
+                ["0", "aliased", "", ""]
+                if label in aliased
+                else cells(label)
                 if estimator == "bma" or term in held
                 else ["0", "", "", ""]
             )
             rows.append(
-                [label, probability(prior[term]), probability(probs[term]), *values]
+                [label, *(probability(p[term]) for p in columns.values()), *values]
             )
     caption = (
         "P(in) is the probability that the term is in the model, given the data, and "
         "prior is the same without them."
     )
+    if bayes is not None:
+        caption += ' The column bayes is what P(in) would be with inference="bayes".'
     if estimator != "bma":
         caption += (
             " The standard deviations and credible intervals take this model as given;"
@@ -135,8 +164,7 @@ def _coefficients(view: View, estimator: str, alpha: float, max_terms: int) -> T
         )
     headers = [
         "",
-        "prior",
-        "P(in)",
+        *columns,
         "coef",
         "sd",
         f"{50 * alpha:g}%",
@@ -147,7 +175,7 @@ def _coefficients(view: View, estimator: str, alpha: float, max_terms: int) -> T
         f"Coefficients of the {ESTIMATORS[estimator]}",
         headers,
         rows,
-        "lrrrrrr",
+        "l" + "r" * (len(headers) - 1),
         caption,
     )
 

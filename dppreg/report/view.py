@@ -37,8 +37,11 @@ class View:
     w_is_probability: bool
     shape_name: str
     shape_landmarks: str
+    shape_integrated: bool
     hyperparameters: dict[str, Hyperparameter]
     always: list[str]
+    adjust: list[str]
+    bayes: bool
     max_size: int | None
     #: The log of the number of allowed models, and whether that is exact.
     log_models: float
@@ -64,7 +67,16 @@ class View:
     model_probs: Callable[[int], pd.DataFrame]
     #: By the estimator's name, what has `params`, `bse`, `conf_int` and their like.
     estimates: Callable[[str], Any]
+    #: Likewise, the columns of its terms that are zero because others span them.
+    aliased: Callable[[str], list[str]]
     median_note: Callable[[], str]
     column_sds: Callable[[], pd.Series]
     #: Shapes, and the log evidence at each.
     profile: Callable[[], tuple[Floats, Floats]]
+    #: For a shape that was integrated out: shapes, and the posterior density at each.
+    shape_density: Callable[[], tuple[Floats, Floats]]
+    #: Given alpha, the mean and the interval of each that was integrated out. Those of g
+    #: and w are of g / (1 + g) and of the odds w as a probability.
+    hyperposterior: Callable[[float], dict[str, Floats]]
+    #: The fully Bayesian inclusion probabilities, if a caution advises them.
+    second_opinion: Callable[[], pd.Series | None]

@@ -2,21 +2,24 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import pandas as pd
 
 from dppreg.support.wording import counted
 
 ESTIMATORS = {
-    "selected": "most probable model",
+    "hpm": "most probable model",
     "mpm": "median-probability model",
     "bma": "model average",
 }
 MISSING = "n/a"
 
 
-def number(value: float | str) -> str:
+def number(value: float | str | tuple[Any, ...]) -> str:
     """Four significant digits, whatever the magnitude."""
+    if isinstance(value, tuple):
+        return f"{value[0]}({', '.join(f'{part:g}' for part in value[1:])})"
     if isinstance(value, str):
         return value
     if math.isnan(value):

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dppreg.engine.setup import columns_of
 from dppreg.formula import Design, NewRows
 from dppreg.likelihoods.base import Coefficients, Rows
 from dppreg.priors.space import Model
@@ -30,8 +31,7 @@ def rows_of(design: Design, newdata: Any, terms: Sequence[int]) -> NewRows:
 
 
 def unlabelled(design: Design, rows: NewRows, terms: Sequence[int]) -> Rows:
-    used = [column for term in terms for column in design.terms[term].columns]
-    return Rows(rows.X, np.array(used, dtype=np.intp), rows.offset)
+    return Rows(rows.X, columns_of(design, terms), rows.offset)
 
 
 def tail_probs(alpha: float) -> tuple[float, float]:
@@ -52,7 +52,7 @@ class Estimates(ABC):
     @property
     @abstractmethod
     def _terms(self) -> Model:
-        """The terms that a prediction needs."""
+        """The design's terms that a prediction needs."""
 
     @property
     @abstractmethod
@@ -190,7 +190,7 @@ class ModelEstimates(Estimates):
 
     @property
     def _terms(self) -> Model:
-        return self._model
+        return self._record.roles.in_design(self._model)
 
     @cached_property
     def _coefficients(self) -> Coefficients:
@@ -221,7 +221,8 @@ class AveragedEstimates(Estimates):
 
     @cached_property
     def _terms(self) -> Model:
-        return tuple(np.flatnonzero(self._posterior.inclusion > 0).tolist())
+        held = np.flatnonzero(self._posterior.inclusion > 0).tolist()
+        return self._record.roles.in_design(held)
 
     @cached_property
     def _coefficients(self) -> Coefficients:

@@ -6,9 +6,18 @@ for here, just long enough to read their attributes.
 """
 
 import sys
+from itertools import chain, combinations, islice
 from types import ModuleType
 from typing import Any
 
+from dppreg.engine.posterior import Posterior
+from dppreg.engine.problem import Problem
+from dppreg.engine.request import Request
+from dppreg.formula import Design
+from dppreg.priors.overlap import entangled, overlap
+from dppreg.support.wording import listing
+
+_MOST_TRIED = 1000
 _GONE = {
     "dppreg.engine.exact.weights": ["Scoring"],
     "dppreg.engine.gprior": ["GPrior"],
@@ -54,12 +63,67 @@ def state_of_estimates(attributes: dict[str, Any]) -> dict[str, Any]:
 
 
 def upgraded(state: dict[str, Any]) -> dict[str, Any]:
-    """A state of any earlier format, in today's."""
-    if "max_hours" in state:
+    """A state of any earlier format, in today's.
+
+    One of version 1 keeps its definitions: the kernel takes no residuals, and a model
+    with an aliased column has likelihood zero.
+    """
+    if state["format_version"] > 1:
         return state
+    count = len(state["space"]["widths"])
     screened = any("that least angle regression" in note for note in state["notes"])
     return {
         **state,
+        "roles": {
+            "candidates": tuple(range(count)),
+            "adjusted": (),
+            "needs": ((),) * count,
+        },
+        "request": {**state["request"], "bayes": False},
+        "space": {**state["space"], "full_rank": True},
         "fitted": {**state["fitted"], "screened": screened},
         "max_hours": 24.0,
     }
+
+
+def corrections(
+    design: Design, request: Request, posterior: Posterior, notes: list[str]
+) -> list[str]:
+    """A note for a result of 0.1.0, if a new fit would differ."""
+    problem, space = posterior.problem, posterior.problem.space
+    kept = [tuple(q for q in t.parents if q not in space.always) for t in design.terms]
+    heredity = tuple(kept) == space.parents and any(t.parents for t in design.terms)
+    shaped = request.kernel.shape_name and request.given.shape == 0
+    changes = {
+        "the prior sees only what an interaction adds to its lower-order terms": (
+            heredity and request.kernel.repels and not shaped and space.spare_terms
+        ),
+        "terms that overlap can be in a model together": _has_new_models(problem),
+        "`always` does not use up the limit on columns": (
+            space.always and any("could fit these" in note for note in notes)
+        ),
+        "screening can enter other terms": posterior.fitted.screened,
+    }
+    if not any(changes.values()):
+        return []
+    return [
+        "These are the numbers of dppreg 0.1.0, which saved this result. A new fit would "
+        f"differ, because {listing([text for text, applies in changes.items() if applies])}."
+    ]
+
+
+def _has_new_models(problem: Problem) -> bool:
+    """Whether a few terms with dependent columns make a model in which none is idle."""
+    X, space = problem.data.X, problem.space
+    if not (space.has_groups or space.has_heredity or max(space.widths, default=0) > 1):
+        return False
+    wide = X.shape[1] >= len(X)
+    terms = [
+        t
+        for t in entangled(X, space)
+        if not wide or space.widths[t] > 1 or space.parents[t]
+    ]
+    sets = chain.from_iterable(combinations(terms, size) for size in (1, 2, 3, 4))
+    models = filter(space.allows, map(space.closure, islice(sets, _MOST_TRIED)))
+    found = (overlap(X, space, model) for model in models)
+    return any(len(one.aliased) and not one.idle for one in found)

@@ -10,20 +10,21 @@ from dppreg.engine.hyper import Fitted
 from dppreg.engine.posterior import Posterior
 from dppreg.engine.request import Request, from_spelling, spelt
 from dppreg.engine.sampled import SampledPosterior
-from dppreg.engine.setup import problems
+from dppreg.engine.setup import Roles, problems
 from dppreg.engine.tasks import Runner
 from dppreg.formula import Design
 from dppreg.priors.space import ModelSpace
-from dppreg.results.legacy import upgraded
+from dppreg.results.legacy import corrections, upgraded
 
 #: Raise this when the state changes, and bring the older ones up to it in `legacy`.
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _ENGINES: list[type[Posterior]] = [ExactPosterior, ListedPosterior, SampledPosterior]
 
 
 @dataclass(frozen=True, eq=False)
 class Record:
     design: Design
+    roles: Roles
     request: Request
     posterior: Posterior
     notes: list[str]
@@ -35,6 +36,7 @@ class Record:
             "format_version": FORMAT_VERSION,
             "dppreg_version": __version__,
             "design": self.design.to_state(),
+            "roles": asdict(self.roles),
             "request": self.request.to_state(),
             "space": asdict(posterior.problem.space),
             "fitted": {**vars(fitted), "hyper": spelt(fitted.hyper)},
@@ -52,13 +54,18 @@ class Record:
                 f"in format version {state['format_version']}; this one reads up to "
                 f"version {FORMAT_VERSION}. Upgrade dppreg to load it."
             )
-        state = upgraded(state)
+        old, state = state["format_version"] < 2, upgraded(state)
         design = Design.from_state(state["design"])
-        request = Request.from_state(state["request"])
-        (problem,) = problems(design, ModelSpace(**state["space"]), request.kernel)
+        roles, request = Roles(**state["roles"]), Request.from_state(state["request"])
+        (problem,) = problems(
+            design, roles, ModelSpace(**state["space"]), request.kernel
+        )
         hyper = from_spelling(state["fitted"]["hyper"])
         fitted = Fitted(**{**state["fitted"], "hyper": hyper})
         engine = next(kind for kind in _ENGINES if kind.engine == state["method"])
         runner = Runner(max_hours=state["max_hours"])
         posterior = engine.from_state(problem, fitted, state["posterior"], runner)
-        return cls(design, request, posterior, list(state["notes"]), runner.max_hours)
+        notes = list(state["notes"])
+        if old:
+            notes += corrections(design, request, posterior, notes)
+        return cls(design, roles, request, posterior, notes, runner.max_hours)

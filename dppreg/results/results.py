@@ -7,14 +7,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from dppreg.engine.methods import second_opinion
+from dppreg.likelihoods.base import Coefficients
 from dppreg.priors.space import Model
 from dppreg.report.view import View
 from dppreg.results import archive
+from dppreg.results.cautions import REMEDY
 from dppreg.results.estimates import AveragedEstimates, Estimates, ModelEstimates
 from dppreg.results.record import FORMAT_VERSION, Record
 from dppreg.results.refit import refit
 from dppreg.results.view import view_of
-from dppreg.support.checks import check_choice, check_count
+from dppreg.support.checks import check_choice, check_count, check_seed
+from dppreg.support.memory import require_room
+from dppreg.support.types import Floats
 from dppreg.support.wording import Caution, listing, warn_of
 
 if TYPE_CHECKING:
@@ -24,12 +29,21 @@ if TYPE_CHECKING:
     from dppreg.report.document import Summary
 
 
-class DPPResults(ModelEstimates):
-    """The posterior over models, and the estimates of the most probable one.
+class _Default(str):
+    """A default argument that can be told from the same word, typed."""
 
-    `params`, `bse`, `conf_int`, `predict` and their like are the paper's estimator:
-    they take the `selected` model as given. `bma` has the same names averaged over
-    all models, and `mpm` for the median-probability model.
+
+#: The result's own estimates: the selected model's, or the average if fully Bayesian.
+_OWN = _Default("selected")
+
+
+class DPPResults(Estimates):
+    """The posterior over models, with estimates and predictions.
+
+    By default `params`, `bse`, `conf_int`, `predict` and their like are the paper's
+    estimator: they take the `selected` model as given. With ``inference="bayes"`` they
+    are averaged over all models. Either way `hpm`, `bma` and `mpm` have the same names
+    for the most probable model, the average and the median-probability model.
 
     Examples
     --------
@@ -41,8 +55,18 @@ class DPPResults(ModelEstimates):
     ('x1', 'x2')
     """
 
-    def __init__(self, record: Record) -> None:
-        super().__init__(record, record.posterior.top(1)[0][0])
+    @property
+    def _terms(self) -> Model:
+        return self._estimator(_OWN)._terms
+
+    @property
+    def _coefficients(self) -> Coefficients:
+        return self._estimator(_OWN)._coefficients
+
+    @property
+    def selected(self) -> list[str]:
+        """The terms of the most probable model, in formula order."""
+        return self.hpm.selected
 
     @property
     def notes(self) -> list[str]:
@@ -60,7 +84,7 @@ class DPPResults(ModelEstimates):
         return self._posterior.method
 
     @property
-    def hyperparams(self) -> dict[str, float | str]:
+    def hyperparams(self) -> dict[str, Any]:
         """g, w, sigma2, and theta or alpha; one that was integrated out has its name."""
         posterior = self._posterior
         scale = posterior.problem.data.y_scale
@@ -74,22 +98,23 @@ class DPPResults(ModelEstimates):
     @property
     def inclusion_probs(self) -> pd.Series:
         """The posterior probability of each term."""
-        return pd.Series(
-            self._posterior.inclusion, self._names, name="inclusion_prob", copy=True
-        )
+        return self._by_term(self._posterior.inclusion, "inclusion_prob")
 
     @property
     def prior_inclusion_probs(self) -> pd.Series:
         """The prior probability of each term, at the fitted hyperparameters."""
-        probs = self._posterior.prior_inclusion()
-        return pd.Series(probs, self._names, name="prior_inclusion_prob", copy=True)
+        return self._by_term(self._posterior.prior_inclusion(), "prior_inclusion_prob")
 
     @property
     def joint_inclusion_probs(self) -> pd.DataFrame:
         """The posterior probability that a model holds both of two terms."""
-        return pd.DataFrame(
-            self._posterior.joint_inclusion(), self._names, self._names, copy=True
+        roles = self._record.roles
+        probs = roles.by_term(self._posterior.inclusion)
+        joint = np.minimum.outer(probs, probs)  # which is right for an adjusted term
+        joint[np.ix_(roles.candidates, roles.candidates)] = (
+            self._posterior.joint_inclusion()
         )
+        return pd.DataFrame(joint, self._names, self._names)
 
     @property
     def size_probs(self) -> pd.Series:
@@ -106,22 +131,61 @@ class DPPResults(ModelEstimates):
         if precision is None:
             return None
         columns = {"mcse": precision.mcse, "ess": precision.ess, "rhat": precision.rhat}
-        return pd.DataFrame(columns, self._names)
+        table = pd.DataFrame(columns, self._names[list(self._record.roles.candidates)])
+        table = table.reindex(self._names)
+        table.iloc[list(self._record.roles.adjusted), 0] = 0.0
+        return table
 
     def model_probs(self, top: int = 10) -> pd.DataFrame:
         """The `top` most probable models, best first."""
         posterior = self._posterior
         models, probs = posterior.top(check_count("top", top, 1))
-        names, likelihood = self._names.tolist(), posterior.likelihood
+        names, roles, likelihood = (
+            self._names.tolist(),
+            self._record.roles,
+            posterior.likelihood,
+        )
         return pd.DataFrame(
             {
-                "terms": [tuple(names[term] for term in model) for model in models],
+                "terms": [
+                    tuple(names[t] for t in roles.in_design(model)) for model in models
+                ],
                 "size": [len(model) for model in models],
                 likelihood.goodness_name: likelihood.goodness(models),
                 "prior_prob": np.exp(np.minimum(posterior.prior.log_probs(models), 0)),
                 "post_prob": probs,
             }
         )
+
+    def draws(self, size: int = 4000, random_state: Any = None) -> pd.DataFrame:
+        """Joint draws from the posterior over all models: every coefficient, and sigma2.
+
+        A coefficient is exactly zero in a draw whose model lacks it.
+
+        Examples
+        --------
+        >>> from dppreg import datasets, dppselect
+        >>> res = dppselect("y ~ .", datasets.load_hald(), inference="bayes")
+        >>> draws = res.draws(10_000, random_state=0)
+        >>> bool((draws.x1 > draws.x2).mean() > 0.9)
+        True
+        """
+        size, labels = check_count("size", size, 1), self._labels
+        require_room(
+            32.0 * size * (len(labels) + 1), f"{size:,} draws", "Ask for fewer."
+        )
+        rng = np.random.default_rng(check_seed(random_state))
+        coefficients, others = self.bma._coefficients.draw(size, rng)
+        labels = [f"`{label}`" if label in others else label for label in labels]
+        return pd.DataFrame(
+            np.column_stack([coefficients, *others.values()]),
+            columns=[*labels, *others],
+        )
+
+    @cached_property
+    def hpm(self) -> ModelEstimates:
+        """Estimates and predictions from the most probable model."""
+        return ModelEstimates(self._record, self._posterior.top(1)[0][0])
 
     @cached_property
     def bma(self) -> AveragedEstimates:
@@ -138,10 +202,11 @@ class DPPResults(ModelEstimates):
     @cached_property
     def _median_model(self) -> tuple[Model, str]:
         model, left_out = self._posterior.median_model()
+        names = self._names[[self._record.roles.candidates[term] for term in left_out]]
         note = Caution(
-            f"The median-probability model leaves out {listing(self._names[left_out])}: the "
-            "terms of probability one half or more are together too many, or linearly "
-            "dependent."
+            f"The median-probability model leaves out {listing(names)}: the "
+            "terms of probability one half or more are together too many, or "
+            "overlap."
         )
         return model, note if left_out else ""
 
@@ -151,7 +216,8 @@ class DPPResults(ModelEstimates):
         Its slopes are not shrunk, its p-values take no account of the selection, and
         an offset is subtracted from its response.
         """
-        return refit(self._design, self._model)
+        aliased = self._posterior.likelihood.aliased(self.hpm._model)
+        return refit(self._design, self.hpm._terms, set(aliased.tolist()))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result, with the data that it was fitted to, for `dppreg.load`."""
@@ -159,7 +225,7 @@ class DPPResults(ModelEstimates):
 
     def summary(
         self,
-        estimator: str = "selected",
+        estimator: str = _OWN,
         *,
         alpha: float = 0.05,
         top: int = 5,
@@ -169,8 +235,9 @@ class DPPResults(ModelEstimates):
 
         Parameters
         ----------
-        estimator : {"selected", "bma", "mpm"}
-            Whose coefficients to show.
+        estimator : {"selected", "hpm", "bma", "mpm"}
+            Whose coefficients to show; by default the result's own. The first two
+            both mean the most probable model.
         alpha : float
             One less the probability of the credible intervals.
         top : int
@@ -180,7 +247,9 @@ class DPPResults(ModelEstimates):
         """
         from dppreg.report.summary import summarise
 
-        return summarise(self._view, estimator, alpha, top, max_terms)
+        return summarise(
+            self._view, self._estimator_name(estimator), alpha, top, max_terms
+        )
 
     def plot_inclusion(
         self, ax: "Axes | None" = None, *, max_terms: int = 30
@@ -209,22 +278,45 @@ class DPPResults(ModelEstimates):
     ) -> "Figure":
         """Plot the slopes with their intervals, per standard deviation by default."""
         return _plots().coefficients(
-            self._view, ax, estimator, alpha, standardize, max_terms
+            self._view,
+            ax,
+            self._estimator_name(estimator),
+            alpha,
+            standardize,
+            max_terms,
         )
 
     def plot_evidence(self, ax: "Axes | None" = None) -> "Figure":
-        """Plot the log evidence along theta or alpha, refitting what was estimated."""
+        """Plot the log evidence along theta or alpha, refitting what was estimated; or
+        its posterior, if it was integrated out."""
         return _plots().evidence(self._view, ax)
 
     def plot_diagnostics(
-        self, fig: "Figure | None" = None, *, estimator: str = "selected"
+        self, fig: "Figure | None" = None, *, estimator: str = _OWN
     ) -> "Figure":
         """Plot the residuals against the fit, against normal quantiles and in order."""
-        return _plots().diagnostics(self._view, fig, estimator)
+        return _plots().diagnostics(self._view, fig, self._estimator_name(estimator))
 
     def _estimator(self, name: str) -> Estimates:
-        check_choice("estimator", name, ("selected", "bma", "mpm"))
-        return self if name == "selected" else getattr(self, name)
+        return getattr(self, self._estimator_name(name))
+
+    def _estimator_name(self, name: str) -> str:
+        check_choice("estimator", name, ("selected", "hpm", "bma", "mpm"))
+        if isinstance(name, _Default) and self._record.request.bayes:
+            return "bma"
+        return "hpm" if name == "selected" else name
+
+    def _by_term(self, probs: Floats, name: str) -> pd.Series:
+        return pd.Series(self._record.roles.by_term(probs), self._names, name=name)
+
+    @cached_property
+    def _second_opinion(self) -> pd.Series | None:
+        """The fully Bayesian probabilities, where a caution advises them."""
+        problem, request = self._posterior.problem, self._record.request
+        if not any(REMEDY in note for note in self._record.notes):
+            return None
+        probs = second_opinion(problem, request.for_engine(problem.data.y_scale))
+        return None if probs is None else self._by_term(probs, "bayes")
 
     @cached_property
     def _names(self) -> pd.Index:
@@ -234,11 +326,8 @@ class DPPResults(ModelEstimates):
     def _view(self) -> View:
         return view_of(self)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return self._record.to_state()
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        DPPResults.__init__(self, Record.from_state(state))
+    def __repr__(self) -> str:
+        return f"<DPPResults: {' + '.join(self.selected) or 'no terms'}>"
 
 
 def _plots() -> Any:

@@ -2,9 +2,14 @@
 
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
+from dppreg.engine.hyperposterior import shape_density, summaries
+from dppreg.engine.setup import columns_of
+from dppreg.priors.kernels import ShapePrior
 from dppreg.report.view import Hyperparameter, View
+from dppreg.results.estimates import ModelEstimates, tail_probs
 from dppreg.results.notes import status
 from dppreg.support.linalg import weighted_sds
 from dppreg.support.types import Floats
@@ -15,7 +20,7 @@ if TYPE_CHECKING:
 
 def view_of(res: "DPPResults") -> View:
     design, request, posterior = res._design, res._record.request, res._posterior
-    space, kernel = posterior.problem.space, request.kernel
+    space, kernel, roles = posterior.problem.space, request.kernel, res._record.roles
     meanings = {
         "g": "scale of the slopes' prior",
         "w": f"prior {'probability' if kernel.w_is_probability else 'weight'} of a term",
@@ -27,6 +32,10 @@ def view_of(res: "DPPResults") -> View:
     def profile() -> tuple[Floats, Floats]:
         shapes, logs = posterior.profile(request.given.free)
         return shapes, logs + posterior.likelihood.log_units
+
+    def hyperposterior(alpha: float) -> dict[str, Floats]:
+        found = summaries(posterior, res.bma._coefficients, tail_probs(alpha))
+        return {request.labels[name]: summary for name, summary in found.items()}
 
     return View(
         formula=design.formula,
@@ -43,13 +52,16 @@ def view_of(res: "DPPResults") -> View:
         w_is_probability=kernel.w_is_probability,
         shape_name=kernel.shape_name,
         shape_landmarks=kernel.shape_landmarks,
+        shape_integrated=isinstance(request.given.shape, ShapePrior),
         hyperparameters={
             label: Hyperparameter(
                 values[label], status(name, request, posterior), meanings[name]
             )
             for name, label in request.labels.items()
         },
-        always=[design.terms[term].name for term in space.always],
+        always=[design.terms[roles.candidates[term]].name for term in space.always],
+        adjust=[design.terms[term].name for term in roles.adjusted],
+        bayes=request.bayes,
         max_size=space.max_terms if space.max_terms < space.n_terms else None,
         log_models=space.log_count,
         counted=space.count_is_exact,
@@ -67,9 +79,22 @@ def view_of(res: "DPPResults") -> View:
         prior_inclusion_probs=lambda: res.prior_inclusion_probs,
         model_probs=res.model_probs,
         estimates=res._estimator,
+        aliased=lambda name: _aliased(res, name),
         median_note=lambda: res._median_model[1],
         column_sds=lambda: pd.Series(
             weighted_sds(design.X, design.weights), list(design.columns)
         ),
         profile=profile,
+        shape_density=lambda: shape_density(posterior),
+        hyperposterior=hyperposterior,
+        second_opinion=lambda: res._second_opinion,
     )
+
+
+def _aliased(res: "DPPResults", estimator: str) -> list[str]:
+    estimates = res._estimator(estimator)
+    if not isinstance(estimates, ModelEstimates):
+        return []
+    columns = res._posterior.likelihood.aliased(estimates._model)
+    held = np.intersect1d(columns, columns_of(res._design, estimates._terms))
+    return [res._design.columns[j] for j in held]

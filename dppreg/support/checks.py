@@ -40,3 +40,11 @@ def check_flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
+
+
+def check_seed(random_state: Any) -> int | np.random.Generator | None:
+    if isinstance(random_state, np.random.RandomState):
+        random_state = int(random_state.randint(2**31))
+    elif not (random_state is None or isinstance(random_state, np.random.Generator)):
+        random_state = check_count("random_state", random_state, 0)
+    return random_state

@@ -9,6 +9,7 @@ from dppreg.support.types import Bools, Floats
 
 #: A unit column whose squared residual is below this depends on the others.
 DEPENDENT = 1e-14
+_BLOCK = 2**16
 
 
 def log_sum(logs: Floats, axis: int | None = None) -> Any:
@@ -20,6 +21,10 @@ def log_sum(logs: Floats, axis: int | None = None) -> Any:
 
 def lengths(A: Floats) -> Floats:
     """Column norms that neither overflow nor underflow."""
+    if (
+        A.size > _BLOCK and A.shape[1] > 1
+    ):  # or the copies below would treble the memory
+        return np.concatenate([lengths(half) for half in np.array_split(A, 2, axis=1)])
     scale = np.abs(A).max(axis=0, initial=0.0)
     return scale * np.sqrt(((A / np.where(scale > 0, scale, 1)) ** 2).sum(axis=0))
 

@@ -65,7 +65,7 @@ def test_any_likelihood():
     class Doubling(Likelihood):
         """Each term doubles the evidence."""
 
-        goodness = coefficients = None
+        aliased = goodness = coefficients = None
 
         def log_evidences(self, models):
             return np.log(2) * np.array([len(model) for model in models])

@@ -19,16 +19,19 @@ from dppreg.engine.sampler.sweeps import run
 from dppreg.engine.sampler.target import Targets
 from dppreg.engine.tasks import Runner
 from dppreg.likelihoods.reduced import reduce_rows
+from dppreg.priors.correlation import Correlation
 from dppreg.priors.hyperprior import named
 from dppreg.priors.kernels import Kernel
 from dppreg.priors.space import build_space, log_binomials
+from dppreg.priors.terms import orthonormal_terms
 
 
 def bench_for(X, y, prior, widths=None, parents=None, max_terms=None):
     widths = widths or [1] * X.shape[1]
-    (data,), correlation = reduce_rows(X, y[:, None], None, True, widths)
+    (data,), unit = reduce_rows(X, y[:, None], None, True)
+    root = orthonormal_terms(unit, widths, [()] * len(widths), True)[0]
     space = build_space(widths, parents or [()] * len(widths), (), max_terms)
-    problem = Problem(data, space, named(Kernel)[prior](correlation))
+    problem = Problem(data, space, named(Kernel)[prior](Correlation(root)))
     return Bench(Targets(problem), Runner(1, False), np.random.default_rng(0))
 
 

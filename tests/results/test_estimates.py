@@ -41,7 +41,7 @@ def test_all_three_estimators_with_a_factor_and_weights(prior, options):
         assert_same_moments(estimates, parts)
         expected = [[parts.quantile(row, q) for q in (0.05, 0.95)] for row in np.eye(6)]
         assert_allclose(estimates.conf_int(0.1), expected, atol=1e-7)
-        table = estimates.get_prediction(data.head(2)).summary_frame()
+        table = estimates.get_prediction(data.head(2), 1.0).summary_frame()
         for row, found in zip(
             np.column_stack([np.ones(2), X[:2]]), table.to_numpy(), strict=True
         ):

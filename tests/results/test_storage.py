@@ -51,7 +51,9 @@ def test_round_trip_in_a_new_process(res, how, tmp_path):
     )
     summary, table = json.loads(done.stdout)
     assert summary == str(res.summary(top=30))
-    assert_allclose(table, res.bma.get_prediction(CRIME).summary_frame(), rtol=1e-12)
+    assert_allclose(
+        table, res.bma.get_prediction(CRIME, 1.0).summary_frame(), rtol=1e-12
+    )
 
 
 @pytest.mark.parametrize("method", ["exact", "mcmc"])
@@ -60,16 +62,18 @@ def test_format_version_1_still_opens(method, ending):
     path = REFERENCE / f"saved_v1_{method}.{ending}"
     res = dppreg.load(path) if ending == "dppreg" else pickle.loads(path.read_bytes())
     expected = json.loads((REFERENCE / f"saved_v1_{method}.json").read_text())
-    assert (res.method, res.selected, res.notes) == (
+    assert (res.method, res.selected, res.notes[:-1]) == (
         method,
         expected["selected"],
         expected["notes"],
     )
+    assert "A new fit would differ" in res.notes[-1]
     assert res.hyperparams == pytest.approx(expected["hyperparams"])
     assert_allclose(res.inclusion_probs, expected["inclusion_probs"])
     assert_allclose(res.model_probs(20).post_prob, expected["post_prob"])
     assert_allclose(
-        res.bma.get_prediction(CRIME.head(3)).summary_frame(), expected["prediction"]
+        res.bma.get_prediction(CRIME.head(3), 1.0).summary_frame(),
+        expected["prediction"],
     )
 
 

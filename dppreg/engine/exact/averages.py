@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dppreg.engine.exact.plan import Span
+from dppreg.engine.exact.plan import Layout, Span
 from dppreg.engine.exact.tails import Batch, Tree
 from dppreg.engine.exact.weighing import Weighting, Weights, weigh
 from dppreg.likelihoods.normal import shrinkage, variances
@@ -50,14 +50,6 @@ class Averaging(NamedTuple):
     inflation: float
     shrinkage_tables: Floats
     centre: Floats
-
-
-class _Heads(NamedTuple):
-    """A batch's `Reduction.dropped`, and the plan's `first_columns` and `widths`."""
-
-    dropped: Floats
-    first_columns: Ints
-    widths: Ints
 
 
 class _Subtree(NamedTuple):
@@ -95,15 +87,17 @@ def average_span(
     state = lanes.empty(_OWN + _STATE)
     state[:] = 0
     for batch, dropped in tree.batches(span, keep_rows=True):
-        heads = _Heads(dropped, plan.first_columns, plan.widths)
-        mass += _average(batch, heads, task, Weights.of(batch), state, own, sums)
+        mass += _average(
+            batch, dropped, plan.layout, task, Weights.of(batch), state, own, sums
+        )
     return sums.first, sums.second, mass
 
 
 @compiled
 def _average(
     batch: Batch,
-    heads: _Heads,
+    dropped: Floats,
+    layout: Layout,
     task: Averaging,
     weights: Weights,
     state: Floats,
@@ -113,7 +107,7 @@ def _average(
     t, squares = batch.t, len(task.centre) > 0
     v, scatter, places = own
     root, whole = t * _STATE, 0.0
-    for block in range(len(batch.log_det) // 8):
+    for block in range(len(batch.ranks) // 8):
         weigh(batch, block, task.weighting, weights)
         _climb_tail(batch, task, weights, state)
         for h in range(8 * block, min(8 * block + 8, len(batch.heads))):
@@ -130,10 +124,10 @@ def _average(
             m, k = t + 1, batch.heads[h, 1]
             for place in range(batch.heads[h, 0] - 1, -1, -1):
                 term = batch.heads[h, 2 + place]
-                end = heads.first_columns[term] + 1
-                for column in range(end - heads.widths[term], end):
-                    row = heads.dropped[h, k + t - m]
-                    rate = -1 / row[m]
+                end = layout.first_columns[term] + 1
+                for column in range(end - layout.widths[term], end):
+                    row = dropped[h, k + t - m]
+                    rate = -1 / row[m] if row[m] else 0.0  # an aliased slope is 0
                     slope, spread = 0.0, state[root + _NOISE, h & 7] * rate * rate
                     for i in range(m):
                         slope += row[i] * v[i]
@@ -191,7 +185,7 @@ def _climb_tail(batch: Batch, task: Averaging, weights: Weights, state: Floats) 
         here = b * _STATE
         w = load(weights.by_mask, mask) * scale
         rss = if_above(w, 0.0, load(batch.rss, mask), 1.0)
-        k = load(weights.head_k, 0) + batch.bit_counts[mask]
+        k = load(weights.head_rank, 0) + batch.bit_counts[mask]
         u, uu = shrinkage(form, task.shrinkage_tables, k, rss)
         sigma2, noise = variances(form, u, uu, rss)
         sigma2, noise = sigma2 * (w * task.inflation), noise * (w * task.inflation)

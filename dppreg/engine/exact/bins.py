@@ -9,34 +9,57 @@ are finest beside the best models of a class, and found from the bits of x.
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from dppreg.engine.exact.plan import Plan, Span
-from dppreg.engine.exact.tails import Batch, Tree, expand_block, kernel_det
+from dppreg.engine.exact.tails import (
+    Batch,
+    Tree,
+    expand_data,
+    expand_kernel,
+    kernel_det,
+)
 from dppreg.engine.optimise import Points
 from dppreg.likelihoods.gtable import NODES, TO_COEFFICIENTS
 from dppreg.support import lanes
-from dppreg.support.jit import compiled
+from dppreg.support.jit import compiled, inlined
 from dppreg.support.lanes import exp, if_above, larger, load, store
 from dppreg.support.types import Floats, Ints
 
 #: Bins to an octave are 2**bits.
 COARSE, FINE = 3, 7
-# The rows of a `Binning.table`.
+# The columns of `_Cells.table`. For a block of heads the last gives way to the factor on
+# their determinants, and minus their least RSS.
 _START, _FLOOR, _PER_UNIT, _LOG_TOP = range(4)
+_FACTOR, _LESS_RSS, _FIELDS = range(3, 6)
 
 
-def model_classes(plan: Plan) -> tuple[Ints, Ints]:
-    """Every pair of size and k that the limits allow, as two arrays."""
+class _Cells(NamedTuple):
+    """A `Binning` as the kernel reads it: the class by size and k, and its row."""
+
+    classes: Ints
+    table: Floats
+    bits: int
+    max_columns: int
+
+
+def model_classes(plan: Plan, deficiency: int) -> tuple[Ints, Ints]:
+    """Every pair of size and k that the limits allow, as two arrays.
+
+    A model's k is at most `deficiency` below its number of columns.
+    """
     space = plan.space
-    reach = np.zeros((space.spare_terms + 1, space.spare_columns + 1), dtype=bool)
-    reach[0, 0] = True
+    reach = np.zeros((space.spare_terms + 1, space.max_columns + 1), dtype=bool)
+    reach[0, space.max_columns - space.spare_columns] = True
     for term in space.optional:
         width = space.widths[term]
         reach[1:, width:] |= reach[:-1, :-width].copy()
+    for _ in range(min(deficiency, space.max_columns)):
+        reach[:, :-1] |= reach[:, 1:]
     size, k = np.nonzero(reach)
-    return size + len(space.always), k + space.max_columns - space.spare_columns
+    return size + len(space.always), k
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,60 +119,62 @@ def bin_span(tree: Tree, binning: Binning, span: Span) -> tuple[Floats, Floats]:
     moments = lanes.empty(binning.starts[-1])
     moments[:] = 0
     least = np.ones(count + 1)
+    by_size = lanes.empty(_FIELDS * (t + 1))
+    cells = _Cells(classes, table, binning.bits, tree.plan.space.max_columns)
     for batch, _ in tree.batches(span):
-        _bin(
-            batch,
-            classes,
-            table,
-            binning.bits,
-            lanes.empty(5 * (t + 1)),
-            moments,
-            least,
-        )
+        _bin(batch, cells, by_size, moments, least)
     return moments, least[:-1]
+
+
+@inlined
+def _class_of(batch: Batch, cells: _Cells, h: int, more: int) -> int:
+    h = min(h, len(batch.heads) - 1)
+    if batch.heads[h, 1] + more > cells.max_columns:
+        return len(cells.table) - 1
+    return cells.classes[batch.heads[h, 0] + more, batch.ranks[h] + more]
 
 
 @compiled
 def _bin(
-    batch: Batch,
-    classes: Ints,
-    table: Floats,
-    bits: int,
-    by_bits: Floats,
-    moments: Floats,
-    least: Floats,
+    batch: Batch, cells: _Cells, by_size: Floats, moments: Floats, least: Floats
 ) -> None:
-    """by_bits holds, for each size of tail, the lanes of `table`'s row and then -RSS."""
-    last = len(batch.heads) - 1
-    for block in range(len(batch.log_det) // 8):
-        expand_block(batch, block)
+    """`by_size` holds, for each size of tail, the lanes of every one of _FIELDS."""
+    for block in range(len(batch.ranks) // 8):
+        expand_data(batch, block)
+        expand_kernel(batch, block, 0)
         for more in range(batch.t + 1):
-            row = 5 * more
+            row = _FIELDS * more
             for i in range(8):
-                h = min(8 * block + i, last)
-                k = batch.heads[h, 1] + more
-                c = classes[batch.heads[h, 0] + more, k]
+                c = _class_of(batch, cells, 8 * block + i, more)
+                columns = (
+                    batch.heads[min(8 * block + i, len(batch.heads) - 1), 1] + more
+                )
                 for field in range(_LOG_TOP):
-                    by_bits[row + field, i] = table[c, field]
-                by_bits[row + _LOG_TOP, i] = k * batch.log_scale - table[c, _LOG_TOP]
-            log_factor = load(by_bits, row + _LOG_TOP) + load(batch.log_det, block)
-            store(by_bits, row + _LOG_TOP, exp(log_factor))
-            store(by_bits, row + 4, -1.0)
+                    by_size[row + field, i] = cells.table[c, field]
+                by_size[row + _FACTOR, i] = (
+                    columns * batch.log_scales[0] - cells.table[c, _LOG_TOP]
+                )
+            log_factor = load(by_size, row + _FACTOR) + load(batch.log_dets, block)
+            store(by_size, row + _FACTOR, exp(log_factor))
+            store(by_size, row + _LESS_RSS, -1.0)
         for mask in range(len(batch.bit_counts)):
-            row = 5 * batch.bit_counts[mask]
+            row = _FIELDS * batch.bit_counts[mask]
             rss = load(batch.rss, mask)
-            store(by_bits, row + 4, larger(0.0 - rss, load(by_bits, row + 4)))
-            weight = load(by_bits, row + _LOG_TOP) * kernel_det(batch, mask)
-            above = (rss - load(by_bits, row + _FLOOR)) * load(by_bits, row + _PER_UNIT)
+            store(
+                by_size,
+                row + _LESS_RSS,
+                larger(0.0 - rss, load(by_size, row + _LESS_RSS)),
+            )
+            weight = load(by_size, row + _FACTOR) * kernel_det(batch, mask)
+            above = (rss - load(by_size, row + _FLOOR)) * load(by_size, row + _PER_UNIT)
             x = larger(above + 1.0, 1.0)
             lanes.add_powers(
                 moments,
-                load(by_bits, row + _START) + lanes.piece(x, bits),
+                load(by_size, row + _START) + lanes.piece(x, cells.bits),
                 if_above(rss, -1.0, weight, 0.0),
-                lanes.position(x, bits),
+                lanes.position(x, cells.bits),
             )
         for more in range(batch.t + 1):
             for i in range(8):
-                h = min(8 * block + i, last)
-                c = classes[batch.heads[h, 0] + more, batch.heads[h, 1] + more]
-                least[c] = min(least[c], -by_bits[5 * more + 4, i])
+                c = _class_of(batch, cells, 8 * block + i, more)
+                least[c] = min(least[c], -by_size[_FIELDS * more + _LESS_RSS, i])

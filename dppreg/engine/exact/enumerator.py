@@ -17,8 +17,10 @@ from dppreg.engine.hyper import Hyper
 from dppreg.engine.tasks import Runner
 from dppreg.likelihoods.normal import FLAT
 from dppreg.priors.correlation import KernelMatrix
-from dppreg.priors.kernels import Kernel
+from dppreg.priors.estimated import Estimate, Exact, size_sums
+from dppreg.priors.kernels import Kernel, ShapePrior
 from dppreg.priors.normaliser import closed_form
+from dppreg.priors.sizes import SizeSums, log_polynomial
 from dppreg.priors.space import ModelSpace
 from dppreg.support import lanes
 from dppreg.support.types import Floats, Ints
@@ -30,8 +32,10 @@ MOST_LISTED = 2**15
 #: About how many passes the search for a shape makes beyond its grid.
 _REFINING_PASSES = 12
 _CACHED_SHAPES = 48
-#: The cost of a pass with a kernel, over that of one without.
-KERNEL_COST = 1.4
+#: Beyond these, the prior's sums over the models that the limits rule out are estimated.
+_MOST_UNLIMITED, _UNLIMITED_SECONDS = 2.0**34, 10.0
+#: What a kernel adds to the cost of a pass without one.
+KERNEL_COST = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +47,7 @@ class Enumerator:
     rows
         The number of rows of the reduced data.
     shape
-        The shape if it is fixed, and None if it will be searched for.
+        The shape or its prior, and None if it will be searched for.
     searched
         The models whose sum the hyperparameters maximise: `space`, unless screened.
     """
@@ -51,12 +55,15 @@ class Enumerator:
     space: ModelSpace
     kernel: Kernel
     rows: int
-    shape: float | None
+    shape: float | ShapePrior | None
     searched: ModelSpace
     _priors: dict[float, "Prior"] = field(default_factory=dict)
 
     @cached_property
     def grid(self) -> Floats:
+        """The shapes that are searched, or mixed, or given."""
+        if isinstance(self.shape, ShapePrior):
+            return self.kernel.nodes(self.space)[0]
         return self.kernel.grid() if self.shape is None else np.array([self.shape])
 
     @cached_property
@@ -79,11 +86,25 @@ class Enumerator:
         return np.concatenate(list(self.search_plan.heads()))
 
     @cached_property
-    def listed_sizes(self) -> tuple[Floats, Floats]:
-        """The size and the k of each model of `listing`, as lanes."""
-        return lanes.padded(self.listing[:, 0], 0.0), lanes.padded(
-            self.listing[:, 1], 0.0
+    def listed_sizes(self) -> Floats:
+        """The size of each model of `listing`, as lanes."""
+        return lanes.padded(self.listing[:, 0], 0.0)
+
+    @cached_property
+    def unlimited(self) -> "Enumerator":
+        """For the space without its limits on size."""
+        space = self.space.unlimited
+        return Enumerator(space, self.kernel, self.rows, self.shape, space)
+
+    @cached_property
+    def beyond_limits(self) -> Exact | Estimate | None:
+        """The prior's sums without the limits on size; None if passes are to give them."""
+        found = size_sums(self.space, self.kernel, self.grid, np.random.default_rng(0))
+        few = self.space.unlimited.log_count < np.log(_MOST_UNLIMITED)
+        quick = (
+            few and len(self.grid) * self.unlimited.plan.seconds < _UNLIMITED_SECONDS
         )
+        return None if found.groups and quick else found
 
     @cached_property
     def smallest(self) -> "Enumerator":
@@ -92,7 +113,7 @@ class Enumerator:
         return Enumerator(space, self.kernel, self.rows, self.shape, space)
 
     def prior(self, shape: float) -> "Prior":
-        prior = self._priors.pop(shape, None) or Prior(self, self.kernel.matrix(shape))
+        prior = self._priors.pop(shape, None) or Prior(self, shape)
         self._priors[shape] = prior
         if len(self._priors) > _CACHED_SHAPES:
             self._priors.pop(next(iter(self._priors)), None)  # the least recently used
@@ -101,13 +122,18 @@ class Enumerator:
     def seconds(self, wanted: Hyper) -> float:
         """The nominal cost of a fit, on one core."""
         typical = self.kernel.matrix(float(self.grid[len(self.grid) // 2]))
-        weight = 1.0 if typical.is_identity else KERNEL_COST
-        summed = closed_form(self.space, typical) is None
-        prior = summed * self.plan.seconds
-        seconds = weight * self.plan.seconds + prior
+        kernel = KERNEL_COST * bool(self.space.log_odds or not typical.is_identity)
+        prior = (closed_form(self.space, typical) is None) * self.plan.seconds
+        nodes = 1 if wanted.shape is None else len(self.grid)
+        seconds = (1 + nodes * kernel) * self.plan.seconds + nodes * prior
         if wanted.free:
-            passes = len(self.grid) + _REFINING_PASSES if wanted.shape is None else 1
-            seconds += passes * weight * self.search_plan.seconds + (passes - 1) * prior
+            passes = len(self.grid) + _REFINING_PASSES * (wanted.shape is None)
+            seconds += (
+                passes * (1 + kernel) * self.search_plan.seconds
+                + (passes - nodes) * prior
+            )
+        elif nodes > 1:  # the summary takes a pass for each
+            seconds += nodes * (1 + kernel) * self.plan.seconds
         return seconds
 
     def _plan(self, space: ModelSpace) -> Plan:
@@ -120,11 +146,15 @@ class Enumerator:
 
 @dataclass(eq=False)
 class Prior:
-    """The prior's sums for one kernel matrix."""
+    """The prior's sums at one shape."""
 
     enumerator: Enumerator
-    matrix: KernelMatrix
+    shape: float
     _log_c: Floats | None = None
+
+    @cached_property
+    def matrix(self) -> KernelMatrix:
+        return self.enumerator.kernel.matrix(self.shape)
 
     @cached_property
     def factor(self) -> Factor | None:
@@ -137,7 +167,7 @@ class Prior:
         factor = kernel_factor(plan, self.matrix)
         if factor is None:
             return lanes.padded(np.zeros(len(listing)), -np.inf)
-        k = self.enumerator.listed_sizes[1]
+        k = lanes.padded(listing[:, 1], 0.0)
         return reduce_heads(plan, factor, listing).log_det + factor.log_scale * k
 
     def log_c(self, runner: Runner) -> Floats:
@@ -152,6 +182,20 @@ class Prior:
                 self._log_c = self._tally(log_a, runner).log_by_size - log_a
         return self._log_c
 
+    def sums(self, runner: Runner) -> SizeSums:
+        """`log_z` does its work only if a prior on w calls it."""
+        enumerator = self.enumerator
+
+        def log_z(log_w: Floats) -> Floats:
+            if enumerator.beyond_limits is not None:
+                return enumerator.beyond_limits.sums(self.shape).unlimited(log_w)
+            return log_polynomial(
+                enumerator.unlimited.prior(self.shape).log_c(runner), log_w
+            )
+
+        limited = enumerator.space.unlimited is not enumerator.space
+        return SizeSums(self.log_c(runner), log_z if limited else None)
+
     def inclusion(self, log_a: Floats, runner: Runner) -> Floats:
         closed = closed_form(self.enumerator.space, self.matrix)
         if closed is not None:
@@ -161,7 +205,10 @@ class Prior:
     def _tally(self, log_a: Floats, runner: Runner) -> Tally:
         plan = self.enumerator.plan
         return tally(
-            Tree(plan, None, self.factor), Weighting.of(plan, log_a, FLAT), 0, runner
+            Tree.of(plan, None, self.factor),
+            Weighting.of(plan, log_a[None], FLAT),
+            0,
+            runner,
         )
 
 
@@ -174,7 +221,8 @@ def each_span(
 ) -> Iterator[Result]:
     """Run a pass: task(tree, argument, span) for each span, `cost` times the tally's."""
     plan = tree.plan
-    cost *= 1.0 if tree.kernel is None or tree.data is None else KERNEL_COST
+    cost *= 1 + KERNEL_COST * bool(tree.kernels and tree.data)
+    cost += KERNEL_COST * len(tree.kernels[1:])
     refuse_if_endless(plan.space, cost * plan.seconds, runner)
     count = max(1, round(cost))
     if plan.n_tasks(count) > 1:

@@ -9,6 +9,7 @@ ever visited; tails are expanded for eight heads at once.
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,8 @@ from dppreg.support.jit import compiled
 from dppreg.support.types import Bools, Floats, Ints
 
 _LONGEST_TAIL = 11
+#: The log prior odds of a tail's term are within this, so that products stay in range.
+_WILDEST_ODDS = 12.0
 #: Nominal seconds of one core for a model in a tail, in a pass without a kernel.
 _MODEL_SECONDS = 1.7e-9
 _TASK_SECONDS = (0.004, 0.08)
@@ -29,6 +32,23 @@ class Span:
 
     first: Ints
     count: int
+
+
+class Layout(NamedTuple):
+    """A plan's head as kernels read it. Terms are numbered by their place in it."""
+
+    #: Where in the plan's `columns` each term starts; it runs downwards.
+    first_columns: Ints
+    widths: Ints
+    widest: int
+    #: Term j needs parents[parent_ends[j] : parent_ends[j + 1]].
+    parent_ends: Ints
+    parents: Ints
+    #: The numbers of terms in `always` and in the tail.
+    forced: int
+    tail: int
+    max_columns: int
+    full_rank: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,9 +82,21 @@ class Plan:
         return np.concatenate([self.space.columns(self.tail), head[::-1]])
 
     @cached_property
-    def first_columns(self) -> Ints:
-        """Where in `columns` each term of the head starts; it runs downwards."""
-        return len(self.columns) - 1 - np.cumsum(self.widths) + self.widths
+    def layout(self) -> Layout:
+        space, widths = self.space, self.widths
+        position = {term: i for i, term in enumerate(self.head.tolist())}
+        lists = [[position[q] for q in space.parents[term]] for term in position]
+        return Layout(
+            len(self.columns) - 1 - np.cumsum(widths) + widths,
+            widths,
+            int(widths.max(initial=0)),
+            np.cumsum([0, *map(len, lists)], dtype=np.int64),
+            np.array([q for some in lists for q in some], np.int64),
+            len(space.always),
+            len(self.tail),
+            space.max_columns,
+            space.full_rank,
+        )
 
     @cached_property
     def bit_counts(self) -> Ints:
@@ -152,41 +184,20 @@ class Plan:
         cursor[: 2 + forced] = (forced, self.widths[:forced].sum(), *range(forced))
         return cursor
 
-    @cached_property
-    def _parents(self) -> tuple[Ints, Ints]:
-        position = {term: i for i, term in enumerate(self.head.tolist())}
-        lists = [[position[q] for q in self.space.parents[term]] for term in position]
-        flat = [q for some in lists for q in some]
-        return np.cumsum([0, *map(len, lists)], dtype=np.int64), np.array(
-            flat, np.int64
-        )
-
     def _advance(self, cursor: Ints, count: int, keep: int) -> tuple[int, Ints]:
         rows = np.empty((keep, len(cursor)), dtype=np.int32)
         held = np.zeros(len(self.head), dtype=np.bool_)
-        limits = len(self.space.always), self.space.max_columns
-        done = _list(cursor, count, rows, held, self.widths, *self._parents, *limits)
-        return done, rows
+        return _list(cursor, count, rows, held, self.layout), rows
 
 
 @compiled
-def _list(
-    cursor: Ints,
-    count: int,
-    rows: Ints,
-    held: Bools,
-    widths: Ints,
-    parent_starts: Ints,
-    parents: Ints,
-    forced: int,
-    max_columns: int,
-) -> int:
+def _list(cursor: Ints, count: int, rows: Ints, held: Bools, layout: Layout) -> int:
     """Step through up to `count` heads from `cursor`, which is left at the next one.
 
     The order is lexicographic: (), (0), (0 1), (0 1 2), (0 2), (1), (1 2), (2). After
     the last head the cursor's size is -1. Heads are copied to `rows` if it has room.
     """
-    size, columns = np.int64(cursor[0]), np.int64(cursor[1])
+    size, columns, widths = np.int64(cursor[0]), np.int64(cursor[1]), layout.widths
     for i in range(size):
         held[cursor[2 + i]] = True
     for done in range(count):
@@ -196,7 +207,7 @@ def _list(
         term = cursor[1 + size] + 1 if size else 0
         while True:
             if term == len(widths) or size == len(cursor) - 2:
-                if size == forced:
+                if size == layout.forced:
                     cursor[0] = -1
                     return done + 1
                 size -= 1
@@ -204,9 +215,9 @@ def _list(
                 held[term] = False
                 columns -= widths[term]
             else:
-                fits = columns + widths[term] <= max_columns
-                for i in range(parent_starts[term], parent_starts[term + 1]):
-                    fits &= held[parents[i]]
+                fits = columns + widths[term] <= layout.max_columns
+                for i in range(layout.parent_ends[term], layout.parent_ends[term + 1]):
+                    fits &= held[layout.parents[i]]
                 if fits:
                     break
             term += 1
@@ -226,7 +237,10 @@ def make_plan(
     free = [
         term
         for term in space.optional
-        if space.widths[term] == 1 and not space.parents[term] and term not in bound
+        if space.widths[term] == 1
+        and not space.parents[term]
+        and term not in bound
+        and abs(space.log_odds[term] if space.log_odds else 0) < _WILDEST_ODDS
     ]
     longest = min(_LONGEST_TAIL, len(free), len(space.optional) - 3)
     if extreme is not None and not extreme.is_identity:

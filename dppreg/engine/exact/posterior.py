@@ -12,11 +12,12 @@ from dppreg.engine.exact.averages import Averaging, average_span
 from dppreg.engine.exact.enumerator import (
     KERNEL_COST,
     Enumerator,
+    Prior,
     each_span,
     inclusion_of,
     tally,
 )
-from dppreg.engine.exact.heads import data_factor
+from dppreg.engine.exact.heads import data_factor, kernel_factor
 from dppreg.engine.exact.limits import refuse_if_endless
 from dppreg.engine.exact.search import Search
 from dppreg.engine.exact.tails import Tree
@@ -33,8 +34,9 @@ from dppreg.likelihoods.normal import Normal
 from dppreg.likelihoods.squares import ranks_and_rss
 from dppreg.likelihoods.units import NormalCoefficients
 from dppreg.priors.model import ModelPrior
-from dppreg.priors.sizes import SizeSums, size_weights
+from dppreg.priors.sizes import SizeSums, WPrior, size_weights
 from dppreg.priors.space import Model
+from dppreg.support.linalg import log_sum
 from dppreg.support.memory import require_room
 from dppreg.support.types import Floats
 
@@ -67,7 +69,9 @@ class ExactPosterior(Posterior):
         self._tally: Tally | None = None
         # Where a pass is slow, it pays to note more models than are usually asked for.
         self._leaders = 1000 if enumerator.plan.seconds > 0.5 else _FEWEST_LEADERS
-        self._known = self._summarise() if known is None else known
+        self._known = known or {}
+        if not known:
+            self._known |= self._summarise()
         self.log_evidence = self._known["log_evidence"]
         self.inclusion = self._known["inclusion"]
         self.size_probs = self._known["size_probs"]
@@ -95,16 +99,19 @@ class ExactPosterior(Posterior):
             self._enumerator.smallest if self.fitted.unidentified else self._enumerator
         )
 
-    @property
-    def _shape(self) -> float:
-        assert self.fitted.hyper.shape is not None
-        return self.fitted.hyper.shape
+    @cached_property
+    def _nodes(self) -> tuple[Floats, Floats]:
+        return self.problem.nodes(self.fitted.hyper.shape)
+
+    def _priors(self, enumerator: Enumerator) -> list[Prior]:
+        return [enumerator.prior(shape) for shape in self._nodes[0].tolist()]
 
     @cached_property
     def _tree(self) -> Tree:
-        plan = self._support.plan
-        kernel = self._support.prior(self._shape).factor
-        return Tree(plan, data_factor(plan, self.problem.data), kernel)
+        plan, priors = self._support.plan, self._priors(self._support)
+        return Tree.of(
+            plan, data_factor(plan, self.problem.data), *(p.factor for p in priors)
+        )
 
     @cached_property
     def _normal(self) -> Normal:
@@ -117,35 +124,81 @@ class ExactPosterior(Posterior):
 
     @cached_property
     def _weighting(self) -> Weighting:
-        log_a, form = (
-            self._size_weights(self._support),
-            self._normal.form(*self._bounds),
-        )
-        return Weighting.of(self._tree.plan, log_a, form)
+        if (
+            self.fitted.unidentified
+        ):  # the smallest model has all the weight at each node
+            log_c = np.array(
+                [p.log_c(self._runner) for p in self._priors(self._support)]
+            )
+            log_a = np.where(log_c > -np.inf, self._nodes[1][:, None] - log_c, -np.inf)
+        else:
+            log_a = self.prior.log_a
+        return Weighting.of(self._tree.plan, log_a, self._normal.form(*self._bounds))
 
     @property
     def _log_total(self) -> float:
         return float(self.log_evidence - self._normal.constant)
 
-    def _size_weights(self, enumerator: Enumerator) -> Floats:
-        assert self.fitted.hyper.w is not None
-        log_c = enumerator.prior(self._shape).log_c(self._runner)
-        return size_weights(SizeSums(log_c), self.fitted.hyper.w)
+    def size_sums(self) -> list[SizeSums]:
+        return [prior.sums(self._runner) for prior in self._priors(self._enumerator)]
 
     @cached_property
     def prior(self) -> ModelPrior:
+        w, (shapes, log_mass) = self.fitted.hyper.w, self._nodes
+        assert w is not None
         if "size_weights" not in self._known:
-            self._known["size_weights"] = self._size_weights(self._enumerator)
-        problem, log_a = self.problem, self._known["size_weights"][None]
-        return ModelPrior(problem.space, problem.kernel, np.array([self._shape]), log_a)
+            log_a = np.array([size_weights(sums, w) for sums in self.size_sums()])
+            self._known["size_weights"] = log_a + log_mass[:, None]
+        log_a = np.atleast_2d(self._known["size_weights"])
+        return ModelPrior(self.problem.space, self.problem.kernel, shapes, log_a)
 
     def prior_inclusion(self) -> Floats:
         if "prior_inclusion" not in self._known:
-            prior = self._enumerator.prior(self._shape)
-            self._known["prior_inclusion"] = prior.inclusion(
-                self.prior.log_a[0], self._runner
-            )
+            log_mass, priors = self._nodes[1], self._priors(self._enumerator)
+            pairs = zip(priors, self.prior.log_a - log_mass[:, None], strict=True)
+            by_node = [prior.inclusion(log_a, self._runner) for prior, log_a in pairs]
+            probs = np.minimum(np.exp(log_mass) @ by_node, 1)
+            probs[list(self.problem.space.always)] = 1
+            self._known["prior_inclusion"] = probs
         return self._known["prior_inclusion"]
+
+    @property
+    def prior_is_estimated(self) -> bool:
+        w, space = self.fitted.hyper.w, self.problem.space
+        if not (isinstance(w, WPrior) and w.ignores_limits) or space.unlimited is space:
+            return False
+        beyond = self._enumerator.beyond_limits
+        return beyond is not None and beyond.groups > 0
+
+    def node_sizes(self) -> Floats:
+        if len(self._tree.kernels) < 2:
+            return super().node_sizes()
+        if "node_sizes" not in self._known:
+            tree, whole = self._tree, self._weighting
+            sizes = np.zeros(self.prior.log_a.shape)
+            for i, kernel in enumerate(tree.kernels):
+                own = (
+                    Tree.of(tree.plan, tree.data, kernel),
+                    whole._replace(log_a=whole.log_a[[i]]),
+                )
+                logs = tally(*own, 0, self._runner).log_by_size
+                sizes[i, : len(logs)] = np.exp(logs - self._log_total)
+            self._known["node_sizes"] = sizes
+        return self._known["node_sizes"]
+
+    def prob_any(self, terms: Sequence[int]) -> float:
+        """One less the sum over the models that hold none of them."""
+        probs, space = self.inclusion[list(terms)], self.problem.space
+        if len(set(terms)) == 1 or probs.max() in (0, 1):
+            return float(probs.max())
+        rest = space.within(set(space.optional).difference(terms))
+        plan = replace(self._enumerator, space=rest, searched=rest, _priors={}).plan
+        kernels = (kernel_factor(plan, matrix) for matrix in self.prior.matrices)
+        tree = Tree.of(plan, data_factor(plan, self.problem.data), *kernels)
+        weighting = Weighting.of(plan, self.prior.log_a, self._weighting.form)
+        logs = tally(tree, weighting, 0, self._runner).log_by_size
+        found = -np.expm1(log_sum(logs) - self._log_total)
+        return float(np.clip(found, probs.max(), probs.sum()))
 
     def top(self, count: int) -> tuple[list[Model], Floats]:
         asked, models, probs = self._known.get("top", (0, [], None))
@@ -257,9 +310,9 @@ class ExactPosterior(Posterior):
         shapes = enumerator.grid
         if enumerator.plan.seconds < 0.05:
             shapes = np.append(shapes, np.linspace(shapes[0], shapes[-1], 31))
-        shapes = np.unique(np.append(shapes, self._shape))
+        shapes = np.unique(np.append(shapes, self._nodes[0]))
         search = Search(enumerator, self.problem, wanted, self._runner)
-        seconds = KERNEL_COST * len(shapes) * enumerator.plan.seconds
+        seconds = (1 + KERNEL_COST) * len(shapes) * enumerator.plan.seconds
         refuse_if_endless(own.space, seconds, self._runner)
         with self._runner.watch(seconds):
             search.find_floors()

@@ -1,11 +1,11 @@
 """Type II maximum likelihood: the search over the shape."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from dppreg.engine.degenerate import NoModelError, unless_beaten
+from dppreg.engine.degenerate import has_no_model, unless_beaten
 from dppreg.engine.exact.bins import COARSE, FINE, Binning, bin_span, model_classes
 from dppreg.engine.exact.enumerator import Enumerator, each_span
 from dppreg.engine.exact.heads import Factor, data_factor, kernel_factor, reduce_heads
@@ -15,7 +15,8 @@ from dppreg.engine.optimise import Maximum, Node, Objective, Points
 from dppreg.engine.problem import Problem
 from dppreg.engine.tasks import Runner
 from dppreg.likelihoods.gpriors import MAX_G
-from dppreg.priors.sizes import SizeSums, size_weights
+from dppreg.priors.kernels import ShapePrior
+from dppreg.priors.sizes import size_weights
 from dppreg.support.types import Floats
 
 #: The relative error of the condensed evidence that we hold ourselves to.
@@ -36,15 +37,17 @@ class Search:
     runner: Runner
     #: The least RSS of each class of models, once a pass has found it.
     _floors: Floats | None = None
-    #: The last condensed pass: its shape and bits, points and half-widths.
-    _binned: tuple[tuple[float, int], Points, Floats] | None = None
+    #: By shape and bits, the last passes' points and the half-widths of their bins.
+    _binned: dict[tuple[float, int], tuple[Points, Floats]] = field(
+        default_factory=dict
+    )
 
     def run(self) -> Fitted:
         if not self.wanted.free:
             return Fitted(self.wanted)
         fitted, best = self._fit()
         if fitted.binning_error > BINNING_TOLERANCE:
-            self._binned = None  # again, now that the bins can start at the floors
+            self._binned = {}  # again, now that the bins can start at the floors
             fitted, best = self._fit()
         fitted = unless_beaten(self.problem, self.wanted, fitted, best.log_evidence)
         return replace(
@@ -52,16 +55,15 @@ class Search:
         )
 
     def at(
-        self, shape: float, starts: Floats | None = None, bits: int = FINE
+        self, shape: float | ShapePrior, starts: Floats | None = None, bits: int = FINE
     ) -> Maximum:
-        """The maximum for one shape, from the given starts or from all sizes."""
-        log_c = self.enumerator.prior(shape).log_c(self.runner)
-        node = Node(self._points(shape, bits), SizeSums(log_c))
+        """The maximum for a shape or its prior, from these starts or from all sizes."""
+        if has_no_model(self.problem, shape):
+            return Maximum(-np.inf, self.wanted, np.zeros(3), ())
+        nodes = self._nodes(shape, bits)
         if starts is None:
-            starts = self._objective.starts(node)
-            if not len(starts):
-                raise NoModelError
-        return self._objective.maximise([node], starts)
+            starts = self._objective.starts(nodes[len(nodes) // 2])
+        return self._objective.maximise(nodes, starts)
 
     def find_floors(self) -> None:
         """Spend a pass so that all later bins start at their class's least RSS."""
@@ -69,12 +71,17 @@ class Search:
             self._condense(float(self.enumerator.grid[0]), COARSE)
 
     def _fit(self) -> tuple[Fitted, Maximum]:
-        shape = self.wanted.shape
-        shape, best = self._best_shape() if shape is None else (shape, self.at(shape))
+        shape, spread = self.wanted.shape, np.inf
+        if shape is None:
+            shape, best, spread = self._best_shape()
+        else:
+            best = self.at(shape)
         hyper = replace(best.hyper, shape=shape)
-        return Fitted(hyper, best.at_limit, False, self._binning_error(hyper)), best
+        error = self._binning_error(hyper)
+        return Fitted(hyper, best.at_limit, False, error, shape_range=spread), best
 
-    def _best_shape(self) -> tuple[float, Maximum]:
+    def _best_shape(self) -> tuple[float, Maximum, float]:
+        """Also how far the lowest shape of the grid lies below the maximum."""
         grid = self.enumerator.grid.tolist()
         self.find_floors()
         found = [self.at(shape, bits=COARSE) for shape in grid]
@@ -90,7 +97,7 @@ class Search:
             other = self._refine(grid, found, i)
             if other[1].log_evidence > best.log_evidence + _LEVEL:
                 shape, best = other
-        return shape, best
+        return shape, best, best.log_evidence - min(values[1:-1])
 
     def _refine(
         self, grid: list[float], found: list[Maximum], i: int
@@ -132,26 +139,45 @@ class Search:
         return data_factor(self.enumerator.search_plan, self.problem.data)
 
     @cached_property
-    def _listed_rss(self) -> tuple[Floats, Floats]:
-        """Each listed model's RSS, and a log weight that rules out dependent ones."""
-        plan, listing = self.enumerator.search_plan, self.enumerator.listing
-        rss = reduce_heads(plan, self._factor, listing).blocks.ravel() ** 2
-        dead = np.isnan(rss)
-        return np.where(dead, 1.0, rss), np.where(dead, -np.inf, 0.0)
-
-    def _points(self, shape: float, bits: int) -> Points:
+    def _listed(self) -> tuple[Points, Floats]:
+        """The listed models but for their determinants, and -inf where terms overlap."""
         enumerator = self.enumerator
-        if enumerator.listed:
-            rss, alive = self._listed_rss
-            log_weight = alive + enumerator.prior(shape).listed_log_dets
-            return Points(*enumerator.listed_sizes, rss, log_weight, np.ones(len(rss)))
-        if self._binned is None or self._binned[0] != (shape, bits):
-            self._binned = (shape, bits), *self._condense(shape, bits)
-        return self._binned[1]
+        found = reduce_heads(enumerator.search_plan, self._factor, enumerator.listing)
+        rss = found.blocks.ravel() ** 2
+        idle = np.isnan(rss)
+        return Points(
+            enumerator.listed_sizes, found.rank.astype(float), np.where(idle, 1.0, rss),
+            np.where(idle, -np.inf, 0.0), np.ones(len(rss)),
+        ), np.where(found.overlaps, -np.inf, 0.0)  # fmt: skip
+
+    def _nodes(self, shape: float | ShapePrior, bits: int) -> list[Node]:
+        shapes, log_mass = (part.tolist() for part in self.problem.nodes(shape))
+        if not self.enumerator.listed:
+            keys = [(own, bits) for own in shapes]
+            self._binned = {k: self._binned.get(k) or self._condense(*k) for k in keys}
+        nodes = []
+        for own, mass in zip(shapes, log_mass, strict=True):
+            prior = self.enumerator.prior(own)
+            if self.enumerator.listed:
+                points, overlapping = self._listed
+                mass = (
+                    mass
+                    + prior.listed_log_dets
+                    + (0 if prior.matrix.ridge else overlapping)
+                )
+            else:
+                points = self._binned[own, bits][0]
+            points = points._replace(log_weight=points.log_weight + mass)
+            nodes.append(Node(points, prior.sums(self.runner)))
+        return nodes
 
     def _condense(self, shape: float, bits: int) -> tuple[Points, Floats]:
         plan, matrix = self.enumerator.search_plan, self.enumerator.prior(shape).matrix
-        size, k = model_classes(plan)
+        space = plan.space
+        may_overlap = space.has_groups or space.has_heredity or space.always
+        size, k = model_classes(
+            plan, self.problem.data.deficiency if may_overlap else 0
+        )
         g, sigma2 = self.wanted.g, self.wanted.sigma2
         if self._floors is None:
             floor, least_q = np.full(len(k), self.problem.data.least_rss), 1e-6
@@ -167,15 +193,16 @@ class Search:
         )
         # By interlacing, no k columns have a determinant above the top k eigenvalues'.
         tops = np.cumsum(np.append(0.0, matrix.log_eigenvalues))
+        odds = np.cumsum([0.0, *sorted(space.log_odds, reverse=True)])
         binning = Binning(
             size,
             k,
             floor,
             np.minimum(unit, 1),
-            tops[np.minimum(k, len(tops) - 1)],
+            tops[np.minimum(k, len(tops) - 1)] + odds[np.minimum(size, len(odds) - 1)],
             bits,
         )
-        tree = Tree(plan, self._factor, kernel_factor(plan, matrix))
+        tree = Tree.of(plan, self._factor, kernel_factor(plan, matrix))
         parts = each_span(bin_span, tree, binning, self.runner)
         moments, floors = next(parts)
         moments = moments.copy()
@@ -194,14 +221,18 @@ class Search:
         if self.enumerator.listed:
             return 0.0
         assert hyper.shape is not None and hyper.w is not None
-        points = self._points(hyper.shape, FINE)
-        assert self._binned is not None
-        half = self._binned[2]
-        likelihood = self.problem.likelihood(hyper)
-        log_a = size_weights(
-            SizeSums(self.enumerator.prior(hyper.shape).log_c(self.runner)), hyper.w
+        nodes, likelihood = (
+            self._nodes(hyper.shape, FINE),
+            self.problem.likelihood(hyper),
         )
-        logs = points.log_weight + log_a[points.size.astype(np.intp)]
+        points = Points(
+            *map(np.concatenate, zip(*(n.points for n in nodes), strict=True))
+        )
+        half = np.concatenate([half for _, half in self._binned.values()])
+        log_a = [
+            size_weights(sums, hyper.w)[own.size.astype(np.intp)] for own, sums in nodes
+        ]
+        logs = points.log_weight + np.concatenate(log_a)
         logs += likelihood.log(points.k.astype(np.intp), points.rss)
         logs -= logs.max()
         slope = np.full_like(half, likelihood.rate)

@@ -32,16 +32,18 @@ NO_BLOCKS: Floats = np.empty((0, 0, lanes.WIDTH))
 
 
 class Batch(NamedTuple):
-    """Some heads, with all that `expand_block` reads and the arrays that it fills."""
+    """Some heads, with all that the expansions read and the arrays that they fill."""
 
     heads: Ints
+    #: By head, padded like the blocks.
+    ranks: Ints
     t: int
     bit_counts: Ints
     data_blocks: Floats
+    #: Node after node: the blocks; log det(K_head); the log of K's scale for a column.
     kernel_blocks: Floats
-    #: By head, padded: log det(K_head), and the log of K's scale for each column.
-    log_det: Floats
-    log_scale: float
+    log_dets: Floats
+    log_scales: Floats
     work: Floats
     rss: Floats
     kernel_rss: Floats
@@ -51,11 +53,18 @@ class Batch(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Tree:
-    """A plan with its factors. Without `data` every RSS is 1; without `kernel`, det."""
+    """A plan with its factors: the data's, and a kernel's for each node of the prior.
+
+    Without the first every RSS is 1, and without the others every determinant.
+    """
 
     plan: Plan
     data: Factor | None
-    kernel: Factor | None
+    kernels: tuple[Factor, ...]
+
+    @classmethod
+    def of(cls, plan: Plan, data: Factor | None, *kernels: Factor | None) -> "Tree":
+        return cls(plan, data, tuple(filter(None, kernels)))
 
     def batches(
         self, span: Span, keep_rows: bool = False
@@ -71,23 +80,36 @@ class Tree:
         work, rss, kernel_rss, kernel_dets, rows = cut_up(
             _WORK, 2**t, 2**t // 2, 2**t // 2, keep_rows * 3 * 2**t
         )
-        data_blocks = kernel_blocks = dropped = NO_BLOCKS
-        log_det, log_scale = lanes.padded(np.zeros(len(heads)), -np.inf), 0.0
+        data, data_blocks, kernel_blocks, dropped = (
+            None,
+            NO_BLOCKS,
+            NO_BLOCKS,
+            NO_BLOCKS,
+        )
+        log_dets = lanes.padded(np.zeros(len(heads)), -np.inf)[None]
+        ranks: Ints = np.zeros(log_dets.shape[1], dtype=np.int64)
         if self.data is None:
             rss[:] = 1.0
         else:
-            reduced = reduce_heads(self.plan, self.data, heads, keep_rows)
-            data_blocks, dropped = reduced.blocks, reduced.dropped
-        if self.kernel is None:
-            kernel_dets = kernel_dets[:0]
+            data = reduce_heads(self.plan, self.data, heads, keep_rows)
+            data_blocks, ranks, dropped = data.blocks, data.rank, data.dropped
+        if self.kernels:
+            nodes = [reduce_heads(self.plan, kernel, heads) for kernel in self.kernels]
+            kernel_blocks, log_dets = (
+                nodes[0].blocks,
+                np.array([n.log_det for n in nodes]),
+            )
+            if len(nodes) > 1:
+                kernel_blocks = np.concatenate([node.blocks for node in nodes])
+            if data is not None and data.overlaps.any():
+                singular = np.array([kernel.singular for kernel in self.kernels])
+                log_dets[np.ix_(singular, data.overlaps)] = -np.inf
         else:
-            reduced = reduce_heads(self.plan, self.kernel, heads)
-            kernel_blocks, log_det = reduced.blocks, reduced.log_det
-            log_scale = self.kernel.log_scale
-        counts = self.plan.bit_counts
+            kernel_dets = kernel_dets[:0]
+        log_scales = np.array([kernel.log_scale for kernel in self.kernels] or [0.0])
         return Batch(
-            heads, t, counts, data_blocks, kernel_blocks, log_det, log_scale,
-            work, rss, kernel_rss, kernel_dets, rows,
+            heads, ranks, t, self.plan.bit_counts, data_blocks, kernel_blocks, log_dets,
+            log_scales, work, rss, kernel_rss, kernel_dets, rows,
         ), dropped  # fmt: skip
 
 
@@ -98,25 +120,22 @@ def cut_up(*sizes: int) -> list[Floats]:
 
 
 @inlined
-def expand_block(batch: Batch, block: int) -> None:
-    """Fill `batch.rss`, and what `kernel_det` reads, for one block of eight heads."""
-    nothing = batch.rows[:0]
+def expand_data(batch: Batch, block: int) -> None:
+    """Fill `batch.rss` for one block of eight heads."""
     if len(batch.data_blocks):
-        least = np.float64(DEPENDENT)
         _expand(
-            batch.data_blocks,
-            block,
-            batch.t,
-            least,
-            batch.work,
-            batch.rss,
-            nothing,
-            batch.rows,
-        )
+            batch.data_blocks, block, batch.t, np.float64(DEPENDENT), batch.work,
+            batch.rss, batch.rows[:0], batch.rows,
+        )  # fmt: skip
+
+
+@inlined
+def expand_kernel(batch: Batch, block: int, node: int) -> None:
+    """Fill what `kernel_det` reads."""
     if len(batch.kernel_dets):
         _expand(
-            batch.kernel_blocks, block, batch.t - 1, 0.0, batch.work,
-            batch.kernel_rss, batch.kernel_dets, nothing,
+            batch.kernel_blocks, node * len(batch.ranks) // 8 + block, batch.t - 1, 0.0,
+            batch.work, batch.kernel_rss, batch.kernel_dets, batch.rows[:0],
         )  # fmt: skip
 
 

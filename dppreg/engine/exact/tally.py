@@ -108,7 +108,7 @@ def head_sums(
     batch: Batch, weighting: Weighting, weights: Floats = NO_BLOCKS
 ) -> Floats:
     """A row for each head; see SCALE. `weights`, if given, gets every block's."""
-    n_blocks = len(batch.log_det) // lanes.WIDTH
+    n_blocks = len(batch.ranks) // lanes.WIDTH
     sums = lanes.empty(n_blocks, TERMS + 2 * batch.t + 1)
     _sum_blocks(batch, weighting, Weights.of(batch), sums, weights)
     return sums.transpose(0, 2, 1).reshape(-1, sums.shape[1])[: len(batch.heads)]
@@ -153,7 +153,7 @@ def _tally_batch(tree: Tree, weighting: Weighting, batch: Batch) -> Tally:
     sums = head_sums(batch, weighting)
     by_term = np.zeros(len(plan.head) + t)
     scales = np.full(batch.heads.shape[1] - 1, -1e300)
-    by_size = np.full(len(weighting.log_a), -np.inf)
+    by_size = np.full(weighting.log_a.shape[1], -np.inf)
     log_best = np.empty(len(sums))
     grid = np.zeros((len(scales), t + 1))
     scale, total = _gather(

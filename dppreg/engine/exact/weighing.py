@@ -5,9 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from dppreg.engine.exact.plan import Plan
-from dppreg.engine.exact.tails import Batch, cut_up, expand_block, kernel_det
+from dppreg.engine.exact.tails import (
+    Batch,
+    cut_up,
+    expand_data,
+    expand_kernel,
+    kernel_det,
+)
 from dppreg.likelihoods.normal import Form, log_fit
-from dppreg.support.jit import compiled
+from dppreg.support.jit import compiled, inlined
 from dppreg.support.lanes import exp, fill, if_above, larger, load, store
 from dppreg.support.types import Floats
 
@@ -15,14 +21,14 @@ from dppreg.support.types import Floats
 class Weighting(NamedTuple):
     """A prior by size and a likelihood, as kernels read them."""
 
-    #: By size, padded with -inf so that a tail cannot run off its end.
+    #: By node and size, padded with -inf so that a tail cannot run off its end.
     log_a: Floats
     max_columns: int
     form: Form
 
     @classmethod
     def of(cls, plan: Plan, log_a: Floats, form: Form) -> "Weighting":
-        padded = np.concatenate([log_a, np.full(len(plan.tail), -np.inf)])
+        padded = np.hstack([log_a, np.full((len(log_a), len(plan.tail)), -np.inf)])
         return cls(padded, plan.space.max_columns, form)
 
 
@@ -32,36 +38,85 @@ class Weights(NamedTuple):
     #: The models' weights, over exp(`log_scale`).
     by_mask: Floats
     log_scale: Floats
-    head_k: Floats
-    #: By the size of the tail, the log prior weight less that of the determinant.
+    head_rank: Floats
+    #: The log prior weight, but for the tail's determinant: by node and size of tail,
+    #: and by size of tail the largest of those.
+    by_node: Floats
     levels: Floats
+    #: By mask, the prior weight over exp(`levels`), when there are several nodes.
+    priors: Floats
 
     @classmethod
     def of(cls, batch: Batch) -> "Weights":
-        return cls(*cut_up(len(batch.bit_counts), 1, 1, batch.t + 1))
+        masks, sizes, nodes = len(batch.bit_counts), batch.t + 1, len(batch.log_scales)
+        return cls(*cut_up(masks, 1, 1, nodes * sizes, sizes, masks * (nodes > 1)))
 
 
 @compiled
 def weigh(batch: Batch, block: int, weighting: Weighting, out: Weights) -> None:
     """Expand a block and weigh its models."""
-    expand_block(batch, block)
-    bits, weights, levels = batch.bit_counts, out.by_mask, out.levels
-    for i in range(8):
-        h = min(8 * block + i, len(batch.heads) - 1)
-        size, k = batch.heads[h, 0], batch.heads[h, 1]
-        out.head_k[0, i] = k
-        for more in range(batch.t + 1):
-            level = weighting.log_a[size + more] + (k + more) * batch.log_scale
-            levels[more, i] = level if k + more <= weighting.max_columns else -np.inf
-    top, head_k = fill(-1e300), load(out.head_k, 0)
+    bits, weights = batch.bit_counts, out.by_mask
+    _set_levels(batch, block, weighting, out)
+    expand_data(batch, block)
+    top, rank = fill(-1e300), load(out.head_rank, 0)
     for mask in range(len(bits)):
         rss = load(batch.rss, mask)
-        value = load(levels, bits[mask]) + log_fit(
-            weighting.form, head_k + bits[mask], rss
+        value = load(out.levels, bits[mask]) + log_fit(
+            weighting.form, rank + bits[mask], rss
         )
         value = if_above(rss, -1.0, value, -np.inf)
         store(weights, mask, value)
         top = larger(value, top)
+    store(out.log_scale, 0, top)
+    if len(out.priors):
+        _mix_nodes(batch, block, out)
+        for mask in range(len(bits)):
+            store(
+                weights, mask, exp(load(weights, mask) - top) * load(out.priors, mask)
+            )
+    else:
+        expand_kernel(batch, block, 0)
+        for mask in range(len(bits)):
+            store(
+                weights, mask, exp(load(weights, mask) - top) * kernel_det(batch, mask)
+            )
+
+
+@inlined
+def _set_levels(batch: Batch, block: int, weighting: Weighting, out: Weights) -> None:
+    sizes = batch.t + 1
+    for more in range(sizes):
+        store(out.levels, more, -np.inf)
+    for i in range(8):
+        out.head_rank[0, i] = batch.ranks[8 * block + i]
+    for node in range(len(batch.log_scales)):
+        for i in range(8):
+            h = min(8 * block + i, len(batch.heads) - 1)
+            size, columns = batch.heads[h, 0], batch.heads[h, 1]
+            for more in range(sizes):
+                level = (
+                    weighting.log_a[node, size + more]
+                    + batch.log_dets[node, 8 * block + i]
+                )
+                level += (columns + more) * batch.log_scales[node]
+                fits = columns + more <= weighting.max_columns
+                out.by_node[node * sizes + more, i] = level if fits else -np.inf
+        for more in range(sizes):
+            own = load(out.by_node, node * sizes + more)
+            store(out.levels, more, larger(own, load(out.levels, more)))
+
+
+@inlined
+def _mix_nodes(batch: Batch, block: int, out: Weights) -> None:
+    bits, sizes = batch.bit_counts, batch.t + 1
     for mask in range(len(bits)):
-        store(weights, mask, exp(load(weights, mask) - top) * kernel_det(batch, mask))
-    store(out.log_scale, 0, top + load(batch.log_det, block))
+        store(out.priors, mask, 0.0)
+    for node in range(len(batch.log_scales)):
+        first = node * sizes
+        for more in range(sizes):
+            share = exp(load(out.by_node, first + more) - load(out.levels, more))
+            store(out.by_node, first + more, share)
+        expand_kernel(batch, block, node)
+        for mask in range(len(bits)):
+            prior = load(out.by_node, first + bits[mask]) * kernel_det(batch, mask)
+            store(out.priors, mask, load(out.priors, mask) + prior)

@@ -18,8 +18,10 @@ from dppreg.engine.models import Models
 from dppreg.engine.posterior import rank
 from dppreg.engine.problem import Problem
 from dppreg.engine.sampled import SampledPosterior, pack
+from dppreg.priors.model import ModelPrior
 from dppreg.priors.space import Model, ModelSpace
 from dppreg.support.linalg import log_sum
+from dppreg.support.types import Floats
 
 _BATCHES = 64
 _MOST_RANKED = 1000
@@ -30,7 +32,7 @@ def fit_by_chain(
 ) -> SampledPosterior:
     """Run each chain for `steps` after a warm-up. No hyperparameter may be left free."""
     space, likelihood = problem.space, problem.likelihood(hyper)
-    prior = normalised_prior(problem, hyper)
+    prior, _ = normalised_prior(problem, hyper)
 
     @cache
     def log_density(model: Model) -> float:
@@ -60,6 +62,8 @@ def fit_by_chain(
         "size_probs": np.bincount(seen.sizes, shares, space.n_terms + 1),
         "sampling": vars(_precision(space, walks)),
         "draws": pack(seen, shares),
+        "node_sizes": _node_sizes(prior, list(visits), shares),
+        "log_a": prior.log_a,
         "top": pack(Models.of(best[:_MOST_RANKED]), probs[:_MOST_RANKED]),
     }
     return SampledPosterior(problem, Fitted(hyper), state)
@@ -103,3 +107,9 @@ def _precision(space: ModelSpace, walks: list[list[Model]]) -> Precision:
         for step, model in enumerate(walk):
             chain[step // length, list(model)] += 1
     return Precision.of(sums, length, steps, steps, space.always)
+
+
+def _node_sizes(prior: ModelPrior, models: list[Model], shares: Floats) -> Floats:
+    logs, sizes = prior.log_by_node(models), list(map(len, models))
+    joint = np.exp(logs - log_sum(logs, axis=0)) * shares
+    return np.array([np.bincount(sizes, row, prior.log_a.shape[1]) for row in joint])

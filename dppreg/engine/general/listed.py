@@ -14,6 +14,7 @@ from dppreg.engine.posterior import Posterior, Shortlist, rank
 from dppreg.engine.problem import Problem
 from dppreg.engine.tasks import Runner
 from dppreg.priors.model import ModelPrior
+from dppreg.priors.sizes import SizeSums
 from dppreg.priors.space import Model
 from dppreg.support.linalg import log_sum
 from dppreg.support.types import Bools, Floats
@@ -35,7 +36,9 @@ class ListedPosterior(Posterior):
         if log_evidences is None:
             log_evidences = self.likelihood.log_evidences(self._models)
         self._log_evidences = log_evidences
-        self._log_prior = self.prior.log_probs(self._models)
+        self._prior, self._sums = normalised_prior(problem, fitted.hyper)
+        self._log_by_node = self._prior.log_by_node(self._models)
+        self._log_prior = log_sum(self._log_by_node, axis=0)
         self.log_evidence = float(log_sum(self._log_prior + log_evidences))
         if self.log_evidence == -np.inf:
             raise NoModelError
@@ -47,9 +50,19 @@ class ListedPosterior(Posterior):
         )
         self.size_probs = by_size.astype(float)
 
-    @cached_property
+    @property
     def prior(self) -> ModelPrior:
-        return normalised_prior(self.problem, self.fitted.hyper)
+        return self._prior
+
+    def size_sums(self) -> list[SizeSums]:
+        return self._sums
+
+    def node_sizes(self) -> Floats:
+        joint = np.exp(self._log_by_node + self._log_evidences - self.log_evidence)
+        sizes = self._held.sum(axis=1)
+        return np.array(
+            [np.bincount(sizes, row, self._prior.log_a.shape[1]) for row in joint]
+        )
 
     @cached_property
     def _held(self) -> Bools:
@@ -84,7 +97,7 @@ class ListedPosterior(Posterior):
     def profile(self, free: Sequence[str]) -> tuple[Floats, Floats]:
         shapes, logs = self.problem.kernel.grid(), []
         for shape in shapes.tolist():
-            prior = normalised_prior(
+            prior, _ = normalised_prior(
                 self.problem, replace(self.fitted.hyper, shape=shape)
             )
             logs.append(log_sum(prior.log_probs(self._models) + self._log_evidences))

@@ -1,30 +1,46 @@
 """Choose an engine for a problem, and run it."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from dppreg.engine.degenerate import NoModelError, has_no_model
 from dppreg.engine.exact import Enumerator, Search, fit_exact
 from dppreg.engine.exact.limits import FIT, refuse_if_endless
 from dppreg.engine.general.chain import fit_by_chain
 from dppreg.engine.general.listed import ListedPosterior
+from dppreg.engine.general.prior import MOST_LISTED
 from dppreg.engine.hyper import Fitted, Hyper
 from dppreg.engine.posterior import Posterior
 from dppreg.engine.problem import Problem
+from dppreg.engine.request import fully_bayesian
 from dppreg.engine.sampled import certain
 from dppreg.engine.screening import first_entered
 from dppreg.engine.tasks import Runner
-from dppreg.fitting.settings import Method
+from dppreg.likelihoods.normal import Jeffreys
 from dppreg.priors.normaliser import closed_form
 from dppreg.support import jit
+from dppreg.support.types import Floats
 
 #: method="auto" is exact up to this many nominal seconds of one core. The choice
 #: depends on neither the machine nor n_jobs, so a script gives one answer anywhere.
 _AUTO_SECONDS = 20.0
-#: The general engine lists this many models under method="auto".
-_MOST_LISTED = 2**17
+#: What a second opinion may cost if it is exact, and how wide it may be if sampled.
+_FEW_SECONDS, _FEW_COLUMNS = 4.0, 100
 _INSIST = FIT + "pass max_hours=float('inf')."
+
+
+@dataclass(frozen=True)
+class Method:
+    """How a posterior is to be computed."""
+
+    name: str
+    screen: int | None
+    chains: int | None
+    steps: int | None
+    random_state: Any
 
 
 def fit(problem: Problem, wanted: Hyper, method: Method, runner: Runner) -> Posterior:
@@ -32,6 +48,8 @@ def fit(problem: Problem, wanted: Hyper, method: Method, runner: Runner) -> Post
         raise ValueError(
             "screen only serves to estimate hyperparameters, and none is left as None."
         )
+    if wanted.shape is not None and has_no_model(problem, wanted.shape):
+        raise NoModelError
     if obstacle := jit.obstacle():
         if wanted.free:
             raise jit.KernelError(
@@ -48,6 +66,23 @@ def fit(problem: Problem, wanted: Hyper, method: Method, runner: Runner) -> Post
     return _sample(problem, wanted, enumerator, method, runner)
 
 
+def second_opinion(problem: Problem, wanted: Hyper) -> Floats | None:
+    """The fully Bayesian inclusion probabilities, if a few seconds will give them."""
+    hyper = fully_bayesian(
+        replace(wanted, sigma2=Jeffreys()) if wanted.g is None else wanted
+    )
+    assert hyper.shape is not None
+    if has_no_model(problem, hyper.shape):
+        return None
+    quick = enumerator_for(problem, hyper, None).seconds(hyper) <= _FEW_SECONDS
+    if not quick and problem.data.X.shape[1] > _FEW_COLUMNS:
+        return None
+    method = Method("exact" if quick else "mcmc", None, None, None, 0)
+    posterior = fit(problem, hyper, method, Runner(progress=False))
+    settled = posterior.precision is None or posterior.precision.converged
+    return posterior.inclusion if settled else None
+
+
 def enumerator_for(problem: Problem, wanted: Hyper, screen: int | None) -> Enumerator:
     space = searched = problem.space
     if screen is not None and screen < len(space.optional):
@@ -61,7 +96,7 @@ def _fit_plainly(
     problem: Problem, hyper: Hyper, method: Method, runner: Runner
 ) -> Posterior:
     count = math.exp(min(problem.space.log_count, 700))
-    if method.name == "exact" or (method.name == "auto" and count <= _MOST_LISTED):
+    if method.name == "exact" or (method.name == "auto" and count <= MOST_LISTED):
         refuse_if_endless(problem.space, 1e-4 * count, runner, _INSIST)
         return ListedPosterior(problem, Fitted(hyper))
     rng = np.random.default_rng(method.random_state)
@@ -77,6 +112,14 @@ def _sample(
     runner: Runner,
 ) -> Posterior:
     from dppreg.engine.sampler import fit_sampled
+
+    space = problem.space
+    if not wanted.free and (
+        not isinstance(wanted.shape, float)
+        or space.log_odds
+        or getattr(wanted.w, "ignores_limits", False)
+    ):
+        return _fit_plainly(problem, wanted, replace(method, name="mcmc"), runner)
 
     screened = None
     if enumerator.searched is not problem.space:

@@ -1,0 +1,62 @@
+"""Terms whose columns overlap: a model's rank, and whether one of its terms is idle."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dppreg.priors.space import Model, ModelSpace
+from dppreg.support.linalg import DEPENDENT, independent
+from dppreg.support.types import Floats, Ints
+
+
+class Overlap(NamedTuple):
+    """A model's columns, as those that count and those that earlier ones span."""
+
+    kept: Ints
+    aliased: Ints
+    #: The terms that could be left out, with the model still allowed and its span the same.
+    idle: Model
+
+
+def overlap(X: Floats, space: ModelSpace, model: Model) -> Overlap:
+    """X has columns of length 1 or 0.
+
+    Each aliased column gives a combination of the columns that is zero. A term is
+    spanned by the others if those combinations reach every direction among its own.
+
+    With a + b = c, and d apart, the model of all four has three idle terms:
+
+    >>> from dppreg.priors.space import build_space
+    >>> X = np.array([[1, 0, 0.6, 0], [0, 1, 0.8, 0], [0, 0, 0, 1]])
+    >>> overlap(X, build_space([1] * 4, [()] * 4), (0, 1, 2, 3)).idle
+    (0, 1, 2)
+    """
+    order = space.in_order(model)
+    columns = space.columns(order)
+    counts = independent(X[:, columns])
+    kept, aliased = columns[counts], columns[~counts]
+    if not len(aliased):
+        return Overlap(kept, aliased, ())
+    zero = np.zeros((len(columns), len(aliased)))
+    zero[counts] = np.linalg.lstsq(X[:, kept], X[:, aliased], rcond=1e-15)[0]
+    zero[~counts] = -np.eye(len(aliased))
+    parts = np.split(zero, np.cumsum([space.widths[term] for term in order])[:-1])
+    removable = space.removable(model)
+    idle = (
+        term
+        for term, part in zip(order, parts, strict=True)
+        if term in removable
+        and np.linalg.matrix_rank(part, np.sqrt(DEPENDENT)) == len(part)
+    )
+    return Overlap(kept, aliased, tuple(idle))
+
+
+def entangled(X: Floats, space: ModelSpace) -> Model:
+    """The terms with a column in some linear dependence."""
+    counts = independent(X)
+    involved = ~counts
+    if involved.any():
+        slopes = np.linalg.lstsq(X[:, counts], X[:, involved], rcond=1e-15)[0]
+        involved[counts] = (slopes**2 > DEPENDENT).any(axis=1)
+    owners = np.repeat(np.arange(space.n_terms), space.widths)
+    return tuple(np.unique(owners[involved]).tolist())
