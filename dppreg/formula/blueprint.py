@@ -32,13 +32,16 @@ class Blueprint:
     precoded: Precoded | None = None
 
     def replay(
-        self, newdata: Any, terms: Sequence[int]
+        self, newdata: Any, terms: Sequence[int], strict: bool
     ) -> tuple[list[Floats], Floats | None, pd.Index]:
-        """Return the columns of each of ``terms``, the offset and the row labels."""
+        """Return the columns of each of ``terms``, the offset and the row labels.
+
+        A level not seen at the fit is an error if ``strict``, and otherwise a gap.
+        """
         codings = [self.terms[t] for t in terms]
         if self.precoded is not None:
             blocks, index = self.precoded.replay(
-                newdata, self.positional or (), codings
+                newdata, self.positional or (), codings, strict
             )
             return blocks, None, index
         needed = sorted({v for c in codings for v in c.variables} | {*self.offsets})
@@ -54,7 +57,7 @@ class Blueprint:
             f"{table.n:,} new rows of {columns:,} columns",
             "Predict fewer rows at a time.",
         )
-        values = {v: _replayed(self.variables[v], table) for v in needed}
+        values = {v: _replayed(self.variables[v], table, strict) for v in needed}
         X = assemble(codings, self.variables, values, table.n)
         blocks, start = [], 0
         for coding, width in zip(codings, widths, strict=True):
@@ -80,7 +83,7 @@ def total_offset(offsets: Sequence[int], values: Any) -> Floats | None:
     return np.sum([values[v] for v in offsets], axis=0) if offsets else None
 
 
-def _replayed(variable: Variable, table: Table) -> Floats | Factor:
+def _replayed(variable: Variable, table: Table, strict: bool) -> Floats | Factor:
     name, levels = variable.name, variable.levels
     need = "The fit had numbers here" if levels is None else None
     if variable.recipe is None:
@@ -100,11 +103,12 @@ def _replayed(variable: Variable, table: Table) -> Floats | Factor:
     assert levels is not None
     known = values.recoded(levels)
     unseen = np.flatnonzero((known.codes < 0) & (values.codes >= 0))
-    if len(unseen):
+    if strict and len(unseen):
         level = values.levels[values.codes[unseen[0]]]
         raise ValueError(
             f"{name} has the level {shown(level)} in {row_name(table.index, unseen[0])}"
             f" of newdata, which the fit has not seen. Its levels are "
-            f"{listing([shown(known_level) for known_level in levels], 10)}."
+            f"{listing([shown(known_level) for known_level in levels], 10)}. "
+            'Pass unseen="nan" to get NaN for such rows.'
         )
     return known

@@ -145,10 +145,17 @@ class Design:
             keys.add(Mention(name, None if bare or not recipe else recipe.source).key)
         return keys
 
-    def new_rows(self, newdata: Any, terms: Sequence[int]) -> NewRows:
-        """Code new data, reading only what ``terms`` and the offset need."""
+    def new_rows(
+        self, newdata: Any, terms: Sequence[int], unseen: str = "raise"
+    ) -> NewRows:
+        """Code new data, reading only what ``terms`` and the offset need.
+
+        With ``unseen="nan"``, a level that the fit has not seen counts as missing.
+        """
+        if not isinstance(unseen, str) or unseen not in ("raise", "nan"):
+            raise ValueError(f"unseen must be 'raise' or 'nan', not {unseen!r}.")
         terms = [int(t) for t in terms]
-        blocks, offset, index = self.blueprint.replay(newdata, terms)
+        blocks, offset, index = self.blueprint.replay(newdata, terms, unseen == "raise")
         X = np.zeros((len(index), len(self.columns)), order="F")
         for t, block in zip(terms, blocks, strict=True):
             columns = self.terms[t].columns

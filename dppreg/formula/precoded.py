@@ -22,6 +22,7 @@ from dppreg.formula.scope import Captured
 from dppreg.formula.syntax import parse_expression
 from dppreg.formula.variables import from_column
 from dppreg.support.types import Floats
+from dppreg.support.wording import shown
 
 _KEY = "patsy formula"
 
@@ -34,7 +35,11 @@ class Precoded:
     captured: Captured
 
     def replay(
-        self, newdata: Any, names: Sequence[str], codings: Sequence[Coding]
+        self,
+        newdata: Any,
+        names: Sequence[str],
+        codings: Sequence[Coding],
+        strict: bool,
     ) -> tuple[list[Floats], pd.Index]:
         """Return the terms' kept columns, from raw data or from a matrix of ``names``."""
         kept = [[self.labels[c.name][i] for i in c.kept] for c in codings]
@@ -52,7 +57,8 @@ class Precoded:
             if all(label in table for label in labels):
                 columns = [table[label] for label in labels]
             else:
-                columns = list(self._built(coding.name, table)[:, list(coding.kept)].T)
+                built = self._built(coding.name, table, strict)
+                columns = list(built[:, list(coding.kept)].T)
             block = np.empty((table.n, len(labels)), order="F")
             for j, (label, cells) in enumerate(zip(labels, columns, strict=True)):
                 read = from_column(
@@ -63,7 +69,7 @@ class Precoded:
             blocks.append(block)
         return blocks, table.index
 
-    def _built(self, term: str, table: Table) -> Floats:
+    def _built(self, term: str, table: Table, strict: bool) -> Floats:
         """Have patsy make a term's columns, which are NaN where a value is missing."""
         import patsy
 
@@ -75,6 +81,7 @@ class Precoded:
             loose = isinstance(cells, pd.Categorical) and ".cat" not in term
             data[name] = np.asarray(cells) if loose else cells
         try:
+            data = _seen(info, data, strict)
             (built,) = patsy.build_design_matrices(
                 [info], data, return_type="dataframe"
             )
@@ -83,7 +90,24 @@ class Precoded:
                 f"newdata lacks the columns of {term}, and patsy cannot make them. "
                 f"{error.message}"
             ) from error
-        return built.reindex(data.index).to_numpy()
+        return built.reindex(range(table.n)).to_numpy()
+
+
+def _seen(info: Any, data: pd.DataFrame, strict: bool) -> pd.DataFrame:
+    """Return the rows without a new level; if ``strict``, raise at one."""
+    for factor, about in info.factor_infos.items():
+        if about.type == "categorical":
+            value = factor.eval(about.state, data)
+            cells = pd.Series(value.data if hasattr(value, "contrast") else value)
+            new = (cells.notna() & ~cells.isin(about.categories)).to_numpy()
+            if strict and new.any():
+                raise ValueError(
+                    f"{factor.name()} has the level {shown(cells[new].iloc[0])} in "
+                    'newdata, which the fit has not seen. Pass unseen="nan" to get NaN '
+                    "for such rows."
+                )
+            data = data[~new]
+    return data
 
 
 class Layout(NamedTuple):

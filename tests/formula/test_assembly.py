@@ -56,3 +56,20 @@ def test_a_wide_frame_of_mixed_numbers(monkeypatch):
     X[7, 403] = np.inf
     with pytest.raises(ValueError, match="'x404' is infinite"):
         design_from_arrays(data.y, X)
+
+
+@pytest.mark.parametrize("right", ["f * a", "C(f, Sum) * a"])
+@pytest.mark.parametrize("from_patsy", [False, True])
+def test_an_unseen_level_may_count_as_missing(frame, right, from_patsy):
+    design = design_from_formula(f"y ~ {right}", frame)
+    if from_patsy:
+        design = design_from_arrays(*patsy.dmatrices(f"y ~ {right}", frame))
+    new = frame[:3].assign(f=["hi", "new", "mid"])
+    with pytest.raises(ValueError, match=r"'new'.*unseen=.nan."):
+        design.new_rows(new, range(3))
+    expected = design.X[:3].copy()
+    expected[1, [0, 1, 3, 4]] = np.nan
+    assert_array_equal(design.new_rows(new, range(3), "nan").X, expected)
+    assert_array_equal(design.new_rows(new[1:2], range(3), "nan").X, expected[1:2])
+    with pytest.raises(ValueError, match="unseen must be"):
+        design.new_rows(new, [0], "drop")
