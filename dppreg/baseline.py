@@ -36,10 +36,10 @@ class RidgeResults:
             in_data_units(self._data, self._slopes), param_labels(self._design)
         )
 
-    def predict(self, newdata: Any = None) -> pd.Series:
+    def predict(self, newdata: Any = None, *, unseen: str = "raise") -> pd.Series:
         """The posterior mean of the response, for `newdata` or the fitted rows."""
         terms = range(len(self._design.terms))
-        rows = rows_of(self._design, newdata, terms)
+        rows = rows_of(self._design, newdata, terms, unseen)
         plain = unlabelled(self._design, rows, terms)
         return pd.Series(predict(self._data, self._slopes, plain), rows.index)
 

@@ -15,7 +15,7 @@ from dppreg.likelihoods.base import Coefficients, Rows
 from dppreg.priors.space import Model
 from dppreg.results.legacy import state_of_estimates
 from dppreg.results.record import Record
-from dppreg.support.checks import check_number
+from dppreg.support.checks import check_choice, check_number
 from dppreg.support.types import Floats
 from dppreg.support.wording import Caution, warn_of
 
@@ -24,10 +24,11 @@ def param_labels(design: Design) -> list[str]:
     return ["Intercept"] * design.intercept + list(design.columns)
 
 
-def rows_of(design: Design, newdata: Any, terms: Sequence[int]) -> NewRows:
+def rows_of(design: Design, newdata: Any, terms: Sequence[int], unseen: str) -> NewRows:
+    check_choice("unseen", unseen, ("raise", "nan"))
     if newdata is None:
         return NewRows(design.X, design.offset, design.index)
-    return design.new_rows(newdata, terms)
+    return design.new_rows(newdata, terms, unseen)
 
 
 def unlabelled(design: Design, rows: NewRows, terms: Sequence[int]) -> Rows:
@@ -88,23 +89,26 @@ class Estimates(ABC):
         """The response less `fittedvalues`."""
         return self._design.y - self.predict()
 
-    def predict(self, newdata: Any = None) -> pd.Series:
+    def predict(self, newdata: Any = None, *, unseen: str = "raise") -> pd.Series:
         """The posterior mean of the response, on the index of `newdata`.
 
         `newdata` is a frame, a dict, or one row as a Series; None is the fitted rows.
-        A row that lacks a value which the prediction needs gets NaN.
+        A row that lacks a value which the prediction needs gets NaN. So does one with a
+        level that the fit never saw if ``unseen="nan"``; by default that is an error.
         """
-        rows = rows_of(self._design, newdata, self._terms)
+        rows = rows_of(self._design, newdata, self._terms, unseen)
         plain = unlabelled(self._design, rows, self._terms)
         return pd.Series(self._coefficients.predict(plain), rows.index)
 
-    def get_prediction(self, newdata: Any = None, weights: Any = None) -> "Prediction":
+    def get_prediction(
+        self, newdata: Any = None, weights: Any = None, *, unseen: str = "raise"
+    ) -> "Prediction":
         """Predictions with their uncertainty; call `summary_frame` on the result.
 
         `weights` are the new rows' precision weights, which set the width of the
         intervals for an observation. They default to 1, or to the fitted rows' own.
         """
-        rows = rows_of(self._design, newdata, self._terms)
+        rows = rows_of(self._design, newdata, self._terms, unseen)
         if weights is None:
             weights = self._default_weights(newdata)
         if isinstance(weights, str):
