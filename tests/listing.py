@@ -1,11 +1,11 @@
 """The prior's sums, by listing every model."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from dppreg.priors.correlation import Correlation
-from dppreg.priors.space import ModelSpace, build_space
+from dppreg.priors.space import build_space
 
 
 def correlation(rng, rows, widths, shared=1.0):
@@ -17,17 +17,12 @@ def correlation(rng, rows, widths, shared=1.0):
     return Correlation(np.hstack([np.linalg.qr(block)[0] for block in blocks]))
 
 
-@dataclass(frozen=True)
-class WithOdds(ModelSpace):
-    log_odds: tuple = ()
-
-
 def space_of(widths, parents=None, odds=None, **limits):
     parents = [(parents or {}).get(term, ()) for term in range(len(widths))]
     space = build_space(widths, parents, **limits)
     if odds is not None:
         logs = tuple(np.log([odds.get(term, 1.0) for term in range(len(widths))]))
-        space = WithOdds(**{**vars(space), "log_odds": logs})
+        space = replace(space, log_odds=logs)
     return space
 
 
@@ -42,9 +37,9 @@ def dense(kernel, shape):
 
 def listed(space, K, limits=True):
     """By size, the sum of the weights, and of those of the models with each term."""
-    odds = np.exp(getattr(space, "log_odds", ()) or np.zeros(space.n_terms))
+    odds = np.exp(space.log_odds or np.zeros(space.n_terms))
     if not limits:
-        space = replace(space, max_terms=space.n_terms, max_columns=len(K))
+        space = space.unlimited
     sums = np.zeros(space.largest_size + 1)
     held = np.zeros((len(sums), space.n_terms))
     rank = np.linalg.matrix_rank(K)

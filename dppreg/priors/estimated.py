@@ -9,6 +9,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from scipy.special import bdtrc, expit
 
 from dppreg.priors.correlation import KernelMatrix
 from dppreg.priors.kernels import Kernel
@@ -17,6 +18,7 @@ from dppreg.priors.normaliser import (
     FreeTerms,
     closed_form,
     closed_inclusion,
+    optional_terms,
     with_always,
 )
 from dppreg.priors.particles import GROUPS
@@ -72,9 +74,14 @@ class Exact:
     def inclusion(self, shapes: Floats, log_a: Floats) -> Floats:
         return closed_inclusion([self._form(shape) for shape in shapes], log_a)
 
+    @cached_property
+    def _free(self) -> FreeTerms:
+        return FreeTerms.of(self.space, optional_terms(self.space))
+
     def _form(self, shape: float) -> ClosedForm:
         if shape not in self._forms:
-            self._forms[shape] = ClosedForm(self.space, self.kernel.matrix(shape))
+            matrix = self.kernel.matrix(shape)
+            self._forms[shape] = ClosedForm(self.space, matrix, self._free)
         return self._forms[shape]
 
 
@@ -138,15 +145,22 @@ class Estimate:
     def _log_z(
         self, shape: float, leave_out: int | None, limited: Floats, log_w: Floats
     ) -> Floats:
-        """Leaves out sizes that only matter where no allowed model does."""
-        tied = self._unlimited
-        logs, top = self._at(tied, shape, leave_out), tied.space.spare_terms
-        if tied.top < self.space.spare_terms and limited[tied.top] > -np.inf:
+        space, tied = self.space, self._unlimited
+        logs = self._at(tied, shape, leave_out)
+        if tied.top < space.spare_terms and limited[tied.top] > -np.inf:
             # Both are guessed from here on, and only their ratio matters.
             guess = logs[-1] + limited[tied.top + 1 :] - limited[tied.top]
             logs = np.append(logs, guess)
-        logs = with_always(self.space, _extended(self.space, logs, top))
-        return log_polynomial(logs, log_w)
+        log_c, top, count = with_always(space, logs), len(logs) - 1, len(space.optional)
+        known = log_polynomial(log_c, log_w)
+        if top == count or logs[top] == -np.inf:
+            return known
+        # Larger sizes go on as in `_extended`, which makes their sum a binomial tail.
+        x = log_w + logs[top] - logs[top - 1] - np.log((count - top + 1) / top)
+        with np.errstate(divide="ignore"):
+            tail = np.log(bdtrc(top, count, expit(x))) + count * np.logaddexp(0, x)
+        tail -= log_binomials(count, top)[top] + top * x
+        return np.logaddexp(known, tail + log_c[-1] + (len(log_c) - 1) * log_w)
 
     @cached_property
     def _unlimited(self) -> TiedSums:

@@ -32,25 +32,38 @@ class FreeTerms:
     and the rest are zero. All is exact unless a ridge and a rank meet unequal odds.
     """
 
+    space: ModelSpace
     terms: Ints
     columns: Ints
     odds: Floats
+    matrix: KernelMatrix
     scales: Floats
     vectors: Floats | Product
-    rank: int
-    ridge: float
-    log_det_always: float
+    rank: int = 0
+    ridge: float = 1.0
+    log_det_always: float = 0.0
 
     @classmethod
-    def of(
-        cls, space: ModelSpace, matrix: KernelMatrix, terms: Ints, rough: bool = False
-    ) -> "FreeTerms":
-        """`rough` asks for three digits, in the eigenvalues that models can use."""
+    def of(cls, space: ModelSpace, terms: Ints) -> "FreeTerms":
+        """Under the identity kernel."""
+        matrix = KernelMatrix(np.empty(0), np.empty((0, space.starts[-1])), 1.0)
         columns, odds = space.starts[terms], np.exp(log_odds(space)[terms])
+        return cls(space, terms, columns, odds, matrix, matrix.values, matrix.vectors)
+
+    def under(self, matrix: KernelMatrix, rough: bool = False) -> "FreeTerms":
+        """Under another kernel. `rough` wants three digits, of what models can use."""
+        space, terms, odds = self.space, self.terms, self.odds
         scales, vectors, ridge = np.sqrt(matrix.values), matrix.vectors, matrix.ridge
-        free = cls(terms, columns, odds, scales, vectors, len(scales), ridge, 0.0)
+        free = FreeTerms(
+            space, terms, self.columns, odds, matrix, scales, vectors, len(scales), ridge
+        )  # fmt: skip
         if matrix.is_identity or (len(terms) == vectors.shape[1] and (odds == 1).all()):
             return free
+        if vectors is self.matrix.vectors and not space.always:
+            ratios = matrix.values / self.matrix.values
+            if np.ptp(ratios) < 1e-12 * ratios[0]:
+                scales = self.scales * np.sqrt(ratios[0])
+                return replace(self, matrix=matrix, scales=scales, ridge=ridge)
         forced, mix = space.columns(space.always), np.diag(scales)
         if k := len(forced):
             # The Schur complement of `always` is again of low rank plus the ridge.
@@ -155,10 +168,13 @@ class ClosedForm:
 
     space: ModelSpace
     matrix: KernelMatrix
+    #: The same terms under any kernel, whose arrays are then shared.
+    like: FreeTerms | None = None
 
     @cached_property
     def free(self) -> FreeTerms:
-        free = FreeTerms.of(self.space, self.matrix, optional_terms(self.space))
+        like = self.like or FreeTerms.of(self.space, optional_terms(self.space))
+        free = like.under(self.matrix)
         return free.without_ridge() if _is_dense(self.space, self.matrix) else free
 
     @cached_property
@@ -174,9 +190,8 @@ class ClosedForm:
 
     def log_z(self, log_w: Floats) -> Floats:
         """log sum(w**s c[s]) as if there were no limit."""
-        always = list(self.space.always)
-        constant = self.free.log_det_always + log_odds(self.space)[always].sum()
-        return constant + len(always) * log_w + self.free.log_z(log_w)
+        always = with_always(self.space, np.array([self.free.log_det_always]))
+        return always[-1] + (len(always) - 1) * log_w + self.free.log_z(log_w)
 
     def inclusion(self, log_a: Floats) -> Floats:
         """Each term's prior probability."""
@@ -204,15 +219,13 @@ def closed_form(space: ModelSpace, matrix: KernelMatrix) -> ClosedForm | None:
 
 
 def _is_dense(space: ModelSpace, matrix: KernelMatrix) -> bool:
-    if not (
-        matrix.ridge and len(matrix.values) and space.optional and log_odds(space).any()
-    ):
+    if not (matrix.ridge and len(matrix.values) and space.log_odds):
         return False
-    return bool(np.ptp(log_odds(space)[optional_terms(space)]))
+    return len({space.log_odds[term] for term in space.optional}) > 1
 
 
 def log_odds(space: ModelSpace) -> Floats:
-    return np.array(getattr(space, "log_odds", ()) or np.zeros(space.n_terms))
+    return np.array(space.log_odds or np.zeros(space.n_terms))
 
 
 def optional_terms(space: ModelSpace) -> Ints:

@@ -68,16 +68,19 @@ class BetaW(WPrior):
 
     def integrands(self, sums: SizeSums) -> tuple[Floats, Floats]:
         a, b = self.a, self.b
-        low, high = log_w_range(sums.log_c)
+        marks = (*log_w_range(sums.log_c), 0.0, np.log(a / b))
+        low, high = min(marks) - 2, max(marks) + 2
         # The trapezoid rule converges geometrically once the step is below the
         # integrand's width, which is at least 2 / sqrt(size + a).
-        step, margin = min(0.25, 1 / np.sqrt(len(sums.log_c) + a)), 38 + np.log1p(a + b)
-        log_w = np.arange(min(low, 0) - margin, max(high, 0) + margin, step)
-        mass = (
-            a * log_w - (a + b) * np.logaddexp(0, log_w) + np.log(step) - betaln(a, b)
-        )
-        # Beyond the ends one size has all the weight, and the masses fall geometrically.
-        mass[[0, -1]] -= np.log(-np.expm1(-step * np.array([a, b])))
+        step = min(0.25, 1 / np.sqrt(len(sums.log_c) + a))
+        # Outside the marks it only falls, like w**a or w**-b, so the steps can grow.
+        scale = 5 * step
+        ends = scale * np.log(40 / scale / np.minimum([a, b], 1))
+        even = np.arange(low - ends[0], high + ends[1] + step, step)
+        below, above = np.exp((low - even) / scale), np.exp((even - high) / scale)
+        log_w = even + scale * (above - below)
+        mass = np.log(step * (1 + below + above)) - betaln(a, b)
+        mass -= a * np.logaddexp(0, -log_w) + b * np.logaddexp(0, log_w)
         return log_w, mass - sums.unlimited(log_w)
 
 

@@ -4,7 +4,7 @@ The other terms are *tied*: by having several columns, a parent, a child or odds
 their own. Particles choose among those, and the free terms are summed for each choice.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -76,14 +76,8 @@ class TiedSums:
         terms = np.setdiff1d(optional_terms(self.space), self.tree.terms)
         frees = self.known.setdefault(terms.tobytes(), [])
         for matrix in self.matrices[len(frees) :]:
-            last = self.matrices[len(frees) - 1]
-            alike = frees and last.vectors is matrix.vectors and not self.space.always
-            ratios = matrix.values / last.values if alike else np.empty(0)
-            if len(ratios) and np.ptp(ratios) < 1e-12 * ratios[0]:
-                scales = frees[-1].scales * np.sqrt(ratios[0])
-                frees.append(replace(frees[-1], scales=scales, ridge=matrix.ridge))
-            else:
-                frees.append(FreeTerms.of(self.space, matrix, terms, rough=True))
+            last = frees[-1] if frees else FreeTerms.of(self.space, terms)
+            frees.append(last.under(matrix, rough=True))
         return frees
 
     @property
