@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Protocol
 import numpy as np
 
 from dppreg.likelihoods.quantiles import Components, mixture_quantiles
-from dppreg.likelihoods.squares import BATCH, least_squares
+from dppreg.likelihoods.scales import draw_scales, summarise_scales
+from dppreg.likelihoods.squares import BATCH, least_squares, ranks_and_rss
 from dppreg.priors.space import Model
 from dppreg.support.types import Floats, Ints
 
@@ -136,11 +137,31 @@ class Mixture:
 
     def draw(self, size: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """Joint draws of the slopes, in rows, and of sigma squared."""
-        raise NotImplementedError
+        normal = self.likelihood
+        picks = rng.choice(len(self.models), size, p=self.weights / self.weights.sum())
+        drawn, counts = np.unique(picks, return_counts=True)
+        models = [self.models[i] for i in drawn.tolist()]
+        slopes, sigma2 = np.zeros((size, self._width)), np.empty(size)
+        places, done = rng.permutation(size), 0
+        for batch, columns, R in least_squares(normal.data, normal.space, models):
+            k, inverse = columns.shape[1], np.linalg.inv(R[:, :-1, :-1])
+            every = np.repeat(np.arange(len(batch)), counts[batch])
+            for which in np.array_split(every, 1 + len(every) * k * k // BATCH):
+                at, done = places[done : done + len(which)], done + len(which)
+                u, sigma2[at] = draw_scales(normal, k, R[:, -1, -1] ** 2, which, rng)
+                noise = rng.normal(size=(k, len(at))) * np.sqrt((1 - u) * sigma2[at])
+                turned = (1 - u)[:, None] * R[which, :-1, -1] + noise.T
+                found = np.einsum("mij,mj->mi", inverse[which], turned)
+                slopes[at[:, None], columns[which]] = found
+        return slopes, sigma2
 
     def hyperparameters(self, probs: Sequence[float]) -> dict[str, Floats]:
         """As `Coefficients.hyperparameters`, with sigma squared as a share of T."""
-        return {}
+        normal = self.likelihood
+        if normal.t_dof == np.inf:
+            return {}
+        k, rss = ranks_and_rss(normal.data, normal.space, self.models)
+        return summarise_scales(normal, k, rss, self.weights, probs)
 
     @cached_property
     def _slopes(self) -> list[Components]:

@@ -1,0 +1,117 @@
+"""The posterior of g and of sigma squared, which sees only each model's k and RSS."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import special
+
+from dppreg.likelihoods.gpriors import GPrior
+from dppreg.support.types import Floats, Ints
+
+if TYPE_CHECKING:
+    from dppreg.likelihoods.normal import Normal
+
+#: Values within this many posterior standard deviations of each other are merged.
+_BIN = 0.03
+#: The distribution of g is drawn through this many points to each step of its grid.
+_FINE = 8
+
+
+def draw_scales(
+    normal: "Normal", k: int, rss: Floats, which: Ints, rng: np.random.Generator
+) -> tuple[Floats, Floats]:
+    """A draw of u and of sigma squared for each entry of `which`, an index to `rss`."""
+    u, mass = _grid(normal, k, rss)
+    # With its row's number added, every model's distribution function is in one list.
+    below = np.minimum(mass.cumsum(axis=1), 1) + np.arange(len(rss))[:, None]
+    place = np.searchsorted(below.ravel(), which + rng.random(len(which)))
+    u = u[np.clip(place - which * len(u), 0, len(u) - 1)]
+    dof = normal.t_dof
+    if dof == np.inf:
+        return u, np.full(len(u), normal.sigma2)
+    return u, (rss[which] * (1 - u) + u) / rng.chisquare(dof, len(u))
+
+
+def summarise_scales(
+    normal: "Normal", k: Ints, rss: Floats, weights: Floats, probs: Sequence[float]
+) -> dict[str, Floats]:
+    """The mean and quantiles of sigma squared, and of g / (1 + g) if g has a prior."""
+    dof, found = normal.t_dof, {}
+    grids, squares, masses = [], [], []
+    for u, mass, some in _by_k(normal, k, rss, weights):
+        grids.append((u, mass.sum(axis=0)))
+        counts = mass > 1e-17
+        squares.append((some[:, None] * (1 - u) + u)[counts])
+        masses.append(mass[counts])
+    if isinstance(normal.g, GPrior):
+        found["g"] = _shrinkage(grids, probs)
+    every = np.concatenate(squares)
+    q, mass = _merged(np.log(every) * np.sqrt(dof / 2), every, np.concatenate(masses))
+
+    def below(log_sigma2: float) -> float:
+        return float(mass @ special.chdtrc(dof, q / np.exp(log_sigma2)))
+
+    ends = np.log([q.min() / special.chdtri(dof, 1e-14), q.max() * 1e30])
+    mean = mass @ q / (dof - 2) if dof > 2 else np.inf
+    found["sigma2"] = np.append(mean, np.exp(_roots(below, ends, probs)))
+    return found
+
+
+def _grid(normal: "Normal", k: int, rss: Floats) -> tuple[Floats, Floats]:
+    """Falling values of u, and with a row for each model their posterior mass."""
+    if not isinstance(normal.g, GPrior):
+        return np.array([1 / (1 + normal.g)]), np.ones((len(rss), 1))
+    log_u, mass = normal.table(k, rss.min()).posterior(k, rss)
+    return np.exp(log_u), mass
+
+
+def _by_k(
+    normal: "Normal", k: Ints, rss: Floats, weights: Floats
+) -> Iterator[tuple[Floats, Floats, Floats]]:
+    """Values of u, their joint mass with some values of RSS (rows), and those."""
+    # Like a t statistic, this moves by about 1 where either posterior changes much.
+    signal = np.sqrt(-normal.t_dof * np.log(np.clip(rss, 1e-300, 1)))
+    for size in np.unique(k[weights > 0]).tolist():
+        own = (k == size) & (weights > 0)
+        some, weight = _merged(signal[own], rss[own], weights[own])
+        u, mass = _grid(normal, size, some)
+        yield u, weight[:, None] * mass, some
+
+
+def _merged(place: Floats, values: Floats, mass: Floats) -> tuple[Floats, Floats]:
+    """The mean value and the mass in each occupied bin of `place`."""
+    bins = np.unique(np.floor(place / _BIN), return_inverse=True)[1]
+    total = np.bincount(bins, mass).astype(float)
+    return np.bincount(bins, mass / total[bins] * values).astype(float), total
+
+
+def _shrinkage(grids: list[tuple[Floats, Floats]], probs: Sequence[float]) -> Floats:
+    """The summary of 1 - u, from its masses on trapezoid rules."""
+    from scipy.interpolate import CubicSpline
+
+    curves = []
+    for u, mass in grids:
+        steps, fine = np.arange(len(u)), np.arange(_FINE * (len(u) - 1) + 1) / _FINE
+        logs = np.log([np.maximum(mass, 1e-300), u])
+        log_density, log_u = CubicSpline(steps, logs, axis=1)(fine)
+        density = np.exp(log_density)
+        area = density.cumsum() - density / 2 - np.gradient(density) / 12
+        curves.append((np.maximum.accumulate(-log_u), area * mass.sum() / area[-1]))
+
+    def below(x: float) -> float:
+        return float(sum(np.interp(x, *curve, left=0) for curve in curves))
+
+    limits = -np.expm1(-_roots(below, np.array([-1.0, 200.0]), probs))
+    return np.append(1 - sum(u @ mass for u, mass in grids), np.maximum(limits, 0))
+
+
+def _roots(
+    below: Callable[[float], float], ends: Floats, probs: Sequence[float]
+) -> Floats:
+    from scipy.optimize import brentq
+
+    total = below(ends[1])
+    return np.array(
+        [brentq(lambda x, p=p: below(x) - p * total, *ends, xtol=1e-9) for p in probs]
+    )
