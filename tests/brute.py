@@ -6,7 +6,7 @@ from itertools import combinations
 import mpmath
 import numpy as np
 import pandas as pd
-from scipy import integrate, optimize, special, stats
+from scipy import optimize, special, stats
 
 
 def frame(X, y):
@@ -26,101 +26,190 @@ def collinear(rng, n, p, signals=2, noise=1.0):
     )
 
 
+def legendre(edges, order=16):
+    """Gauss and Legendre's nodes and masses, on each piece between the edges."""
+    x, mass = np.polynomial.legendre.leggauss(order)
+    half = np.diff(edges)[:, None] / 2
+    return (edges[:-1, None] + half * (1 + x)).ravel(), (half * mass).ravel()
+
+
+def shape_nodes(prior):
+    """A rule for a uniform theta, with pieces that shrink towards its ends, or alpha."""
+    if prior == "gdpp":
+        return legendre(np.linspace(0, 3, 9), 8)[0], legendre(np.linspace(0, 1, 9), 8)[
+            1
+        ]
+    return legendre(np.r_[0, 0.04, 0.15, 0.4, 1 - 0.3 * 0.2 ** np.arange(8), 1], 8)
+
+
+def basis_of(A):
+    """Orthonormal columns that span A's."""
+    scale = np.linalg.norm(A, axis=0)
+    u, singular, _ = np.linalg.svd(
+        A / np.where(scale > 0, scale, 1), full_matrices=False
+    )
+    return u[:, singular > 1e-7]
+
+
+def residuals(A, on):
+    basis = basis_of(on)
+    left = A - basis @ (basis.T @ A)
+    return left * (np.linalg.norm(left, axis=0) > 1e-7 * np.linalg.norm(A, axis=0))
+
+
 class Brute:
-    """Every allowed model of y on X; `terms` lists the columns of each term."""
+    """Every allowed model of y on X; `terms` lists the columns of each term.
+
+    `adjust` is a matrix of further columns, with a flat prior.
+    """
 
     def __init__(
         self, X, y, terms=None, *, weights=None, intercept=True, parents=None,
-        always=(), max_size=None, max_columns=None,
+        always=(), max_size=None, max_columns=None, adjust=None, odds=None,
     ):  # fmt: skip
-        self.n, self.width = X.shape
+        self.nobs, self.width = X.shape
         self.terms = [[j] for j in range(self.width)] if terms is None else terms
-        self.intercept, self.dof = intercept, self.n - intercept
-        weights = np.ones(self.n) if weights is None else weights
+        self.intercept, self.always, parents = intercept, always, parents or {}
+        weights = np.ones(self.nobs) if weights is None else weights
         self.total_weight, root = weights.sum(), np.sqrt(weights)
         means = weights @ X / weights.sum()
         self.x_mean = means * intercept
         self.y_mean = weights @ y / weights.sum() * intercept
         self.X, self.y = (X - self.x_mean) * root[:, None], (y - self.y_mean) * root
-        self.T = self.y @ self.y
-        centred = (X - means) * root[:, None]
-        self.Z = np.hstack(
-            [centred[:, :0], *(np.linalg.qr(centred[:, t])[0] for t in self.terms)]
-        )
+        centred, self.n = (X - means) * root[:, None], self.nobs
+        if adjust is not None:
+            ones = np.column_stack([np.ones(self.nobs), adjust]) * root[:, None]
+            flat = ones[:, 1 - intercept :]
+            self.n -= basis_of(flat).shape[1] - intercept
+            self.X, centred = residuals(self.X, flat), residuals(centred, ones)
+            self.y = residuals(self.y[:, None], flat)[:, 0]
+        self.T, self.dof = self.y @ self.y, self.n - intercept
+        bases = [
+            basis_of(
+                residuals(centred[:, t], centred[:, self.columns(parents.get(j, ()))])
+            )
+            for j, t in enumerate(self.terms)
+        ]
+        self.Z = np.hstack([centred[:, :0], *bases])
+        self.owners = np.repeat(range(len(bases)), [basis.shape[1] for basis in bases])
         p = len(self.terms)
-        self.models = [
+        self.unlimited = [
             model
-            for size in range((p if max_size is None else max_size) + 1)
+            for size in range((p if max_size is None or p <= 12 else max_size) + 1)
             for model in combinations(range(p), size)
             if set(always) <= set(model)
-            and all(set((parents or {}).get(t, ())) <= set(model) for t in model)
+            and all(set(parents.get(t, ())) <= set(model) for t in model)
+        ]
+        self.models = [
+            model
+            for model in self.unlimited
+            if (max_size is None or len(model) <= max_size)
             and (max_columns is None or len(self.columns(model)) <= max_columns)
         ]
+        self.log_odds = np.log([(odds or {}).get(t, 1.0) for t in range(p)])
         self.size = np.array([len(model) for model in self.models])
-        self.k = np.array([len(self.columns(model)) for model in self.models])
         self.held = np.array([[t in model for t in range(p)] for model in self.models])
-        self.rss = np.array([self._rss(model) for model in self.models])
+        fits = {model: self._fit(model) for model in self.models}
+        self.k, self.rss = map(np.array, zip(*fits.values(), strict=True))
+        for i, model in enumerate(self.models):
+            smaller = (tuple(t for t in model if t != term) for term in model)
+            if any(fits.get(other, [-1])[0] == self.k[i] for other in smaller):
+                self.rss[i] = np.nan  # it holds an idle term
         self._log_dets = {}
 
     def columns(self, model):
         return [j for term in model for j in self.terms[term]]
 
-    def _rss(self, model):
-        X = self.X[:, self.columns(model)]
-        q, r = np.linalg.qr(X / np.linalg.norm(X, axis=0))
-        if X.shape[1] > self.dof or np.abs(np.diag(r)).min(initial=1) < 1e-7:
-            return np.nan
-        return ((self.y - q @ (q.T @ self.y)) ** 2).sum()
+    def _fit(self, model):
+        q = basis_of(self.X[:, self.columns(model)])
+        return q.shape[1], ((self.y - q @ (q.T @ self.y)) ** 2).sum()
 
-    def log_dets(self, prior, shape):
-        if (prior, shape) not in self._log_dets:
-            R, identity = self.Z.T @ self.Z, np.eye(self.width)
-            if prior == "bernoulli" or (prior != "dpp" and shape == 0):
-                K = identity
-            elif prior == "gdpp":
-                values, vectors = np.linalg.eigh(R)
-                K = (
-                    vectors
-                    * np.where(values > 1e-13, np.abs(values) ** shape, 0)
-                    @ vectors.T
-                )
-            else:
-                K = R if prior == "dpp" else shape * R + (1 - shape) * identity
-            blocks = (K[np.ix_(*[self.columns(model)] * 2)] for model in self.models)
-            self._log_dets[prior, shape] = np.array(
-                [np.linalg.slogdet(b)[1] for b in blocks]
+    def counted(self, model):
+        """The columns that are not aliased, taking those of `always` first."""
+        kept = []
+        for j in self.columns(sorted(model, key=lambda term: term not in self.always)):
+            kept += [j] * (basis_of(self.X[:, [*kept, j]]).shape[1] > len(kept))
+        return kept
+
+    def log_dets(self, prior, shape, models=None):
+        """With the prior odds."""
+        if models is None and (prior, shape) in self._log_dets:
+            return self._log_dets[prior, shape]
+        R, identity = self.Z.T @ self.Z, np.eye(self.Z.shape[1])
+        if prior == "bernoulli" or (prior != "dpp" and shape == 0):
+            K = identity
+        elif prior == "gdpp":
+            values, vectors = np.linalg.eigh(R)
+            K = (
+                vectors
+                * np.where(values > 1e-13, np.abs(values) ** shape, 0)
+                @ vectors.T
             )
-        return self._log_dets[prior, shape]
+        else:
+            K = R if prior == "dpp" else shape * R + (1 - shape) * identity
+        held = np.array(
+            [[t in m for t in range(len(self.terms))] for m in models or []]
+        )
+        held = held if models else self.held
+        own = held[:, self.owners]
+        inside = own[:, :, None] & own[:, None, :]
+        logs = (
+            np.linalg.slogdet(np.where(inside, K, identity))[1] + held @ self.log_odds
+        )
+        if np.linalg.eigvalsh(K).min(initial=1) < 1e-13:
+            least = np.linalg.eigvalsh(np.where(inside, R, identity))[:, 0]
+            logs[least < 1e-14] = -np.inf
+        if models is None:
+            self._log_dets[prior, shape] = logs
+        return logs
 
     def log_prior(self, prior, w, shape, log_dets=None):
+        if shape == "uniform":
+            nodes, mass = shape_nodes(prior)
+            probs = np.exp([self.log_prior(prior, w, node) for node in nodes])
+            with np.errstate(divide="ignore"):
+                return np.log(mass @ probs)
         log_dets = self.log_dets(prior, shape) if log_dets is None else log_dets
-        if w != "uniform":
+        if isinstance(w, str | tuple):
+            log_w, mass = legendre(np.r_[-80:-8:4, -8:8, 8:81:4], 10)
+            a, b = (1, 1) if w == "uniform" else w[1:]
+            mass = (
+                np.log(mass)
+                + a * special.log_expit(log_w)
+                + b * special.log_expit(-log_w)
+            )
+            everyone, sizes = log_dets, self.size
+            if w != "uniform" and len(self.unlimited) > len(self.models):
+                everyone = self.log_dets(prior, shape, self.unlimited)
+                sizes = np.array([len(model) for model in self.unlimited])
+            log_c = np.full(sizes.max() + 1, -np.inf)
+            np.logaddexp.at(log_c, sizes, everyone)
+            powers = np.outer(log_w, range(len(log_c)))
+            log_z = np.logaddexp.reduce(powers + log_c, axis=1, keepdims=True)
+            log_a = np.logaddexp.reduce(powers - log_z + mass[:, None])
+            logs = log_dets + log_a[self.size]
+        else:
             logs = log_dets + self.size * np.log(
                 w / (1 - w) if prior == "bernoulli" else w
             )
-            return logs - special.logsumexp(logs)
-
-        def given(log_w):
-            return special.softmax(log_dets + self.size * log_w) * stats.logistic.pdf(
-                log_w
-            )
-
-        return np.log(integrate.quad_vec(given, -50, 60, epsrel=1e-12, epsabs=0)[0])
+        return logs - special.logsumexp(logs)
 
     def g_nodes(self, g):
-        """Values of g and their prior mass."""
+        """Values of g and their prior mass; for "robust", a row for each model."""
         if not isinstance(g, str):
             return np.array([g]), np.ones(1)
-        x, mass = np.polynomial.legendre.leggauss(16)
-        log_g = (np.arange(-30, 64, 2)[:, None] + x).ravel()
-        gs = np.exp(log_g)
-        density = (
-            (1 + gs) ** -1.5 / 2
-            if g == "hyper-g"
-            else stats.invgamma.pdf(gs, 0.5, scale=self.n / 2)
-        )
-        mass = np.tile(mass, len(gs) // 16) * gs * density
-        return gs[mass > 0], mass[mass > 0]
+        log_h, mass = legendre(np.arange(-31, 64, 2.0))
+        h, n = np.exp(log_h), self.nobs
+        if g == "robust":
+            least = (1 + n) / (self.k[:, None] + n - self.dof)
+            gs = least - 1 + h
+            return gs, mass * h * np.sqrt(least) * (1 + gs) ** -1.5 / 2
+        density = {
+            "hyper-g": (1 + h) ** -1.5 / 2,
+            "hyper-g/n": (1 + h / n) ** -1.5 / (2 * n),
+            "zellner-siow": stats.invgamma.pdf(h, 0.5, scale=n / 2),
+        }[g]
+        return h[density > 0], (mass * h * density)[density > 0]
 
     def log_likelihoods(self, g, sigma2):
         """By model and by value of g, with g's prior mass."""
@@ -130,11 +219,12 @@ class Brute:
             fit = -self.dof / 2 * np.log(Q / self.T)
         else:
             fit = -self.n / 2 * np.log(2 * np.pi * sigma2) - Q / (2 * sigma2)
-        return (
-            np.nan_to_num(fit, nan=-np.inf, neginf=-np.inf)
-            - self.k[:, None] / 2 * np.log1p(gs)
-            + np.log(mass)
-        )
+        with np.errstate(divide="ignore"):
+            return (
+                np.nan_to_num(fit, nan=-np.inf, neginf=-np.inf)
+                - self.k[:, None] / 2 * np.log1p(gs)
+                + np.log(mass)
+            )
 
     def posterior(self, prior, g, w, sigma2, theta=None, alpha=None, log_dets=None):
         log_prior = self.log_prior(
@@ -203,37 +293,32 @@ class Posterior:
 
     def components(self, only=None):
         """Weight, mean, scale matrix and sigma^2 of (intercept, slopes), by model and g."""
-        b, parts = self.brute, []
-        gs = b.g_nodes(self.g)[0]
-        to_origin = np.eye(b.width + 1)
+        b, side, parts = self.brute, self.brute.width + 1, []
+        all_gs = np.broadcast_to(b.g_nodes(self.g)[0], self.by_g.shape)
+        to_origin = np.eye(side)
         to_origin[0, 1:] = -b.x_mean
         for i, model in enumerate(b.models):
             if (only is not None and model != only) or not self.probs[i] > 0:
                 continue
-            columns = np.array(b.columns(model), dtype=int)
+            columns = np.array(b.counted(model), dtype=int)
             solver = np.linalg.pinv(b.X[:, columns])
             weights = self.by_g[i] / (1 if only is None else self.probs[i])
-            for g, weight in zip(gs, weights, strict=True):
-                if weight < 1e-16 * weights.max():
-                    continue
-                s, Q = g / (1 + g), b.rss[i] + (b.T - b.rss[i]) / (1 + g)
-                variance = Q / b.dof if self.sigma2 == "jeffreys" else self.sigma2
-                mean, scale = np.zeros(b.width + 1), np.zeros((b.width + 1,) * 2)
-                mean[0], scale[0, 0] = b.y_mean, b.intercept * variance / b.total_weight
-                mean[columns + 1] = s * solver @ b.y
-                scale[np.ix_(columns + 1, columns + 1)] = (
-                    s * variance * solver @ solver.T
-                )
-                parts.append(
-                    (
-                        weight,
-                        to_origin @ mean,
-                        to_origin @ scale @ to_origin.T,
-                        variance,
-                    )
-                )
+            kept = weights >= 1e-16 * weights.max()
+            g = all_gs[i][kept]
+            s, Q = g / (1 + g), b.rss[i] + (b.T - b.rss[i]) / (1 + g)
+            variance = Q / b.dof if self.sigma2 == "jeffreys" else self.sigma2 + 0 * Q
+            mean, scale = np.zeros((len(g), side)), np.zeros((len(g), side, side))
+            mean[:, 0], scale[:, 0, 0] = (
+                b.y_mean,
+                b.intercept * variance / b.total_weight,
+            )
+            mean[:, columns + 1] = np.outer(s, solver @ b.y)
+            spread = np.multiply.outer(s * variance, solver @ solver.T)
+            scale[:, columns[:, None] + 1, columns + 1] = spread
+            scale = to_origin @ scale @ to_origin.T
+            parts.append((weights[kept], mean @ to_origin.T, scale, variance))
         return Coefficients(
-            *map(np.array, zip(*parts, strict=True)),
+            *map(np.concatenate, zip(*parts, strict=True)),
             b.dof if self.sigma2 == "jeffreys" else None,
         )
 

@@ -8,6 +8,7 @@ from unittest import mock
 
 import numpy as np
 import pytest
+from brute import Brute
 from numpy.testing import assert_allclose
 
 from dppreg import DPPWarning, dppselect
@@ -69,3 +70,20 @@ def assert_same_moments(estimates, twin, tolerance=1e-9):
         (estimates.cov_params() - cov) / np.outer(sd, sd), 0, atol=tolerance
     )
     assert_allclose(estimates.bse, np.sqrt(np.diag(cov)), rtol=tolerance, atol=1e-12)
+
+
+def twin_of(res, parents="heredity", always=(), adjust=(), odds=None, **limits):
+    """A `Brute` on a result's own columns. Terms are given by name."""
+    design = res._design
+    terms = [term for term in design.terms if term.name not in adjust]
+    place = {term.name: j for j, term in enumerate(terms)}
+    if parents == "heredity":
+        parents = {t.name: [design.terms[q].name for q in t.parents] for t in terms}
+    flat = [j for term in design.terms if term.name in adjust for j in term.columns]
+    return Brute(
+        design.X, design.y, [list(term.columns) for term in terms],
+        weights=design.weights, intercept=design.intercept,
+        parents={place[t]: [place[q] for q in qs if q in place] for t, qs in parents.items()},
+        always=[place[name] for name in always], adjust=design.X[:, flat] if flat else None,
+        odds={place[name]: value for name, value in (odds or {}).items()}, **limits,
+    )  # fmt: skip

@@ -46,9 +46,33 @@ FITS = {
     "sampled": (ALL, CRIME, {"method": "mcmc", "random_state": 0, "theta": 1, **GIVEN}),
 }
 
+OVERLAP = CRIME.assign(
+    police=lambda d: np.where(d.region == "north", "north", d.Po1 > 80),
+    town=np.arange(47) // 4,
+)
+#: Fits that were saved, and whether a later release has corrected their numbers.
+SAVED = {
+    "interaction": (("y ~ Po1 * region + Ed * M", CRIME, {"prior": "dpp"}), True),
+    "forced": (
+        ("y ~ Po1 * Ed + M", CRIME, {"always": "Po1:Ed", "theta": 1, **GIVEN}),
+        True,
+    ),
+    "overlap": (
+        ("y ~ region + police + Ineq + Ed", OVERLAP, {"theta": 0.5, **GIVEN}),
+        True,
+    ),
+    "limit": ((ALL, CRIME.head(14), {"always": ["M", "Ed"], **GIVEN}), True),
+    "copies": (("y ~ Po1 + I(2 * Po1) + region", CRIME, GIVEN), False),
+    "Bernoulli": (FITS["heredity"], False),
+    "no heredity": (FITS["no heredity"], False),
+}
+
 
 def fit(name):
-    formula, data, options = FITS[name]
+    return quiet_fit(*FITS[name])
+
+
+def quiet_fit(formula, data, options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", dppreg.DPPWarning)
         return dppselect(formula, data, **options)
@@ -154,9 +178,20 @@ def parameters(value):
     ]
 
 
+def record_saved(folder):
+    """Results saved before anything was computed on demand, and then their numbers."""
+    found = {}
+    with zipfile.ZipFile(folder / "saved.zip", "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, (call, _) in SAVED.items():
+            archive.writestr(name, pickle.dumps(res := quiet_fit(*call), protocol=4))
+            found[name] = numbers(res, call[1]) | {"notes": res.notes}
+        archive.writestr("numbers.json", json.dumps(found))
+
+
 if __name__ == "__main__":
     folder = Path(__file__).parent / "reference" / f"release_{dppreg.__version__}"
     folder.mkdir()
+    record_saved(folder)
     things = objects()
     with zipfile.ZipFile(folder / "pickles.zip", "w", zipfile.ZIP_DEFLATED) as archive:
         for name, thing in things.items():

@@ -76,3 +76,20 @@ def test_pickles_open(name):
     again = pickle.loads(pickle.dumps(thing))
     for one in (thing, again):
         assert_same(released.USES[name](one), RECORD["objects"][name], rtol=1e-7)
+
+
+@pytest.mark.parametrize("name", released.SAVED)
+def test_a_saved_result_keeps_its_numbers_and_says_if_they_are_outdated(name):
+    call, corrected = released.SAVED[name]
+    with zipfile.ZipFile(FOLDER / "saved.zip") as archive:
+        res = pickle.loads(archive.read(name))
+        before = json.loads(archive.read("numbers.json"))[name]
+    notes = before.pop("notes")
+    for one in (pickle.loads(pickle.dumps(res)), res):
+        assert_same(released.numbers(one, call[1]), before, rtol=1e-7)
+        assert one.notes[: len(notes)] == notes
+        assert ["would differ" in n for n in one.notes[len(notes) :]] == [
+            True
+        ] * corrected
+    new = released.quiet_fit(*call)
+    assert (abs(new.log_evidence - res.log_evidence) > 1e-6) == corrected
