@@ -2,6 +2,7 @@ import hashlib
 import http.server
 import shutil
 import threading
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,7 +13,7 @@ import rdata
 from checks import third_party
 
 from dppreg import datasets
-from dppreg.datasets import _pollution
+from dppreg.datasets import _remote
 
 
 @pytest.mark.parametrize(
@@ -44,14 +45,13 @@ def served(tmp_path, monkeypatch):
     handler = partial(http.server.SimpleHTTPRequestHandler, directory=folder)
     server = http.server.HTTPServer(("127.0.0.1", 0), handler)
     threading.Thread(target=server.serve_forever, args=(0.01,)).start()
-    monkeypatch.setattr(
-        _pollution, "_URL", f"http://127.0.0.1:{server.server_port}/pollution.rda"
+    local = replace(
+        _remote.POLLUTION,
+        url=f"http://127.0.0.1:{server.server_port}/pollution.rda",
+        sha256=hashlib.sha256((folder / "pollution.rda").read_bytes()).hexdigest(),
+        columns=list(made),
     )
-    monkeypatch.setattr(
-        _pollution,
-        "_SHA256",
-        hashlib.sha256((folder / "pollution.rda").read_bytes()).hexdigest(),
-    )
+    monkeypatch.setattr(_remote, "POLLUTION", local)
     monkeypatch.setattr(pooch, "os_cache", lambda name: tmp_path / "cache")
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     monkeypatch.delenv("DPPREG_DATA", raising=False)
@@ -102,3 +102,10 @@ def test_the_real_data_in_both_forms(tmp_path, monkeypatch):
     data.iloc[1:].to_csv(tmp_path / "pollution.csv")
     with pytest.raises(ValueError, match="differ from the published"):
         datasets.fetch_pollution()
+
+
+def test_the_genotypes():
+    third_party("n3finemapping.csv.gz")
+    data = datasets.fetch_genotypes()
+    assert data.shape == (574, 1003)
+    assert data.drop(columns=["y1", "y2"]).corrwith(data.y2).abs().max() > 0.3

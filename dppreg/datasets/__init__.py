@@ -4,9 +4,10 @@ from importlib import resources
 
 import pandas as pd
 
-from dppreg.datasets._pollution import fetch_pollution
+from dppreg.datasets import _remote
 
 __all__ = [
+    "fetch_genotypes",
     "fetch_pollution",
     "load_bodyfat",
     "load_hald",
@@ -60,3 +61,25 @@ def load_meatspec() -> pd.DataFrame:
     Analyzer. Tecator asks that publications name the instrument and the company.
     """
     return _load("meatspec")
+
+
+def fetch_pollution() -> pd.DataFrame:
+    """Mortality `mort` and 15 predictors for 60 US metropolitan areas.
+
+    From McDonald and Schwing (1973), as in the R package SMPracticals. It is read
+    from ``pollution.rda`` or ``pollution.csv`` in the folder that the environment
+    variable ``DPPREG_DATA`` names, or else from the user's cache, into which it is
+    downloaded once. All but the CSV need the ``data`` extra.
+    """
+    return _remote.POLLUTION.fetch()
+
+
+def fetch_genotypes() -> pd.DataFrame:
+    """Real genotypes `s1` to `s1001` of 574 people, and two simulated responses.
+
+    ``N3finemapping`` of the R package susieR (Wang, Sarkar, Carbonetto and Stephens,
+    2020). `y1` depends on s403, s653 and s773, and `y2` on s474, s614 and s795. It is
+    found as in `fetch_pollution`, as ``N3finemapping.RData`` or
+    ``n3finemapping.csv.gz``.
+    """
+    return _remote.GENOTYPES.fetch()
