@@ -1,4 +1,4 @@
-"""`DPPRegressor`, for scikit-learn's pipelines and model selection."""
+"""Estimators for scikit-learn's pipelines and model selection."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -6,9 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dppreg.data.columns import kind_of
+from dppreg.data.table import as_table, is_frame
 from dppreg.model import DPPRegression
 from dppreg.priors.hyperprior import named
 from dppreg.priors.kernels import Kernel
+from dppreg.results.estimates import Estimates, rows_of, unlabelled
 from dppreg.support.checks import check_choice, check_count
 from dppreg.support.optional import require
 from dppreg.support.types import Bools, Floats
@@ -17,13 +20,111 @@ require("sklearn", "sklearn", "dppreg.sklearn")
 
 from sklearn.base import BaseEstimator, RegressorMixin  # noqa: E402
 from sklearn.feature_selection import SelectorMixin  # noqa: E402
-from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E402
+from sklearn.utils.validation import (  # noqa: E402
+    check_array,
+    check_consistent_length,
+    check_is_fitted,
+    column_or_1d,
+    validate_data,
+)
 
 __all__ = ["DPPRegressor"]
 
 
-class DPPRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
+class _Selector(SelectorMixin, BaseEstimator):
+    """What the estimators share: features in, a fit, and its coefficients by feature."""
+
+    prior: str
+    estimator: str
+    fit_intercept: bool
+    # An estimator that 0.1.0 pickled has none of these.
+    inference: Any = None
+    adjust: Any = ()
+    requires: Any = None
+    prior_odds: Any = None
+    _factors: tuple[int, ...] = ()
+
+    def _checked(self, X: Any, y: Any) -> tuple[pd.DataFrame, Any]:
+        """The features as a frame of numbers and factors, and y as a vector."""
+        check_choice("estimator", self.estimator, ("selected", "hpm", "bma", "mpm"))
+        self._factors = _factor_positions(X)
+        if not self._factors:
+            X, y = validate_data(self, X, y, dtype=np.float64, ensure_min_samples=3)
+            return pd.DataFrame(X, columns=self._names), y
+        check_consistent_length(X, y)
+        return self._features(X, reset=True), column_or_1d(y, warn=True)
+
+    def _features(self, X: Any, reset: bool = False) -> pd.DataFrame:
+        if not self._factors:
+            X = validate_data(self, X, dtype=np.float64, reset=reset)
+            return pd.DataFrame(X, columns=self._names)
+        validate_data(self, X, reset=reset, skip_check_array=True)
+        table = as_table(X if is_frame(X) else pd.DataFrame(X))
+        columns = {}
+        for j, name in enumerate(self._names):
+            cells = pd.Series(table[table.names[j]]).reset_index(drop=True)
+            if cells.isna().any():
+                raise ValueError(
+                    f"Input X contains NaN or missing values, in {name!r}."
+                )
+            columns[name] = cells if j in self._factors else cells.astype(np.float64)
+        return pd.DataFrame(columns)
+
+    @property
+    def _names(self) -> list[str]:
+        numbered = (f"x{j}" for j in range(self.n_features_in_))
+        return list(getattr(self, "feature_names_in_", numbered))
+
+    def _fit(self, X: pd.DataFrame, y: Any, weights: Any, **family: Any) -> None:
+        names, options = self._names, self.get_params(deep=False)
+        del options["estimator"], options["fit_intercept"]
+        for name in {"theta", "alpha"} - {
+            named(Kernel).get(str(self.prior), Kernel).shape_name
+        }:
+            del options[name]
+        for option in ("always", "adjust"):
+            options[option] = _named(names, options[option], option)
+        for option in ("requires", "prior_odds"):
+            if isinstance(given := options[option], Mapping):
+                keys, values = _named(names, [*given], option), [*given.values()]
+                if option == "requires":
+                    values = [_named(names, value, option) for value in values]
+                options[option] = dict(zip(keys, values, strict=True))
+        model = DPPRegression(
+            y,
+            X,
+            intercept=self.fit_intercept,
+            weights=weights,
+            missing="raise",
+            **family,
+        )
+        self.results_ = results = model.fit(**options)
+        params = self._estimates.params.to_numpy()
+        self._intercept = float(params[0]) if self.fit_intercept else 0.0
+        # A slope's label can differ from its term's name, so go by position.
+        slopes = params[int(self.fit_intercept) :]
+        columns = {term.name: list(term.columns) for term in results._design.terms}
+        parts = (slopes[columns[name]] if name in columns else [0.0] for name in names)
+        self._slopes = np.concatenate(list(parts))
+        probs = results.inclusion_probs.reindex(names, fill_value=0.0)
+        self.inclusion_probs_ = probs.to_numpy(copy=True)
+        chosen = results.mpm if self.estimator == "mpm" else results
+        self._support = np.isin(names, chosen.selected)
+
+    @property
+    def _estimates(self) -> Estimates:
+        own = self.estimator == "selected"
+        return self.results_ if own else getattr(self.results_, self.estimator)
+
+    def _get_support_mask(self) -> Bools:
+        check_is_fitted(self)
+        return self._support.copy()
+
+
+class DPPRegressor(RegressorMixin, _Selector):
     """Linear regression with DPP variable selection; also a feature selector.
+
+    A frame's categorical and text columns are factors, each selected whole.
 
     Parameters
     ----------
@@ -34,15 +135,16 @@ class DPPRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
         Likewise, with features given by name or by position.
     estimator : {"selected", "hpm", "bma", "mpm"}
         Which coefficients predict. "selected" means the result's own, which with
-        ``inference="bayes"`` are the average. `get_support` is the median-probability model's
-        for "mpm", and otherwise the most probable model's.
+        ``inference="bayes"`` are the average. `get_support` is the median-probability
+        model's for "mpm", and otherwise the most probable model's.
     fit_intercept : bool
         Whether models have an intercept.
 
     Attributes
     ----------
     coef_, intercept_, inclusion_probs_
-        By feature; a constant feature has coefficient and probability zero.
+        By feature; a constant feature has coefficient and probability zero. In `coef_`
+        a factor has an entry for each of its columns, as in ``results_.params``.
     results_ : dppreg.DPPResults
         The whole fit.
 
@@ -53,12 +155,6 @@ class DPPRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
     >>> DPPRegressor().fit(hald.drop(columns="y"), hald["y"]).get_support().tolist()
     [True, True, False, False]
     """
-
-    # An estimator that 0.1.0 pickled has none of these.
-    inference: Any = None
-    adjust: Any = ()
-    requires: Any = None
-    prior_odds: Any = None
 
     def __init__(
         self,
@@ -81,72 +177,62 @@ class DPPRegressor(RegressorMixin, SelectorMixin, BaseEstimator):
         n_jobs: int | None = None,
         random_state: Any = None,
     ) -> None:
-        self.prior = prior
-        self.inference = inference
-        self.g = g
-        self.w = w
-        self.theta = theta
-        self.alpha = alpha
-        self.sigma2 = sigma2
-        self.always = always
-        self.adjust = adjust
-        self.requires = requires
-        self.prior_odds = prior_odds
-        self.max_size = max_size
-        self.estimator = estimator
-        self.fit_intercept = fit_intercept
-        self.method = method
-        self.n_jobs = n_jobs
-        self.random_state = random_state
+        vars(self).update({k: v for k, v in locals().items() if k != "self"})
 
-    def fit(self, X: Any, y: Any) -> "DPPRegressor":
-        """Select among the columns of X, and estimate their coefficients."""
-        check_choice("estimator", self.estimator, ("selected", "hpm", "bma", "mpm"))
-        X, y = validate_data(
-            self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=3
-        )
-        names = list(
-            getattr(self, "feature_names_in_", (f"x{j}" for j in range(X.shape[1])))
-        )
-        options = self.get_params(deep=False)
-        for option in ("always", "adjust"):
-            options[option] = _named(names, options[option], option)
-        for option in ("requires", "prior_odds"):
-            if isinstance(given := options[option], Mapping):
-                values = given.values()
-                if option == "requires":
-                    values = (_named(names, value, option) for value in values)  # type: ignore[assignment]
-                options[option] = dict(
-                    zip(_named(names, [*given], option), values, strict=True)
-                )
-        del options["estimator"], options["fit_intercept"]
-        kernel = named(Kernel).get(str(self.prior), Kernel)
-        for name in {"theta", "alpha"} - {kernel.shape_name}:
-            del options[name]
-        model = DPPRegression(
-            y, pd.DataFrame(X, columns=names), intercept=self.fit_intercept
-        )
-        self.results_ = results = model.fit(**options)
-        own = self.estimator == "selected"
-        params = (results if own else getattr(results, self.estimator)).params
-        self.intercept_ = float(params.iloc[0]) if self.fit_intercept else 0.0
-        # A slope's label can differ from its term's name, so go by position.
-        probs = results.inclusion_probs
-        slopes = pd.Series(params.to_numpy()[len(params) - len(probs) :], probs.index)
-        self.coef_ = slopes.reindex(names, fill_value=0.0).to_numpy(copy=True)
-        self.inclusion_probs_ = probs.reindex(names, fill_value=0.0).to_numpy(copy=True)
-        chosen = results.mpm if self.estimator == "mpm" else results
-        self._support = np.isin(names, chosen.selected)
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "DPPRegressor":
+        """Select among the columns of X, and estimate their coefficients.
+
+        `sample_weight` are precision weights, as in `dppreg.dppselect`: a weight of 2
+        halves a row's variance, and does not count as two rows.
+        """
+        X, y = self._checked(X, y)
+        self._fit(X, np.asarray(y, dtype=np.float64), _weights(sample_weight, X))
+        self.coef_, self.intercept_ = self._slopes, self._intercept
         return self
 
-    def predict(self, X: Any) -> Floats:
-        """The posterior mean of the response."""
-        check_is_fitted(self)
-        return validate_data(self, X, reset=False) @ self.coef_ + self.intercept_
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """The posterior mean of the response.
 
-    def _get_support_mask(self) -> Bools:
+        With `return_std`, also the standard deviation of a new observation of weight 1.
+        """
         check_is_fitted(self)
-        return self._support.copy()
+        estimates = self._estimates
+        design, terms = estimates._design, estimates._terms
+        rows = unlabelled(
+            design, rows_of(design, self._features(X), terms, "raise"), terms
+        )
+        coefficients: Any = estimates._coefficients
+        mean = coefficients.predict(rows)
+        return (mean, coefficients.predictive_sd(rows)) if return_std else mean
+
+
+def _factor_positions(X: Any) -> tuple[int, ...]:
+    if not is_frame(X) or isinstance(X, Mapping | list | np.ndarray):
+        return ()
+    table = as_table(X, "X")
+    return tuple(j for j, name in enumerate(table.names) if _is_factor(table[name]))
+
+
+def _is_factor(cells: Any) -> bool:
+    """Text that is all numbers is read as numbers, as scikit-learn reads it."""
+    if kind_of(cells) == "text":
+        return bool(pd.to_numeric(pd.Series(cells), errors="coerce").isna().any())
+    return kind_of(cells) == "category"
+
+
+def _weights(sample_weight: Any, X: pd.DataFrame) -> Floats | None:
+    if sample_weight is None:
+        return None
+    if np.isscalar(sample_weight):
+        sample_weight = [sample_weight] * len(X)
+    weights = check_array(sample_weight, ensure_2d=False, input_name="sample_weight")
+    if weights.shape != (len(X),):
+        raise ValueError(f"sample_weight has shape {weights.shape}, not ({len(X)},).")
+    if not weights.any():
+        raise ValueError(
+            "sample_weight must have at least one weight that is not zero."
+        )
+    return weights.astype(np.float64)
 
 
 def _named(names: list[str], features: Any, option: str) -> list[str]:
