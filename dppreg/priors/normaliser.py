@@ -129,11 +129,17 @@ class FreeTerms:
     def log_z(self, log_w: Floats) -> Floats:
         """log det(I + w K)."""
         values, usual, copies = self.eigenvalues
-        with np.errstate(divide="ignore"):
-            logs = np.log(np.append(values, usual)) + log_w[:, None]
-        # Above 40, log(1 + exp(x)) is x. This is several times quicker than logaddexp.
-        each = np.maximum(np.log1p(np.exp(np.minimum(logs, 40))), logs)
-        return each[:, :-1].sum(axis=1) + copies * each[:, -1]
+        # A large w is taken out of each factor 1 + w x, which then cannot overflow.
+        out = np.maximum(log_w, 0)
+        factors = np.outer(np.exp(log_w - out), values)
+        factors += np.exp(-out)[:, None]
+        # Logs are slow, so as many factors as floating point can hold share one.
+        many = int(700 / (1 + np.abs(np.log(values)).max(initial=0))) or 1
+        products = np.multiply.reduceat(factors, np.arange(0, len(values), many), 1)
+        logs = np.log(products).sum(axis=1) + len(values) * out
+        return (
+            logs + copies * np.logaddexp(0, log_w + np.log(usual)) if copies else logs
+        )
 
 
 def free_inclusion(parts: Iterable[tuple[FreeTerms, Floats]]) -> Floats:

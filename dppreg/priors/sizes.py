@@ -99,7 +99,12 @@ def size_weights(sums: SizeSums, w: float | WPrior) -> Floats:
     sizes, possible = np.arange(len(log_c)), log_c > -np.inf
     if isinstance(w, WPrior):
         log_w, shares = w.integrands(sums)
-        log_a = log_sum(sizes * log_w[:, None] + shares[:, None], axis=0)
+        logs = np.outer(log_w, sizes) + shares[:, None]
+        tops = logs.max(axis=0)
+        logs -= tops
+        # Each size has a narrow range of w, and the other cells are not worth an exp.
+        cells = np.exp(logs, out=np.zeros_like(logs), where=logs > -40)
+        log_a = np.log(cells.sum(axis=0)) + tops
         log_a -= log_sum(log_a + log_c)
     elif w == 0:
         log_a = np.where(sizes == possible.argmax(), -log_c, -np.inf)
