@@ -111,7 +111,10 @@ class Brute:
         self.held = np.array([[t in model for t in range(p)] for model in self.models])
         fits = {model: self._fit(model) for model in self.models}
         self.k, self.rss = map(np.array, zip(*fits.values(), strict=True))
-        for i, model in enumerate(self.models):
+        for i in np.flatnonzero(
+            self.k < self.held @ np.array([*map(len, self.terms)], int)
+        ):
+            model = self.models[i]
             smaller = (tuple(t for t in model if t != term) for term in model)
             if any(fits.get(other, [-1])[0] == self.k[i] for other in smaller):
                 self.rss[i] = np.nan  # it holds an idle term
@@ -121,11 +124,19 @@ class Brute:
         return [j for term in model for j in self.terms[term]]
 
     def _fit(self, model):
-        q = basis_of(self.X[:, self.columns(model)])
+        X = self.X[:, self.columns(model)]
+        q, r = np.linalg.qr(X)
+        if (
+            len(r) < X.shape[1]
+            or not (abs(np.diag(r)) > 1e-7 * np.linalg.norm(X, axis=0)).all()
+        ):
+            q = basis_of(X)
         return q.shape[1], ((self.y - q @ (q.T @ self.y)) ** 2).sum()
 
     def counted(self, model):
         """The columns that are not aliased, taking those of `always` first."""
+        if self._fit(model)[0] == len(self.columns(model)):
+            return self.columns(model)
         kept = []
         for j in self.columns(sorted(model, key=lambda term: term not in self.always)):
             kept += [j] * (basis_of(self.X[:, [*kept, j]]).shape[1] > len(kept))
@@ -151,14 +162,14 @@ class Brute:
             [[t in m for t in range(len(self.terms))] for m in models or []]
         )
         held = held if models else self.held
-        own = held[:, self.owners]
-        inside = own[:, :, None] & own[:, None, :]
-        logs = (
-            np.linalg.slogdet(np.where(inside, K, identity))[1] + held @ self.log_odds
-        )
-        if np.linalg.eigvalsh(K).min(initial=1) < 1e-13:
-            least = np.linalg.eigvalsh(np.where(inside, R, identity))[:, 0]
-            logs[least < 1e-14] = -np.inf
+        own, logs = held[:, self.owners], held @ self.log_odds
+        singular = np.linalg.eigvalsh(K).min(initial=1) < 1e-13
+        for k in set(own.sum(axis=1)) - {0}:
+            rows = own.sum(axis=1) == k
+            columns = np.nonzero(own[rows])[1].reshape(-1, k)
+            block = columns[:, :, None], columns[:, None, :]
+            dead = singular and np.linalg.eigvalsh(R[block])[:, 0] < 1e-14
+            logs[rows] += np.where(dead, -np.inf, np.linalg.slogdet(K[block])[1])
         if models is None:
             self._log_dets[prior, shape] = logs
         return logs

@@ -55,7 +55,7 @@ SAVED = {
     "interaction": (("y ~ Po1 * region + Ed * M", CRIME, {"prior": "dpp"}), True),
     "forced": (
         ("y ~ Po1 * Ed + M", CRIME, {"always": "Po1:Ed", "theta": 1, **GIVEN}),
-        True,
+        False,
     ),
     "overlap": (
         ("y ~ region + police + Ineq + Ed", OVERLAP, {"theta": 0.5, **GIVEN}),

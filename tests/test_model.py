@@ -247,7 +247,11 @@ def test_bad_options(options, message):
         (HALD.head(2), {}, "rows"),
         (HALD.assign(x2=np.inf), {}, "x2"),
         (HALD.head(5), {"always": ["x1", "x2", "x3", "x4"]}, "too many for 5 rows"),
-        (HALD.assign(z=HALD.x1), {"always": ["x1", "z"]}, "linearly dependent"),
+        (
+            HALD.assign(z=HALD.x1),
+            {"always": ["x1", "z"], "prior": "dpp"},
+            "linearly dependent",
+        ),
         (
             HALD.assign(z=HALD.x1),
             {"always": ["x1", "z"], "g": 9, "w": 1, "sigma2": 1, "theta": 1},
@@ -255,7 +259,7 @@ def test_bad_options(options, message):
         ),
         (
             HALD.assign(z=HALD.x1),
-            {"always": ["x1", "z"], "method": "mcmc"},
+            {"always": ["x1", "z"], "method": "mcmc", "prior": "dpp"},
             "linearly dependent",
         ),
     ],
@@ -304,7 +308,7 @@ def test_a_uniform_w_under_a_tight_limit_earns_a_note():
     data = frame(*collinear(np.random.default_rng(0), 40, 19))
     res = dppselect("y ~ .", data, "bernoulli", g=40, w="uniform", max_size=2)
     assert res.prior_inclusion_probs.sum() > 1.6
-    assert any("fix w at a small value" in note for note in res.notes)
+    assert any('w=("beta", 1, 1) spreads' in note for note in res.notes)
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from dppreg.engine.coverage import Coverage
 from dppreg.engine.diagnostics import Precision
 from dppreg.engine.hyper import Fitted
 from dppreg.engine.problem import Problem
@@ -110,11 +111,13 @@ class Posterior(ABC):
 
     def prob_any(self, terms: Sequence[int]) -> float:
         """The probability that the model holds at least one of these terms."""
-        shortlist, wanted = self.shortlist, set(terms)
-        held = [not wanted.isdisjoint(model) for model in shortlist.models]
-        probs = self.inclusion[list(wanted)]
-        return float(
-            np.clip(shortlist.weights @ held, probs.max(), min(probs.sum(), 1))
+        return self.coverage.prob_any(terms)
+
+    @cached_property
+    def coverage(self) -> Coverage:
+        """The shortlist, as `prob_any` and the search for credible sets read it."""
+        return Coverage.of(
+            self.shortlist.models, self.shortlist.weights, self.inclusion
         )
 
     def given(self, model: Model) -> Coefficients:

@@ -51,7 +51,7 @@ def credible_sets(
     if not circles:
         return sets
     shortlist = posterior.shortlist
-    coverage = Coverage.of(shortlist.models, shortlist.weights, probs)
+    coverage = posterior.coverage
     hope = level - _DOUBT * max(1 - shortlist.exact_share, 0) ** 0.5 - 1e-6
     circles = [circle for circle in circles if coverage.prob_any(circle) >= hope]
     for least_alone in 0.5, 0.0:

@@ -92,11 +92,15 @@ def corrections(
     """A note for a result of 0.1.0, if a new fit would differ."""
     problem, space = posterior.problem, posterior.problem.space
     kept = [tuple(q for q in t.parents if q not in space.always) for t in design.terms]
-    heredity = tuple(kept) == space.parents and any(t.parents for t in design.terms)
-    shaped = request.kernel.shape_name and request.given.shape == 0
+    shape = request.given.shape if request.kernel.shape_name else 1.0
+    # Under K = R only the span of the terms in `always` matters.
+    crossed = space.optional if shape == 1 else range(space.n_terms)
+    heredity = tuple(kept) == space.parents and any(
+        design.terms[t].parents for t in crossed
+    )
     changes = {
         "the prior sees only what an interaction adds to its lower-order terms": (
-            heredity and request.kernel.repels and not shaped and space.spare_terms
+            heredity and request.kernel.repels and shape != 0 and space.spare_terms
         ),
         "terms that overlap can be in a model together": _has_new_models(problem),
         "`always` does not use up the limit on columns": (

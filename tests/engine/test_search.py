@@ -36,7 +36,7 @@ def test_no_start_of_a_general_optimiser_does_better(prior, seed):
 @pytest.mark.parametrize("prior", ["ldpp", "gdpp"])
 def test_each_estimate_is_a_maximum_along_its_own_axis(prior, fixed):
     X, y = collinear(np.random.default_rng(21), 40, 7, signals=3)
-    res, brute = dppselect("y ~ .", frame(X, y), prior, **fixed), Brute(X, y)
+    res, brute = quietly("y ~ .", frame(X, y), prior, **fixed), Brute(X, y)
     assert res.hyperparams | fixed == res.hyperparams
     assert_same_posterior(res, brute.posterior(prior, **res.hyperparams))
     for name, value in res.hyperparams.items():
@@ -121,7 +121,7 @@ def test_pure_noise_is_always_flagged_when_it_degenerates():
         ).all()
         if res.inclusion_probs.max() == 0 or len(res.selected) == 8:
             outcomes.append(len(res.selected))
-            with pytest.warns(DPPWarning, match='w="uniform", g="zellner-siow"'):
+            with pytest.warns(DPPWarning, match='inference="bayes"'):
                 dppselect("y ~ .", data)
     assert outcomes.count(0) > 15 and outcomes.count(8) > 8
 
