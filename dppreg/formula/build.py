@@ -22,6 +22,7 @@ from dppreg.formula.matrix import build_matrix, full_rank
 from dppreg.formula.precoded import Layout
 from dppreg.formula.reading import read_all
 from dppreg.formula.rows import choose_rows
+from dppreg.formula.sources import sources_of
 from dppreg.formula.variables import Reading
 from dppreg.support.memory import require_fit
 from dppreg.support.types import Floats
@@ -135,6 +136,9 @@ def build_design(
             tuple(table.names) if arrays else None,
             layout.precoded if layout else None,
         ),
+        sources={}
+        if layout
+        else sources_of(matrix.codings, variables, values, readings, rows.positions),
     )
 
 

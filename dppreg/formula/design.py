@@ -86,6 +86,8 @@ class Design:
         Sentences on all that was dropped or retyped; some are a `Caution`.
     blueprint : Blueprint
         The record that `new_rows` replays.
+    sources : dict
+        What a plot of a term needs beside X; see `sources_of`.
 
     Examples
     --------
@@ -111,6 +113,7 @@ class Design:
     n_missing: int
     notes: tuple[str, ...]
     blueprint: Blueprint = field(repr=False)
+    sources: dict[str, Any] = field(default_factory=dict, repr=False, kw_only=True)
 
     def term_index(self, name: Any) -> int:
         """Return the position of a term, however it is spaced, quoted or ordered."""
@@ -181,6 +184,7 @@ class Design:
             "notes": tuple(map(str, self.notes)),
             "cautions": [str(n) for n in self.notes if isinstance(n, Caution)],
             "blueprint": stored.blueprint_to_state(self.blueprint),
+            "sources": list(self.sources.items()),
             "precoded": precoded and (precoded.labels, precoded.captured.frozen),
         }
 
@@ -212,6 +216,7 @@ class Design:
                 for note in state["notes"]
             ),
             blueprint=blueprint,
+            sources=dict(state.get("sources", ())),
         )
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -1,117 +1,193 @@
 """Several fits side by side."""
 
 import math
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dppreg.report.document import Summary, Table
 from dppreg.report.view import View
-from dppreg.report.wording import MISSING, leading_terms, number, probability, rest_of
+from dppreg.report.wording import (
+    MISSING,
+    checked_digits,
+    leading_terms,
+    number,
+    probability,
+    rest_of,
+)
 from dppreg.support.types import Floats
+from dppreg.support.wording import counted, listing
 
 _MOST_TERMS = 40
 
 
-def side_by_side(results: Sequence[View]) -> Summary:
-    priors = [result.prior for result in results]
-    labels = [
-        f"{p} ({i + 1})" if priors.count(p) > 1 else p for i, p in enumerate(priors)
-    ]
-    headers, align = ["", *labels], "l" + "r" * len(results)
-    evidence = np.array([result.log_evidence for result in results])
+def side_by_side(fits: Sequence[View], labels: Any, digits: int) -> Summary:
+    labels, digits = _labels(fits, labels), checked_digits(digits)
+    headers, align = ["", *labels], "l" + "r" * len(fits)
+    groups = _groups(fits)
+    frame = _ranking(fits, groups).set_axis(labels)
 
-    rows = [
-        ["Observations", *(f"{result.nobs:,}" for result in results)],
-        ["Method", *(result.method for result in results)],
-    ]
-    for name in dict.fromkeys(name for r in results for name in r.hyperparameters):
-        found = (r.hyperparameters.get(name) for r in results)
-        rows.append([name, *(number(one.value) if one else "" for one in found)])
-    rows.append(
-        ["Log evidence", *(MISSING if math.isnan(e) else f"{e:.3f}" for e in evidence)]
-    )
-    obstacle = _obstacle(results)
-    if obstacle:
-        notes = [
-            f"The evidences are not comparable, so they are not ranked: {obstacle}."
-        ]
-    else:
-        gaps = (evidence - evidence.max()).round(3) + 0.0
-        rows.append(["Less the best", *(f"{gap:.3f}" for gap in gaps)])
-        rows.append(["Rank", *(str(1 + (gaps > gap).sum()) for gap in gaps)])
-        notes = ["A difference in log evidence below 1 is hardly worth a mention."]
-        statuses = [h.status for r in results for h in r.hyperparameters.values()]
-        if any("estimated" in status for status in statuses):
-            notes.append(
-                "Each evidence is maximised over the hyperparameters that were estimated, "
-                "which favours the fits that estimate more."
-            )
-    if len({result.w_is_probability for result in results}) > 1:
+    def row(name: str, values: Iterable[float], style: str) -> list[str]:
+        return [name, *(MISSING if math.isnan(v) else format(v, style) for v in values)]
+
+    rows = [row("Observations", frame.nobs, ","), ["Method", *frame.method]]
+    for name in dict.fromkeys(name for fit in fits for name in fit.hyperparameters):
+        found = [fit.hyperparameters.get(name) for fit in fits]
+        rows.append([name, *(number(h.value, digits) if h else "" for h in found)])
+        numbers = (
+            h.value if h and isinstance(h.value, float | int) else None for h in found
+        )
+        frame[name] = np.array(list(numbers), dtype=float)
+    rows.append(row("Log evidence", frame.log_evidence, ".3f"))
+    if len(groups) > 1:
+        rows.append(row("Group", frame.group, ".0f"))
+    if groups:
+        rows.append(row("Less the best", frame.less_the_best.round(3) + 0.0, ".3f"))
+        rows.append(row("Rank", frame["rank"], ".0f"))
+
+    notes = _ranking_notes(fits, labels, groups)
+    if len({fit.w_is_probability for fit in fits}) > 1:
         notes.append(
             "The Bernoulli prior's w is a probability; the others' matches its odds."
         )
-    notes += _fit_notes(results, labels)
-    tables = [Table("", headers, rows, align), _inclusion(results, headers, align)]
+    probs = pd.concat([fit.inclusion_probs for fit in fits], axis=1, sort=False)
     return Summary(
-        f"Comparison of {len(results)} fit{'s' * (len(results) > 1)}", tables, notes
+        f"Comparison of {counted(len(fits), 'fit')}",
+        [Table("", headers, rows, align), _inclusion(fits, probs, headers, digits)],
+        notes + _fit_notes(fits, labels),
+        {"fits": frame, "inclusion_probs": probs.set_axis(labels, axis=1)},
     )
 
 
-def _inclusion(results: Sequence[View], headers: list[str], align: str) -> Table:
-    probs = pd.concat(
-        [result.inclusion_probs for result in results], axis=1, sort=False
-    )
-    selected = [result.selected for result in results]
-    largest = probs.max(axis=1)
-    shown = leading_terms(
-        largest, [term for some in selected for term in some], _MOST_TERMS
-    )
-    rows = [
-        [
-            term,
-            *(
-                "" if math.isnan(value) else "* " * (term in some) + probability(value)
-                for value, some in zip(probs.loc[term], selected, strict=True)
-            ),
+def _labels(fits: Sequence[View], labels: Any) -> list[str]:
+    if labels is None:
+        priors = [fit.prior for fit in fits]
+        return [
+            f"{p} ({i + 1})" if priors.count(p) > 1 else p for i, p in enumerate(priors)
         ]
-        for term in shown
-    ]
-    caption = f"{rest_of(largest, shown)} * marks the terms of each fit's most probable model."
-    return Table(
-        "Posterior inclusion probabilities", headers, rows, align, caption.strip()
+    if isinstance(labels, str | set) or not isinstance(labels, Iterable):
+        raise TypeError(f"labels must be a list with one for each fit, not {labels!r}.")
+    labels = [str(label) for label in labels]
+    if len(labels) != len(fits):
+        raise ValueError(
+            f"compare got {counted(len(labels), 'label')} for {counted(len(fits), 'fit')}."
+        )
+    if repeated := [label for label, n in Counter(labels).items() if n > 1]:
+        raise ValueError(f"labels must differ, but {repeated[0]!r} is repeated.")
+    return labels
+
+
+def _groups(fits: Sequence[View]) -> list[list[int]]:
+    """The sets of fits that can be ranked among themselves, largest first."""
+    groups: list[list[int]] = []
+    for i, fit in enumerate(fits):
+        home = next((g for g in groups if not _obstacle(fit, fits[g[0]])), None)
+        if home is not None:
+            home.append(i)
+        elif not math.isnan(fit.log_evidence):
+            groups.append([i])
+    ranked = (group for group in groups if len(group) > 1 or len(fits) == 1)
+    return sorted(ranked, key=len, reverse=True)
+
+
+def _ranking(fits: Sequence[View], groups: list[list[int]]) -> pd.DataFrame:
+    evidence = np.array([fit.log_evidence for fit in fits])
+    group, gaps, ranks = np.full((3, len(fits)), np.nan)
+    for place, members in enumerate(groups, 1):
+        group[members] = place
+        gaps[members] = evidence[members] - evidence[members].max()
+        shown = gaps[members].round(3)
+        ranks[members] = 1 + (shown > shown[:, None]).sum(axis=1)
+    return pd.DataFrame(
+        {
+            "nobs": [fit.nobs for fit in fits],
+            "method": [fit.method for fit in fits],
+            "log_evidence": evidence,
+            "group": group,
+            "less_the_best": gaps,
+            "rank": ranks,
+        }
     )
 
 
-def _fit_notes(results: Sequence[View], labels: list[str]) -> list[str]:
+def _ranking_notes(
+    fits: Sequence[View], labels: list[str], groups: list[list[int]]
+) -> list[str]:
+    first = groups[0][0] if groups else 0
+    apart: dict[str, list[str]] = {}
+    for i, fit in enumerate(fits):
+        if (i != first or len(fits) == 1) and (why := _obstacle(fit, fits[first])):
+            apart.setdefault(why, []).append(labels[i])
+    if not groups:
+        reasons = "; ".join(apart)
+        return [f"The evidences are not comparable, so they are not ranked: {reasons}."]
+    ranked = listing([labels[i] for i in groups[0]])
+    notes = [
+        f"{listing(some)} {'is' if len(some) == 1 else 'are'} not comparable with "
+        f"{ranked}: {why}."
+        for why, some in apart.items()
+    ]
+    if len(groups) > 1:
+        notes.append("Each group is ranked by itself.")
+    notes.append("A difference in log evidence below 1 is hardly worth a mention.")
+    known = (h for g in groups for i in g for h in fits[i].hyperparameters.values())
+    if any("estimated" in h.status for h in known):
+        notes.append(
+            "Each evidence is maximised over the hyperparameters that were estimated, "
+            "which favours the fits that estimate more."
+        )
+    return notes
+
+
+def _inclusion(
+    fits: Sequence[View], probs: pd.DataFrame, headers: list[str], digits: int
+) -> Table:
+    def cell(fit: View, term: str) -> str:
+        if term in fit.forced:
+            return "adjust" if term in fit.adjust else "always"
+        if term not in fit.columns:
+            return ""
+        chance = probability(fit.inclusion_probs[term], digits)
+        return "* " * (term in fit.selected) + chance
+
+    largest = probs.max(axis=1)
+    selected = [term for fit in fits for term in fit.selected]
+    shown = leading_terms(largest, selected, _MOST_TERMS)
+    rows = [[term, *(cell(fit, term) for fit in fits)] for term in shown]
+    caption = f"{rest_of(largest, shown)} * marks the terms of each fit's most probable model."
+    if any(fit.forced for fit in fits):
+        caption += " A term marked always or adjust was put in every model."
+    title, align = "Posterior inclusion probabilities", "l" + "r" * len(fits)
+    return Table(title, headers, rows, align, caption.strip())
+
+
+def _fit_notes(fits: Sequence[View], labels: list[str]) -> list[str]:
     owners: dict[str, list[str]] = {}
-    formulas = {result.formula for result in results}
-    for label, result in zip(labels, results, strict=True):
-        own = [str(result.formula or "from arrays")] * (len(formulas) > 1)
-        for note in own + result.notes:
+    formulas = {fit.formula for fit in fits}
+    for label, fit in zip(labels, fits, strict=True):
+        own = [str(fit.formula or "from arrays")] * (len(formulas) > 1)
+        for note in own + fit.notes:
             owners.setdefault(note, []).append(label)
     return [f"{', '.join(some)}: {note}" for note, some in owners.items()]
 
 
-def _obstacle(results: Sequence[View]) -> str:
-    """Why the evidences cannot be ranked, if they cannot."""
-    first, *rest = results
-    jeffreys = {result.relative for result in results}
-    if not all(_same(first.y, other.y) for other in rest):
+def _obstacle(one: View, other: View) -> str:
+    """Why two evidences cannot be ranked, if they cannot."""
+    if not _same(one.y, other.y):
         return "the fits have different responses or rows"
-    if not all(_same(first.weights, other.weights) for other in rest):
+    if not _same(one.weights, other.weights):
         return "the fits have different weights"
-    if len(jeffreys) > 1:
+    if one.relative != other.relative:
         return 'only under sigma2="jeffreys" is the evidence relative to the null model'
-    same_null = all(
-        first.intercept == o.intercept and _same(first.offset, o.offset) for o in rest
-    )
-    if jeffreys == {True} and not same_null:
-        return "they are relative to different null models"
-    if any(set(first.adjust) != set(other.adjust) for other in rest):
+    same_null = one.intercept == other.intercept and _same(one.offset, other.offset)
+    if one.relative and not same_null:
+        return "their null models have different intercepts or offsets"
+    if set(one.adjust) != set(other.adjust):
         return "the fits adjust for different terms"
-    if any(math.isnan(result.log_evidence) for result in results):
+    if math.isnan(one.log_evidence) or math.isnan(other.log_evidence):
         return "sampling does not give the evidence"
     return ""
 

@@ -1,4 +1,4 @@
-"""A summary as a few tables and notes, and its four renderings."""
+"""A summary as a few tables and notes, and its renderings."""
 
 import html
 import re
@@ -6,24 +6,12 @@ import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
+import pandas as pd
 from tabulate import tabulate
 
+from dppreg.report import latex
+
 WIDTH = 80
-_LATEX = {
-    **{c: "\\" + c for c in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "`": r"\textasciigrave{}",
-    '"': r"\texttt{\char34}",
-    # After the \\ that ends a row, these two would be read as its arguments.
-    "[": "{[}",
-    "]": "{]}",
-    "*": "{*}",
-}
 
 
 @dataclass(frozen=True)
@@ -52,6 +40,19 @@ class Table:
             widths[i] = max(widths[i], len(header) + 2)
         return WIDTH - sum(widths) + widths[column] - 2 * (len(widths) - 1)
 
+    def halves(self) -> list["Table"]:
+        """Two tables that share the first column, and divide the others."""
+        half = (len(self.align) + 1) // 2
+        return [
+            Table(
+                "",
+                [*self.headers[:1], *self.headers[cut]],
+                [[row[0], *row[cut]] for row in self.rows],
+                self.align[0] + self.align[cut],
+            )
+            for cut in (slice(1, half), slice(half, None))
+        ]
+
     def render(
         self,
         style: str,
@@ -77,6 +78,8 @@ class Summary:
     _title: str
     _tables: Sequence[Table]
     _notes: Sequence[str] = field(default_factory=list)
+    #: None in a summary that version 0.1.0 pickled.
+    _frames: dict[str, pd.DataFrame] | None = field(default=None, compare=False)
 
     def as_text(self) -> str:
         """Plain text within 80 columns."""
@@ -106,29 +109,8 @@ class Summary:
         return "\n".join(["<div>", *parts, "</div>"])
 
     def as_latex(self) -> str:
-        """A LaTeX fragment that needs no package."""
-        parts = [rf"\noindent\textbf{{\large {_latex(self._title)}}}"]
-        for table in self._tables:
-            columns = table.align
-            if columns.endswith("p"):
-                columns += rf"{{{table.room(-1) / WIDTH - 0.12:.2f}\linewidth}}"
-            body = table.render("latex_raw", _latex).partition("\n")[2]
-            title = (
-                rf"\textbf{{{_latex(table.title)}}}\\*[2pt]" + "\n"
-                if table.title
-                else ""
-            )
-            parts.append(
-                f"\\medskip\\noindent\n{title}\\begin{{tabular}}{{{columns}}}\n{body}"
-            )
-            if table.caption:
-                parts.append(rf"\smallskip\noindent{{\small {_latex(table.caption)}}}")
-        if self._notes:
-            items = "".join(f"\\item {_latex(note)}\n" for note in self._notes)
-            parts.append(
-                f"\\medskip\\noindent\\textbf{{Notes}}\n\\begin{{itemize}}\n{items}\\end{{itemize}}"
-            )
-        return "\n\n".join(parts)
+        """A LaTeX fragment. It needs the packages array, booktabs and longtable."""
+        return latex.document(self._title, self._tables, self._notes)
 
     def as_markdown(self) -> str:
         """Markdown with pipe tables."""
@@ -147,6 +129,15 @@ class Summary:
             ]
         return "\n\n".join(filter(None, parts))
 
+    def as_frames(self) -> dict[str, pd.DataFrame]:
+        """The tables by name, as unrounded numbers, with every term and coefficient."""
+        if self._frames is None:
+            raise ValueError(
+                "This summary was pickled by dppreg 0.1.0, which kept only its text. "
+                "Make it again from the result."
+            )
+        return {name: frame.copy() for name, frame in self._frames.items()}
+
     def __repr__(self) -> str:
         return self.as_text()
 
@@ -161,10 +152,6 @@ def _one_line(text: str) -> str:
 def _html(text: str) -> str:
     # A notebook would hand what lies between two dollars to MathJax.
     return html.escape(_one_line(text)).replace("$", "<span>$</span>")
-
-
-def _latex(text: str) -> str:
-    return "".join(_LATEX.get(c, c) for c in _one_line(text))
 
 
 def _markdown(text: str) -> str:
@@ -190,25 +177,15 @@ def _text_table(table: Table) -> str:
 
     if not rows:
         return "(none)"
-    if table.align.endswith("p"):
+    prose = table.align.endswith("p")
+    if table.room(-prose) < 10 + 6 * prose and len(table.align) > 2:
+        return "\n\n".join(map(_text_table, table.halves()))
+    if prose:
         width = table.room(-1)
         wrapped = [[*row[:-1], _wrap(row[-1], width=width)] for row in rows]
         return "\n".join(
             map(str.rstrip, table.render(style, rows=wrapped).splitlines())
         )
-    if table.room(0) < 10 and len(table.align) > 2:
-        # Too many columns for one table: continue in a second.
-        half = (len(table.align) + 1) // 2
-        parts = (
-            Table(
-                "",
-                [table.headers[0], *table.headers[cut]],
-                [[row[0], *row[cut]] for row in rows],
-                table.align[0] + table.align[cut],
-            )
-            for cut in (slice(1, half), slice(half, None))
-        )
-        return "\n\n".join(map(_text_table, parts))
     # A name that is too long stays whole, on a line of its own above its numbers.
     fits = table.room(0)
     short = [[row[0] * (len(row[0]) <= fits), *row[1:]] for row in rows]

@@ -1,43 +1,52 @@
 """The summary of one fit."""
 
 import math
+from collections.abc import Sequence
 
+import numpy as np
 import pandas as pd
 
+from dppreg.report import coefficients
+from dppreg.report.coefficients import Style
 from dppreg.report.document import Summary, Table
 from dppreg.report.view import View
 from dppreg.report.wording import (
-    ESTIMATORS,
     MISSING,
-    leading_terms,
+    interval_names,
     model_probability,
     number,
     probability,
-    rest_of,
 )
-from dppreg.support.checks import check_count
-from dppreg.support.wording import counted, huge_count
+from dppreg.support.wording import counted, huge_count, listing
 
 _LONGEST_FORMULA = 400
+#: A list names this many terms or sets, and counts the rest.
+_MOST_NAMED = 10
+#: Up to this many models, a pass over them for the hyperparameters goes unnoticed.
+_FEW_MODELS = 2**20
 
 
-def summarise(
-    view: View, estimator: str, alpha: float, top: int, max_terms: int
-) -> Summary:
+def summarise(view: View, style: Style) -> Summary:
+    fit = {"nobs": view.nobs, "n_missing": view.n_missing}
+    frames = {
+        "fit": pd.DataFrame([{**fit, "log_evidence": view.log_evidence}]),
+        "hyperparameters": _hyperparameter_frame(view, style),
+        **coefficients.frames(view, style),
+        "sets": view.credible_sets(0.95, 0.5),
+        "models": view.model_probs(style.top),
+    }
     tables = [
         Table("", (), _overview(view), "lp"),
-        *_hyperparameters(view, alpha),
-        _coefficients(view, estimator, alpha, check_count("max_terms", max_terms, 1)),
-        _models(view, top),
+        _hyperparameters(view, style, frames["hyperparameters"]),
+        coefficients.table(view, style, frames),
+        *_substitutes(view, style, frames["sets"]),
+        _models(style, frames["models"]),
     ]
     notes = list(view.notes)
-    if estimator == "mpm" and view.median_note():
+    if style.estimator == "mpm" and view.median_note():
         notes.append(view.median_note())
-    return Summary(
-        f"Bayesian variable selection with the {view.prior_label} prior",
-        tables,
-        notes,
-    )
+    title = f"Bayesian variable selection with the {view.prior_label} prior"
+    return Summary(title, tables, notes, frames)
 
 
 def _overview(view: View) -> list[list[str]]:
@@ -48,13 +57,11 @@ def _overview(view: View) -> list[list[str]]:
     if view.n_missing:
         rows += f" ({view.n_missing:,} dropped for missing values)"
     models = huge_count(view.log_models, view.counted)
-    models += f" from {counted(len(view.columns), 'term')}"
+    models += f" from {counted(len(view.columns) - len(view.adjust), 'term')}"
     if view.max_size is not None:
         models += f", at most {view.max_size} in each"
-    if view.always:
-        models += f", always with {', '.join(view.always)}"
-    if view.adjust:
-        models += f", adjusted for {', '.join(view.adjust)}"
+    odds = [f"{term} x {factor:.4g}" for term, factor in view.prior_odds.items()]
+    chosen = {"Always in": view.always, "Adjusted for": view.adjust, "Prior odds": odds}
     diagnostics = view.diagnostics
     if view.screened_out:
         method = "screening found nothing, so only the smallest model was scored"
@@ -80,116 +87,101 @@ def _overview(view: View) -> list[list[str]]:
         ["Response", view.response] if formula is None else ["Formula", formula],
         ["Observations", rows],
         ["Models", models],
+        *([name, listing(some, _MOST_NAMED)] for name, some in chosen.items() if some),
         ["Method", method],
         ["Log evidence", evidence],
     ]
-
-
-def _hyperparameters(view: View, alpha: float) -> list[Table]:
-    known = view.hyperparameters
-    rows = [[name, number(value), *words] for name, (value, *words) in known.items()]
-    tables = [Table("Hyperparameters", (), rows, "lrlp")]
-    found = view.hyperposterior(alpha) if view.bayes or view.shape_integrated else {}
-    if found:
-        labels = {"g": "g/(1+g)", "w": "w" if view.w_is_probability else "w/(1+w)"}
-        rows = [[labels.get(n, n), *map(number, found[n])] for n in known if n in found]
-        caption = ""
-        if view.shape_name in found:
-            low, high = view.shape_density()[0][[0, -1]]
-            ends = [
-                f"{low + (high - low) * p:.3g}" for p in (0.5, alpha / 2, 1 - alpha / 2)
-            ]
-            caption = (
-                f"Data that said nothing about {view.shape_name} would leave it at "
-                f"{ends[0]}, from {ends[1]} to {ends[2]}."
-            )
-        headers = ["", "mean", f"{50 * alpha:g}%", f"{100 - 50 * alpha:g}%"]
-        tables.append(Table("Their posterior", headers, rows, "lrrr", caption))
-    return tables
 
 
 def _largest(values: pd.Series, style: str) -> str:
     return MISSING if values.isna().all() else format(values.max(), style)
 
 
-def _coefficients(view: View, estimator: str, alpha: float, max_terms: int) -> Table:
-    estimates = view.estimates(estimator)
-    held = view.selected if estimator == "bma" else estimates.selected
-    probs, prior = view.inclusion_probs, view.prior_inclusion_probs()
-    shown = leading_terms(probs, held, max(max_terms, len(held)))
-    params, errors, limits = estimates.params, estimates.bse, estimates.conf_int(alpha)
-
-    def cells(label: str) -> list[str]:
-        return [number(v) for v in (params[label], errors[label], *limits.loc[label])]
-
-    bayes, aliased = view.second_opinion(), view.aliased(estimator)
-    columns = {"prior": prior, "P(in)": probs} | (
-        {} if bayes is None else {"bayes": bayes}
-    )
-    rows = [["Intercept", *[""] * len(columns), *cells("Intercept")]] * view.intercept
-    for term in shown:
-        for label in view.columns[term]:
-            values = (
-                ["0", "aliased", "", ""]
-                if label in aliased
-                else cells(label)
-                if estimator == "bma" or term in held
-                else ["0", "", "", ""]
-            )
-            rows.append(
-                [label, *(probability(p[term]) for p in columns.values()), *values]
-            )
-    caption = (
-        "P(in) is the probability that the term is in the model, given the data, and "
-        "prior is the same without them."
-    )
-    if bayes is not None:
-        caption += ' The column bayes is what P(in) would be with inference="bayes".'
-    if estimator != "bma":
-        caption += (
-            " The standard deviations and credible intervals take this model as given;"
-            ' summary("bma") allows for the choice of model.'
-        )
-    elif view.method == "mcmc":
-        caption += " The averages and credible intervals are over the sampled models."
-    elif (share := estimates.exact_share) < 1:
-        caption += (
-            " Means and standard deviations are over all models. The credible intervals"
-            f" use the models that hold {math.floor(1000 * share) / 10:.1f}% of the"
-            " posterior, and a sample of the rest."
-        )
-    else:
-        caption += (
-            " Means, standard deviations and credible intervals are over all models."
-        )
-    headers = [
-        "",
-        *columns,
-        "coef",
-        "sd",
-        f"{50 * alpha:g}%",
-        f"{100 - 50 * alpha:g}%",
+def _hyperparameter_frame(view: View, style: Style) -> pd.DataFrame:
+    """A row for each, in the view's order: its value, or its mean and interval."""
+    known = view.hyperparameters
+    integrated = [
+        name for name, one in known.items() if not isinstance(one.value, float | int)
     ]
-    caption = f"{rest_of(probs, shown)} {caption}".strip()
-    return Table(
-        f"Coefficients of the {ESTIMATORS[estimator]}",
-        headers,
-        rows,
-        "l" + "r" * (len(headers) - 1),
-        caption,
+    cheap = view.method == "mcmc" or view.log_models <= math.log(_FEW_MODELS) + 1e-9
+    wanted = cheap or style.estimator == "bma" or view.shape_integrated
+    found = view.hyperposterior(style.alpha) if integrated and wanted else {}
+    bounded = {"g": "g/(1+g)", "w": "w" if view.w_is_probability else "w/(1+w)"}
+    rows = {}
+    for name, (value, status, _) in known.items():
+        label = bounded.get(name, name) if name in found else name
+        plain = [np.nan if name in integrated else value, np.nan, np.nan]
+        prior = number(value) if name in integrated else ""
+        rows[label] = [*map(float, found.get(name, plain)), status, prior]
+    columns = ["value", "lower", "upper", "status", "prior"]
+    return pd.DataFrame(rows.values(), list(rows), columns)
+
+
+def _hyperparameters(view: View, style: Style, frame: pd.DataFrame) -> Table:
+    known, digits = view.hyperparameters, style.digits
+    if frame.lower.isna().all():
+        rows = [
+            [n, number(value, digits), *words] for n, (value, *words) in known.items()
+        ]
+        return Table("Hyperparameters", (), rows, "lrlp")
+    meanings = {
+        "g/(1+g)": "share of a slope that shrinkage leaves",
+        "w/(1+w)": "prior chance of a term, before repulsion",
+    }
+    rows = []
+    for (label, row), one in zip(frame.iterrows(), known.values(), strict=True):
+        values = ("" if math.isnan(v) else number(v, digits) for v in row.iloc[:3])
+        meaning = meanings.get(label, one.meaning)
+        rows.append([label, row.prior or row.status, *values, meaning])
+    caption = "Those with a prior were integrated out, and this is their posterior."
+    if view.shape_integrated:
+        low, high = view.shape_density()[0][[0, -1]]
+        mean, lower, upper = (
+            low + (high - low) * p for p in (0.5, style.alpha / 2, 1 - style.alpha / 2)
+        )
+        caption += (
+            f" Data that said nothing about {view.shape_name} would leave it at "
+            f"{mean:.4g}, from {lower:.4g} to {upper:.4g}."
+        )
+    headers = ["", "prior", "mean", *interval_names(style.alpha), "meaning"]
+    return Table("Hyperparameters", headers, rows, "llrrrp", caption)
+
+
+def _substitutes(view: View, style: Style, sets: pd.DataFrame) -> list[Table]:
+    several = [one for one in sets.itertuples() if len(one.terms) > 1]
+    if not several:
+        return []
+    shown = several if style.full else several[:_MOST_NAMED]
+    rows = []
+    for one in shown:
+        probs = view.inclusion_probs[list(one.terms)]
+        names = probs.sort_values(ascending=False, kind="stable").index.tolist()
+        members = listing(names, len(names) if style.full else _MOST_NAMED)
+        figures = [probability(one.prob, style.digits), f"{one.min_corr:.2f}"]
+        rows.append([*figures, f"at least one of {members}"])
+    caption = (
+        "The terms in a row are so alike that the data cannot settle which of them "
+        "matters, only that one does: P(any) is the probability of that, and "
+        "corr is the weakest correlation among them."
     )
+    if more := len(several) - len(shown):
+        caption += f" credible_sets() has {counted(more, 'more such row')}."
+    title = "Terms that stand in for each other (95% credible sets)"
+    return [Table(title, ["P(any)", "corr", "the model needs"], rows, "rrp", caption)]
 
 
-def _models(view: View, top: int) -> Table:
-    models = view.model_probs(top)
+def _models(style: Style, models: pd.DataFrame) -> Table:
+    digits, best = style.digits, models.terms.iloc[0]
+    # Long lists that differ in a term or two cannot be told apart.
+    brief = len(best) > _MOST_NAMED and not style.full
     rows = [
         [
-            model_probability(model.prior_prob),
-            model_probability(model.post_prob),
-            f"{model.rsquared:.4f}",
-            " + ".join(model.terms) or "(no terms)",
+            model_probability(model.prior_prob, digits),
+            model_probability(model.post_prob, digits),
+            f"{model.rsquared:.{max(digits, 2)}f}",
+            _changes(best, model.terms) if brief and rank else _sum(model.terms, brief),
         ]
-        for model in models.itertuples()
+        for rank, model in enumerate(models.itertuples())
     ]
     mass = models.post_prob.sum(skipna=False)
     caption = (
@@ -197,10 +189,22 @@ def _models(view: View, top: int) -> Table:
         if len(rows) > 1 and not math.isnan(mass)
         else ""
     )
-    return Table(
-        "Most probable models",
-        ["prior", "posterior", "R2", "terms"],
-        rows,
-        "rrrp",
-        caption,
+    headers = ["prior", "posterior", "R2", "terms"]
+    return Table("Most probable models", headers, rows, "rrrp", caption)
+
+
+def _sum(terms: Sequence[str], brief: bool) -> str:
+    most = 4 * _MOST_NAMED if brief else len(terms)
+    more = [counted(len(terms) - most, "more term")] * (len(terms) > most)
+    return " + ".join([*terms[:most], *more]) or "(no terms)"
+
+
+def _changes(best: Sequence[str], terms: Sequence[str]) -> str:
+    changes = {
+        "with": [term for term in terms if term not in best],
+        "without": [term for term in best if term not in terms],
+    }
+    parts = (
+        f"{word} {listing(some, _MOST_NAMED)}" for word, some in changes.items() if some
     )
+    return f"the first, {'; '.join(parts)}"

@@ -1,11 +1,12 @@
 """All that a report may know of a result."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import pandas as pd
 
+from dppreg.support.influence import Influence
 from dppreg.support.types import Floats
 
 
@@ -15,6 +16,19 @@ class Hyperparameter(NamedTuple):
     #: Estimated, fixed, integrated out and so on.
     status: str
     meaning: str
+
+
+class Effect(NamedTuple):
+    """The fit as the variables of a term move, and the others stay at their means."""
+
+    #: Each has a `name`, `values` by row, and the `levels` that those index, or None.
+    axes: Sequence[Any]
+    #: Given an array of values for each axis, the posterior mean there.
+    fit: Callable[[Sequence[Any]], Floats]
+    #: Given those and alpha, the ends of its credible interval, in two columns.
+    band: Callable[[Sequence[Any], float], Floats]
+    #: By row, on the same scale.
+    resid: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +55,7 @@ class View:
     hyperparameters: dict[str, Hyperparameter]
     always: list[str]
     adjust: list[str]
-    bayes: bool
+    prior_odds: dict[str, float]
     max_size: int | None
     #: The log of the number of allowed models, and whether that is exact.
     log_models: float
@@ -70,7 +84,14 @@ class View:
     #: Likewise, the columns of its terms that are zero because others span them.
     aliased: Callable[[str], list[str]]
     median_note: Callable[[], str]
-    column_sds: Callable[[], pd.Series]
+    credible_sets: Callable[[float, float], pd.DataFrame]
+    #: Given terms, an estimator and alpha: the mean and the interval of the standard
+    #: deviation of what each adds to the fit, signed if it has one column.
+    contributions: Callable[[Sequence[str], str, float], Floats]
+    #: Given a term and an estimator.
+    effect: Callable[[str, str], Effect]
+    #: On the unshrunk fit of an estimator's model; for the average, of the best model.
+    influence: Callable[[str], Influence]
     #: Shapes, and the log evidence at each.
     profile: Callable[[], tuple[Floats, Floats]]
     #: For a shape that was integrated out: shapes, and the posterior density at each.
@@ -80,3 +101,8 @@ class View:
     hyperposterior: Callable[[float], dict[str, Floats]]
     #: The fully Bayesian inclusion probabilities, if a caution advises them.
     second_opinion: Callable[[], pd.Series | None]
+
+    @property
+    def forced(self) -> list[str]:
+        """The terms that the user put in every model."""
+        return [*self.always, *self.adjust]

@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from dppreg.support.checks import check_count
 from dppreg.support.wording import counted
 
 ESTIMATORS = {
@@ -16,8 +17,20 @@ ESTIMATORS = {
 MISSING = "n/a"
 
 
-def number(value: float | str | tuple[Any, ...]) -> str:
-    """Four significant digits, whatever the magnitude."""
+def checked_digits(digits: int) -> int:
+    if check_count("digits", digits, 1) > 12:
+        raise ValueError(
+            f"digits can be at most 12, not {digits}; as_frames() has all."
+        )
+    return int(digits)
+
+
+def number(value: float | str | tuple[Any, ...], digits: int = 4) -> str:
+    """This many significant digits, or all those before the point.
+
+    >>> number(0.5), number(999.96), number(523.4, 2), number(-3e-9, 1)
+    ('0.5000', '1000', '523', '-3e-09')
+    """
     if isinstance(value, tuple):
         return f"{value[0]}({', '.join(f'{part:g}' for part in value[1:])})"
     if isinstance(value, str):
@@ -26,25 +39,38 @@ def number(value: float | str | tuple[Any, ...]) -> str:
         return MISSING
     if value == 0:
         return "0"
-    if 1e3 <= abs(value) < 1e7:
+    text = f"{value:#.{digits}g}"
+    if "e+" in text and abs(value) < 1e7:
         return f"{value:.0f}"
-    return f"{value:#.4g}".rstrip(".")
+    return text.rstrip(".").replace(".e", "e")
 
 
-def probability(value: float) -> str:
-    """Three decimals, without rounding a doubt to a certainty."""
+def probability(value: float, digits: int = 4) -> str:
+    """Never 0 or 1: in a float those are more often rounding than certainty.
+
+    >>> probability(1.0), probability(0.25), probability(0.004, 2)
+    ('>0.999', '0.250', '<0.01')
+    """
     if math.isnan(value):
         return MISSING
-    if 0 < value < 0.0005:
-        return "<0.001"
-    return ">0.999" if 0.9995 <= value < 1 else f"{value:.3f}"
+    places = max(digits - 1, 2)
+    text, unit = f"{value:.{places}f}", 10.0**-places
+    if float(text) <= 0:
+        return f"<{unit:.{places}f}"
+    return f">{1 - unit:.{places}f}" if float(text) >= 1 else text
 
 
-def model_probability(value: float) -> str:
+def model_probability(value: float, digits: int = 4) -> str:
     """Among many models even the best can be improbable, so small ones keep digits."""
     if math.isnan(value):
         return MISSING
-    return f"{value:.1e}" if 0 < value < 0.001 else f"{value:.4f}"
+    if 0 < value < 10.0 ** -max(min(digits - 1, 3), 2):
+        return f"{value:.{max(digits - 3, 0)}e}"
+    return f"{value:.{max(digits, 2)}f}"
+
+
+def interval_names(alpha: float) -> list[str]:
+    return [f"{50 * alpha:g}%", f"{100 - 50 * alpha:g}%"]
 
 
 def leading_terms(probs: pd.Series, first: Sequence[str], most: int) -> list[str]:

@@ -1,6 +1,7 @@
 """`DPPResults`: a posterior with its labels."""
 
 import os
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -11,33 +12,23 @@ from dppreg.engine.methods import second_opinion
 from dppreg.likelihoods.base import Coefficients
 from dppreg.priors.space import Model
 from dppreg.report.view import View
-from dppreg.results import archive
+from dppreg.results import archive, sets
 from dppreg.results.cautions import REMEDY
 from dppreg.results.estimates import AveragedEstimates, Estimates, ModelEstimates
 from dppreg.results.record import FORMAT_VERSION, Record
 from dppreg.results.refit import refit
+from dppreg.results.reports import OWN, Reports
 from dppreg.results.view import view_of
-from dppreg.support.checks import check_choice, check_count, check_seed
+from dppreg.support.checks import check_choice, check_count, check_number, check_seed
 from dppreg.support.memory import require_room
 from dppreg.support.types import Floats
 from dppreg.support.wording import Caution, listing, warn_of
 
 if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
-
     from dppreg.report.document import Summary
 
 
-class _Default(str):
-    """A default argument that can be told from the same word, typed."""
-
-
-#: The result's own estimates: the selected model's, or the average if fully Bayesian.
-_OWN = _Default("selected")
-
-
-class DPPResults(Estimates):
+class DPPResults(Reports, Estimates):
     """The posterior over models, with estimates and predictions.
 
     By default `params`, `bse`, `conf_int`, `predict` and their like are the paper's
@@ -57,11 +48,11 @@ class DPPResults(Estimates):
 
     @property
     def _terms(self) -> Model:
-        return self._estimator(_OWN)._terms
+        return self._estimator(OWN)._terms
 
     @property
     def _coefficients(self) -> Coefficients:
-        return self._estimator(_OWN)._coefficients
+        return self._estimator(OWN)._coefficients
 
     @property
     def selected(self) -> list[str]:
@@ -157,6 +148,42 @@ class DPPResults(Estimates):
             }
         )
 
+    def prob_any(self, terms: str | Sequence[str]) -> float:
+        """The posterior probability that the model holds at least one of these terms."""
+        return sets.prob_any(self._record, terms)
+
+    def credible_sets(self, level: float = 0.95, min_corr: float = 0.5) -> pd.DataFrame:
+        """Groups of substitutes, of each of which the model holds at least one.
+
+        Parameters
+        ----------
+        level : float
+            The least probability of that. A term that reaches it alone is a set of one.
+        min_corr : float
+            The least absolute correlation between two terms of a set.
+
+        Returns
+        -------
+        DataFrame
+            With `terms` (a tuple), `prob` and `min_corr`. No term is in two sets, and
+            none can be spared from its own.
+
+        Examples
+        --------
+        >>> from dppreg import datasets, dppselect
+        >>> res = dppselect("y ~ .", datasets.load_uscrime(), inference="bayes")
+        >>> ("Po1", "Po2") in list(res.credible_sets().terms)
+        True
+        """
+        key = check_number("level", level), check_number("min_corr", min_corr)
+        if key not in self._sets:
+            self._sets[key] = sets.credible_sets(self._record, *key)
+        return self._sets[key].copy()
+
+    @cached_property
+    def _sets(self) -> dict[tuple[float, float], pd.DataFrame]:
+        return {}
+
     def draws(self, size: int = 4000, random_state: Any = None) -> pd.DataFrame:
         """Joint draws from the posterior over all models: every coefficient, and sigma2.
 
@@ -223,86 +250,12 @@ class DPPResults(Estimates):
         """Write the result, with the data that it was fitted to, for `dppreg.load`."""
         archive.write(path, self.__getstate__())
 
-    def summary(
-        self,
-        estimator: str = _OWN,
-        *,
-        alpha: float = 0.05,
-        top: int = 5,
-        max_terms: int = 40,
-    ) -> "Summary":
-        """The fit, its coefficients, its best models and its notes.
-
-        Parameters
-        ----------
-        estimator : {"selected", "hpm", "bma", "mpm"}
-            Whose coefficients to show; by default the result's own. The first two
-            both mean the most probable model.
-        alpha : float
-            One less the probability of the credible intervals.
-        top : int
-            How many models to list.
-        max_terms : int
-            Beyond this many terms, the least probable are counted and not listed.
-        """
-        from dppreg.report.summary import summarise
-
-        return summarise(
-            self._view, self._estimator_name(estimator), alpha, top, max_terms
-        )
-
-    def plot_inclusion(
-        self, ax: "Axes | None" = None, *, max_terms: int = 30
-    ) -> "Figure":
-        """Plot each term's posterior inclusion probability against the prior's."""
-        return _plots().inclusion(self._view, ax, max_terms)
-
-    def plot_models(
-        self, ax: "Axes | None" = None, *, top: int = 15, max_terms: int = 30
-    ) -> "Figure":
-        """Plot which terms the `top` models hold, as a grid."""
-        return _plots().models(self._view, ax, top, max_terms)
-
-    def plot_size(self, ax: "Axes | None" = None) -> "Figure":
-        """Plot the posterior distribution of the number of terms."""
-        return _plots().size(self._view, ax)
-
-    def plot_coefficients(
-        self,
-        ax: "Axes | None" = None,
-        *,
-        estimator: str = "bma",
-        alpha: float = 0.05,
-        standardize: bool = True,
-        max_terms: int = 30,
-    ) -> "Figure":
-        """Plot the slopes with their intervals, per standard deviation by default."""
-        return _plots().coefficients(
-            self._view,
-            ax,
-            self._estimator_name(estimator),
-            alpha,
-            standardize,
-            max_terms,
-        )
-
-    def plot_evidence(self, ax: "Axes | None" = None) -> "Figure":
-        """Plot the log evidence along theta or alpha, refitting what was estimated; or
-        its posterior, if it was integrated out."""
-        return _plots().evidence(self._view, ax)
-
-    def plot_diagnostics(
-        self, fig: "Figure | None" = None, *, estimator: str = _OWN
-    ) -> "Figure":
-        """Plot the residuals against the fit, against normal quantiles and in order."""
-        return _plots().diagnostics(self._view, fig, self._estimator_name(estimator))
-
     def _estimator(self, name: str) -> Estimates:
         return getattr(self, self._estimator_name(name))
 
     def _estimator_name(self, name: str) -> str:
         check_choice("estimator", name, ("selected", "hpm", "bma", "mpm"))
-        if isinstance(name, _Default) and self._record.request.bayes:
+        if name is OWN and self._record.request.bayes:
             return "bma"
         return "hpm" if name == "selected" else name
 
@@ -330,12 +283,6 @@ class DPPResults(Estimates):
         return f"<DPPResults: {' + '.join(self.selected) or 'no terms'}>"
 
 
-def _plots() -> Any:
-    from dppreg.report import plots
-
-    return plots
-
-
 def load(path: str | os.PathLike[str]) -> DPPResults:
     """Read a result that `DPPResults.save` wrote.
 
@@ -344,16 +291,25 @@ def load(path: str | os.PathLike[str]) -> DPPResults:
     return DPPResults(Record.from_state(archive.read(path, FORMAT_VERSION)))
 
 
-def compare(*results: DPPResults) -> "Summary":
+def compare(
+    *results: DPPResults, labels: Sequence[str] | None = None, digits: int = 4
+) -> "Summary":
     """Put fits side by side: evidence, hyperparameters and inclusion probabilities.
 
-    Evidences are ranked only if they are probabilities of the same data on the same
-    scale. Otherwise a note says why they are not.
+    Evidences are ranked among the fits for which they are probabilities of the same
+    data on the same scale. A note says why any other fit is left out.
+
+    Parameters
+    ----------
+    labels : list of str, optional
+        A heading for each fit; by default its prior.
+    digits : int
+        As in `DPPResults.summary`.
 
     Returns
     -------
     Summary
-        Prints as text, and has ``as_html``, ``as_latex`` and ``as_markdown``.
+        Prints as text, and has the same other forms as `DPPResults.summary`.
 
     Examples
     --------
@@ -374,4 +330,4 @@ def compare(*results: DPPResults) -> "Summary":
         raise ValueError("compare needs the results to compare, as in compare(a, b).")
     from dppreg.report.comparison import side_by_side
 
-    return side_by_side([result._view for result in results])
+    return side_by_side([result._view for result in results], labels, digits)

@@ -1,16 +1,20 @@
 """Hand a result to the reports."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from dppreg.engine.hyperposterior import shape_density, summaries
 from dppreg.engine.setup import columns_of
+from dppreg.formula.effects import Slice, contributions
+from dppreg.likelihoods.base import Rows
 from dppreg.priors.kernels import ShapePrior
-from dppreg.report.view import Hyperparameter, View
+from dppreg.report.view import Effect, Hyperparameter, View
 from dppreg.results.estimates import ModelEstimates, tail_probs
 from dppreg.results.notes import status
+from dppreg.support.influence import Influence, influence
 from dppreg.support.linalg import weighted_sds
 from dppreg.support.types import Floats
 
@@ -61,7 +65,11 @@ def view_of(res: "DPPResults") -> View:
         },
         always=[design.terms[roles.candidates[term]].name for term in space.always],
         adjust=[design.terms[term].name for term in roles.adjusted],
-        bayes=request.bayes,
+        prior_odds={
+            design.terms[term].name: float(np.exp(log_odds))
+            for term, log_odds in zip(roles.candidates, space.log_odds, strict=False)
+            if log_odds
+        },
         max_size=space.max_terms if space.max_terms < space.n_terms else None,
         log_models=space.log_count,
         counted=space.count_is_exact,
@@ -81,9 +89,10 @@ def view_of(res: "DPPResults") -> View:
         estimates=res._estimator,
         aliased=lambda name: _aliased(res, name),
         median_note=lambda: res._median_model[1],
-        column_sds=lambda: pd.Series(
-            weighted_sds(design.X, design.weights), list(design.columns)
-        ),
+        credible_sets=res.credible_sets,
+        contributions=partial(_contributions, res),
+        effect=partial(_effect, res),
+        influence=partial(_influence, res),
         profile=profile,
         shape_density=lambda: shape_density(posterior),
         hyperposterior=hyperposterior,
@@ -98,3 +107,45 @@ def _aliased(res: "DPPResults", estimator: str) -> list[str]:
     columns = res._posterior.likelihood.aliased(estimates._model)
     held = np.intersect1d(columns, columns_of(res._design, estimates._terms))
     return [res._design.columns[j] for j in held]
+
+
+def _contributions(
+    res: "DPPResults", names: Sequence[str], estimator: str, alpha: float
+) -> Floats:
+    """Exact for a lone column. For the rest, from draws with a fixed seed."""
+    design, probs = res._design, tail_probs(alpha)
+    coefficients, start = res._estimator(estimator)._coefficients, int(design.intercept)
+    terms = res._names.get_indexer(names).tolist()
+    first = [design.terms[term].columns[0] for term in terms]
+    found = np.column_stack([coefficients.mean, coefficients.quantiles(probs)])[start:]
+    found = found[first] * weighted_sds(design.X[:, first], design.weights)[:, None]
+    tied = {parent for term in design.terms for parent in term.parents}
+    tied |= {
+        t for t, term in enumerate(design.terms) if term.parents or term.columns[1:]
+    }
+    if places := [i for i, term in enumerate(terms) if term in tied]:
+        size = int(np.clip(2e7 // len(design.columns), 200, 4000))
+        draws = coefficients.draw(size, np.random.default_rng(0))[0].T[start:]
+        sizes = contributions(design, [terms[i] for i in places], draws)
+        found[places] = np.vstack([sizes.mean(axis=1), np.quantile(sizes, probs, 1)]).T
+    return found
+
+
+def _effect(res: "DPPResults", term: str, estimator: str) -> Effect:
+    estimates, along = res._estimator(estimator), Slice(res._design, term)
+    coefficients = estimates._coefficients
+
+    def band(at: Sequence[Any], alpha: float) -> Floats:
+        X = along.rows(at)
+        rows = Rows(X, columns_of(res._design, estimates._terms), None)
+        return coefficients.spread(rows, np.ones(len(X)), tail_probs(alpha))[:, 1:3]
+
+    fit = partial(along.fit, params=coefficients.mean)
+    return Effect(along.axes, fit, band, estimates.resid.to_numpy())
+
+
+def _influence(res: "DPPResults", estimator: str) -> Influence:
+    design, model = res._design, res.mpm if estimator == "mpm" else res.hpm
+    weights = np.ones(res.nobs) if design.weights is None else design.weights
+    X, resid = design.X[:, columns_of(design, model._terms)], model.resid.to_numpy()
+    return influence(X, design.intercept, weights, resid * np.sqrt(weights), None)

@@ -2,6 +2,7 @@ import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from brute import collinear, frame
 from checks import quietly
@@ -9,8 +10,23 @@ from numpy.testing import assert_allclose
 
 from dppreg import datasets, dppselect
 
-PLOTS = ["inclusion", "models", "size", "coefficients", "evidence", "diagnostics"]
+PLOTS = [
+    "inclusion",
+    "models",
+    "size",
+    "coefficients",
+    "evidence",
+    "diagnostics",
+    "sets",
+]
 HALD = datasets.load_hald()
+
+
+def assert_fits_a_page(figure):
+    figure.canvas.draw()
+    (width, height), drawn = figure.get_size_inches(), figure.get_tightbbox()
+    assert width <= 7 and height <= 9
+    assert min(drawn.x0, drawn.y0, width - drawn.x1, height - drawn.y1) > -0.02
 
 
 @pytest.fixture(autouse=True)
@@ -45,6 +61,7 @@ def test_each_plot_draws_with_no_labels_overlapping(fits, name, case):
     assert len(boxes) <= 30
     assert not any(a.overlaps(b) for a, b in zip(boxes, boxes[1:], strict=False))
     assert figure.axes[0].get_xlabel()
+    assert_fits_a_page(figure)
 
 
 def test_the_plots_show_the_results_numbers():
@@ -71,6 +88,86 @@ def test_the_plots_show_the_results_numbers():
     own = plt.figure()
     assert res.plot_diagnostics(own) is own
     assert_allclose(own.axes[0].lines[0].get_ydata(), res.resid)
+
+
+@pytest.fixture(scope="module")
+def many_levels():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=600), "k": np.arange(600) % 120})
+    data = data.assign(f="a long name for level " + data.k.astype(str), h=data.k % 12)
+    data["y"] = data.x + np.sin(data.k) + rng.normal(size=600)
+    return quietly(
+        "y ~ x + f + x:factor(h)", data, "bernoulli", g=600, w=0.5, adjust="f"
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("coefficients", {}),
+        ("coefficients", {"standardize": False}),
+        ("coefficients", {"standardize": False, "max_terms": 200}),
+        ("effect", {"term": "f"}),
+        ("effect", {"term": "x:factor(h)"}),
+        ("models", {"top": 200}),
+    ],
+)
+def test_many_levels_fit_a_page(many_levels, name, options):
+    assert_fits_a_page(getattr(many_levels, f"plot_{name}")(**options))
+
+
+def test_a_forced_term_is_drawn_apart(many_levels):
+    ax = many_levels.plot_inclusion().axes[0]
+    terms = [label.get_text() for label in ax.get_yticklabels()]
+    hatched = [terms[round(b.get_center()[1])] for b in ax.patches if b.get_hatch()]
+    assert hatched == ["f"]
+
+
+def test_sets_are_marked_where_their_terms_stand():
+    crime = datasets.load_uscrime()
+    res = dppselect("y ~ .", crime, "dpp")
+    ax = res.plot_sets().axes[0]
+    assert_allclose(ax.lines[0].get_ydata(), res.inclusion_probs)
+    (pair,) = [line for line in ax.lines if "Po1 or Po2" in line.get_label()]
+    assert list(crime.drop(columns="y").columns[pair.get_xdata() - 1]) == ["Po1", "Po2"]
+    assert_allclose(pair.get_ydata(), res.inclusion_probs[["Po1", "Po2"]])
+
+
+def test_the_posterior_of_theta():
+    res = dppselect("y ~ .", HALD, inference="bayes")
+    theta, density = res.plot_evidence().axes[0].lines[0].get_data()
+    some = [0.1, 0.5, 0.9]
+    logs = [
+        dppselect("y ~ .", HALD, inference="bayes", theta=t).log_evidence for t in some
+    ]
+    wanted = np.exp(np.array(logs) - res.log_evidence)
+    assert_allclose(np.interp(some, theta, density), wanted, rtol=5e-3)
+
+
+@pytest.mark.parametrize("weights", [None, np.arange(1.0, 14)])
+def test_influence_is_that_of_least_squares(weights):
+    from statsmodels.api import OLS
+
+    data = HALD.assign(y=HALD.y + 12 * (HALD.index == 5)).set_axis(
+        list("abcdefghijklm")
+    )
+    res = quietly("y ~ .", data, weights=weights)
+    model = res.to_statsmodels().model
+    wanted = OLS(model.wendog, model.wexog).fit().get_influence()
+    axes = res.plot_diagnostics().axes
+    assert_allclose(axes[4].lines[0].get_xdata(), wanted.hat_matrix_diag)
+    assert_allclose(axes[4].lines[0].get_ydata(), wanted.resid_studentized_internal)
+    assert_allclose(axes[5].lines[0].get_ydata(), wanted.cooks_distance[0])
+    assert "f" in [text.get_text() for text in axes[0].texts]
+
+
+@pytest.mark.parametrize("n", [300, 12_000])
+def test_the_smoother_shows_a_missed_curve(n):
+    x = np.linspace(-1, 1, n)
+    y = 5 * x + x**2 + np.random.default_rng(0).normal(0, 0.05, n)
+    res = quietly("y ~ x", {"x": x, "y": y}, g=1e6, w=1)
+    fitted, curve = res.plot_diagnostics().axes[0].lines[1].get_data()
+    assert_allclose(curve, ((fitted - 1 / 3) / 5) ** 2 - 1 / 3, atol=0.12)
 
 
 def test_no_shape_to_plot_along():

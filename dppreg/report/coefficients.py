@@ -1,0 +1,156 @@
+"""The summary's main table: terms, their probabilities and their coefficients."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from dppreg.report.document import Table
+from dppreg.report.view import View
+from dppreg.report.wording import (
+    ESTIMATORS,
+    checked_digits,
+    interval_names,
+    leading_terms,
+    number,
+    probability,
+    rest_of,
+)
+from dppreg.support.checks import check_count, check_flag
+from dppreg.support.wording import counted
+
+#: Beyond this many rows terms get one row each, starting with those of over so many.
+_MOST_ROWS, _HUGE = 50, 12
+_HEADERS = {"prior_prob": "prior", "inclusion_prob": "P(in)", "bayes_prob": "bayes"}
+_ESTIMATES = ["coef", "sd", "lower", "upper"]
+
+
+@dataclass(frozen=True)
+class Style:
+    """What the caller of `summary` chose."""
+
+    estimator: str
+    alpha: float
+    top: int
+    max_terms: int
+    digits: int
+    full: bool
+
+    def __post_init__(self) -> None:
+        check_count("max_terms", self.max_terms, 1)
+        check_flag("full", self.full)
+        checked_digits(self.digits)
+
+
+def frames(view: View, style: Style) -> dict[str, pd.DataFrame]:
+    estimates, bayes = view.estimates(style.estimator), view.second_opinion()
+    terms = pd.DataFrame(
+        {
+            "prior_prob": view.prior_inclusion_probs(),
+            "inclusion_prob": view.inclusion_probs,
+            **({} if bayes is None else {"bayes_prob": bayes}),
+        }
+    )
+    labels = [label for some in view.columns.values() for label in some]
+    widths = [len(some) for some in view.columns.values()]
+    table = terms.iloc[np.repeat(np.arange(len(terms)), widths)].set_axis(labels)
+    table = table.reindex(estimates.params.index)
+    table[_ESTIMATES] = np.column_stack(
+        [estimates.params, estimates.bse, estimates.conf_int(style.alpha)]
+    )
+    forced = terms.index.isin(view.forced)
+    return {"terms": terms.assign(forced=forced), "coefficients": table}
+
+
+def table(view: View, style: Style, numbers: Mapping[str, pd.DataFrame]) -> Table:
+    estimator, digits = style.estimator, style.digits
+    probs, values = numbers["terms"].drop(columns="forced"), numbers["coefficients"]
+    held = view.selected if estimator == "bma" else view.estimates(estimator).selected
+    most = len(probs) if style.full else max(style.max_terms, len(held))
+    shown = leading_terms(view.inclusion_probs, held, most)
+    widest = math.inf if style.full else _widest([len(view.columns[t]) for t in shown])
+    forced = dict.fromkeys(view.always, "always") | dict.fromkeys(view.adjust, "adjust")
+    aliased = set(view.aliased(estimator))
+    by_label = dict(zip(values.index, values[_ESTIMATES].to_numpy(), strict=True))
+
+    def cells(label: str, present: bool) -> list[str]:
+        if label in aliased or not present:
+            return ["aliased" if present else "0", "", "", ""]
+        return [number(value, digits) for value in by_label[label]]
+
+    rows, folded = [], False
+    if view.intercept:
+        rows.append(["Intercept", *[""] * probs.shape[1], *cells("Intercept", True)])
+    for term, own in zip(shown, probs.loc[shown].to_numpy(), strict=True):
+        labels, present = view.columns[term], estimator == "bma" or term in held
+        chances = [forced.get(term) or probability(p, digits) for p in own]
+        if len(labels) <= widest:
+            rows += [[label, *chances, *cells(label, present)] for label in labels]
+        else:
+            name, folded = f"{term} ({len(labels):,})", True
+            rows.append([name, *chances, "..." if present else "0", "", "", ""])
+    caption = [
+        rest_of(view.inclusion_probs, shown),
+        "A term with a number in brackets has that many coefficients; "
+        "summary(full=True) lists them all." * folded,
+        "P(in) is the probability that the term is in the model, given the data, and "
+        "prior is the same without them.",
+        'The column bayes is what P(in) would be with inference="bayes".'
+        * ("bayes_prob" in probs),
+        _forced(view),
+        "An aliased column is a combination of others, and its coefficient is set to "
+        "zero." * any("aliased" in row[1:] for row in rows),
+        _scope(view, estimator),
+    ]
+    headers = [*map(_HEADERS.__getitem__, probs), "coef", "sd"]
+    headers += interval_names(style.alpha)
+    return Table(
+        f"Coefficients of the {ESTIMATORS[estimator]}",
+        ["", *headers],
+        rows,
+        "l" + "r" * len(headers),
+        " ".join(filter(None, caption)),
+    )
+
+
+def _widest(widths: list[int]) -> int:
+    """The most columns that a term may list, for the table to stay short.
+
+    >>> _widest([30, 999]), _widest([3, 30, 40]), _widest([2] * 40)
+    (50, 12, 1)
+    """
+    for most in _MOST_ROWS, _HUGE:
+        if sum(width if width <= most else 1 for width in widths) <= _MOST_ROWS:
+            return most
+    return 1
+
+
+def _forced(view: View) -> str:
+    kinds = ["always"] * bool(view.always) + ["adjust"] * bool(view.adjust)
+    if not kinds:
+        return ""
+    count = len(view.forced)
+    return (
+        f"The {counted(count, 'term').removeprefix('1 ')} marked {' or '.join(kinds)} "
+        f"{'was' if count == 1 else 'were'} put in every model, not chosen by the data"
+        f"{'; adjusted ones are not shrunk' * bool(view.adjust)}."
+    )
+
+
+def _scope(view: View, estimator: str) -> str:
+    if estimator != "bma":
+        return (
+            "The standard deviations and credible intervals take this model as given; "
+            'summary("bma") allows for the choice of model.'
+        )
+    if view.method == "mcmc":
+        return "The averages and credible intervals are over the sampled models."
+    if (share := view.estimates("bma").exact_share) < 1:
+        return (
+            "Means and standard deviations are over all models. The credible intervals"
+            f" use the models that hold {math.floor(1000 * share) / 10:.1f}% of the"
+            " posterior, and a sample of the rest."
+        )
+    return "Means, standard deviations and credible intervals are over all models."

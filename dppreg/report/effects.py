@@ -1,0 +1,277 @@
+"""Plots of what terms do to the response."""
+
+import textwrap
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from dppreg.report.canvas import (
+    BLUE,
+    GREY,
+    MOST_ROWS,
+    STYLES,
+    axes,
+    dots,
+    figure,
+    legend_above,
+    plain,
+    pyplot,
+    row_axes,
+    xlabel,
+)
+from dppreg.report.view import Effect, View
+from dppreg.report.wording import ESTIMATORS, leading_terms, rest_of
+from dppreg.support.checks import check_count, check_flag
+from dppreg.support.types import Floats, Ints
+from dppreg.support.wording import counted
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+#: The points of a curve, and the most levels that are written side by side.
+_POINTS, _ACROSS = 80, 6
+
+
+def coefficients(
+    view: View,
+    ax: "Axes | None",
+    estimator: str,
+    alpha: float,
+    standardize: bool,
+    max_terms: int,
+) -> "Figure":
+    pyplot()
+    most = check_count("max_terms", max_terms, 1)
+    rows_of = _by_term if standardize else _by_column
+    names, values, notes = rows_of(view, estimator, alpha, most)
+    ax, rows = row_axes(ax, names, 0.3 + 0.3 * len(notes)), np.arange(len(names))
+    ax.axvline(0, color=GREY, lw=0.8)
+    interval = f"{100 * (1 - alpha):g}% credible interval"
+    ax.hlines(rows, values[:, 1], values[:, 2], color=BLUE, lw=2, label=interval)
+    wide = np.array([len(view.columns.get(name, ())) > 1 for name in names], bool)
+    mean = f"mean in the {ESTIMATORS[estimator]}"
+    ax.plot(values[~wide, 0], rows[~wide], "o", color="black", ms=4.5, label=mean)
+    if wide.any():
+        ax.plot(
+            values[wide, 0], rows[wide], "s", color="white", mec="black", ms=5,
+            label="several columns: no sign",
+        )  # fmt: skip
+    ax.locator_params(axis="x", nbins=6)
+    per = "standard deviation" if standardize else "unit"
+    xlabel(ax, f"Change in {plain(view.response, 24)} per {per}", *notes)
+    legend_above(ax, 2)
+    return figure(ax)
+
+
+def _by_term(
+    view: View, estimator: str, alpha: float, most: int
+) -> tuple[list[str], Floats, list[str]]:
+    probs = view.inclusion_probs
+    terms = leading_terms(
+        probs, view.selected, max(most, min(len(view.selected), 1000))
+    )
+    values = view.contributions(terms, estimator, alpha)
+    # If even the best model's terms are too many, those that do least must go.
+    kept = np.argsort(-np.abs(values[:, 0]), kind="stable")[:most]
+    # The likely terms come first, by size, and then the others by probability.
+    kept = kept[np.argsort(-probs[terms].to_numpy()[kept].clip(max=0.5), kind="stable")]
+    names = [terms[i] for i in kept]
+    notes = [rest_of(probs, names)]
+    if len(terms) > most:
+        notes = [f"{counted(len(probs) - most, 'smaller or unlikely term')} not shown."]
+    if any(len(view.columns[name]) > 1 for name in names):
+        notes.append(
+            "For a term of several columns, this is the standard deviation of what it "
+            "adds to the fit; plot_effect shows its levels or curve."
+        )
+    labels = [n if view.columns[n][1:] else view.columns[n][0] for n in names]
+    return labels, values[kept], notes
+
+
+def _by_column(
+    view: View, estimator: str, alpha: float, most: int
+) -> tuple[list[str], Floats, list[str]]:
+    probs, estimates = view.inclusion_probs, view.estimates(estimator)
+    terms = sorted(leading_terms(probs, view.selected, most), key=lambda t: -probs[t])
+    room = max(most, MOST_ROWS)
+    labels: list[str] = []
+    # A wide term gives way, rather than push all the others off the page.
+    for term in sorted(terms, key=lambda term: len(view.columns[term])):
+        if len(labels) + len(view.columns[term]) <= room or not labels:
+            labels += view.columns[term][:room]
+    wanted = [label for term in terms for label in view.columns[term]]
+    labels = [label for label in wanted if label in labels]
+    notes = [rest_of(probs, terms)]
+    if left_out := len(wanted) - len(labels):
+        notes.append(f"No room for {counted(left_out, 'column')} of the widest terms.")
+    values = np.column_stack([estimates.params, estimates.conf_int(alpha)])
+    return labels, values[estimates.params.index.get_indexer(labels)], notes
+
+
+class _Steps(NamedTuple):
+    """A few values of an axis, their names, and which of them each row is nearest."""
+
+    values: Any
+    names: list[str]
+    places: Ints
+
+
+def effect(
+    view: View,
+    term: str,
+    ax: "Axes | None",
+    estimator: str,
+    alpha: float,
+    residuals: bool,
+) -> "Figure":
+    pyplot()
+    residuals = check_flag("residuals", residuals)
+    found = view.effect(term, estimator)
+    # Numbers go along the plot if there are any, and otherwise the most levels.
+    main = max(
+        found.axes, key=lambda a: np.inf if _is_continuous(a) else len(a.levels or ())
+    )
+    others = [axis for axis in found.axes if axis is not main]
+    groups = list(_groups(found, others))
+    notes = [f"{counted(len(groups) - len(STYLES), 'rarer group')} not shown."]
+    notes = notes if len(groups) > len(STYLES) else []
+    commonest = sorted(range(len(groups)), key=lambda i: -len(groups[i][2]))
+    groups = [groups[i] for i in sorted(commonest[: len(STYLES)])]
+    steps = None if _is_continuous(main) else _levels(main, notes)
+    ax, flipped = _effect_axes(ax, steps)
+
+    handles, rng = [], np.random.default_rng(0)
+    for i, (_, fixed, rows) in enumerate(groups):
+        colour, marker = STYLES[i]
+
+        def at(values: Any, fixed: dict[str, Any] = fixed) -> list[Any]:
+            return [np.full(len(values), fixed.get(a.name, values)) for a in found.axes]
+
+        if steps is None:
+            x = main.values[rows]
+            grid = _grid(found, at, x)
+            ax.fill_between(
+                grid, *found.band(at(grid), alpha).T, color=colour, alpha=0.25, lw=0
+            )
+            style: dict[str, Any] = (
+                {"marker": marker, "markevery": [0, -1]} if others else {}
+            )
+            handles += ax.plot(
+                grid, found.fit(at(grid)), color=colour, lw=2, zorder=3, **style
+            )
+        else:
+            rows, room = rows[steps.places[rows] >= 0], 0.8 / len(groups)
+            shift, seen = room * (i + 0.5) - 0.4, np.unique(steps.places[rows])
+            x = steps.places[rows] + shift + room * rng.uniform(-0.3, 0.3, len(rows))
+            grid, places = steps.values[seen], seen + shift
+            bars = ax.hlines if flipped else ax.vlines
+            bars(places, *found.band(at(grid), alpha).T, color="k", lw=1.5, zorder=3)
+            point = (places, found.fit(at(grid)))[:: -1 if flipped else 1]
+            handles += ax.plot(
+                *point, marker, color=colour, mec="k", mew=0.8, ms=5, zorder=4
+            )
+        if residuals:
+            y = found.fit(at(main.values[rows])) + found.resid[rows]
+            style = dots(len(found.resid))
+            style.update(color=colour if others else GREY, alpha=0.6 * style["alpha"])
+            ax.plot(*((y, x) if flipped else (x, y)), marker=marker, zorder=1, **style)
+
+    response = plain(view.response) + " less the offset" * (view.offset is not None)
+    notes.append(
+        f"The {ESTIMATORS[estimator]} and its {100 * (1 - alpha):g}% credible interval, "
+        f"with other variables at their means.{' Dots are partial residuals.' * residuals}"
+    )
+    across, up = (
+        (response, plain(main.name)) if flipped else (plain(main.name), response)
+    )
+    xlabel(ax, across, *notes)
+    ax.set_ylabel(up)
+    if others:
+        title = ", ".join(plain(axis.name) for axis in others)
+        labels = [plain(group[0]) for group in groups]
+        columns = max(1, 60 // (8 + max(map(len, labels))))
+        legend_above(ax, columns, handles=handles, labels=labels, title=title)
+    return figure(ax)
+
+
+def _is_continuous(axis: Any) -> bool:
+    return axis.levels is None and len(_distinct(axis)) > 2
+
+
+def _distinct(axis: Any) -> Any:
+    return np.unique(axis.values[np.isfinite(axis.values)])
+
+
+def _steps(axis: Any) -> _Steps:
+    """The levels; or for numbers, a low, a middle and a high one."""
+    if axis.levels is not None:
+        return _Steps(
+            np.arange(len(axis.levels)), [*map(str, axis.levels)], axis.values
+        )
+    values = _distinct(axis)
+    if len(values) > 3:
+        known = axis.values[np.isfinite(axis.values)]
+        typical = np.unique(np.quantile(known, [0.1, 0.5, 0.9], method="nearest"))
+        values = typical if len(typical) > 1 else values[[0, -1]]
+    places = np.abs(axis.values[:, None] - values).argmin(axis=1)
+    return _Steps(values, [f"{value:.5g}" for value in values], places)
+
+
+def _levels(axis: Any, notes: list[str]) -> _Steps:
+    """As many of the commonest levels as fit the page."""
+    values, names, places = _steps(axis)
+    counts = np.bincount(places, minlength=len(values))
+    kept = np.sort(np.argsort(-counts, kind="stable")[:MOST_ROWS])
+    if len(kept) < len(values):
+        notes.append(f"{counted(len(values) - len(kept), 'rarer level')} not shown.")
+    moved = np.full(len(values), -1)
+    moved[kept] = np.arange(len(kept))
+    return _Steps(values[kept], [names[i] for i in kept], moved[places])
+
+
+def _groups(
+    found: Effect, others: list[Any]
+) -> Iterator[tuple[str, dict[str, Any], Ints]]:
+    """For each combination that occurs: its name, its values and its rows."""
+    rows = np.flatnonzero(np.isfinite([axis.values for axis in found.axes]).all(axis=0))
+    if not others:
+        yield "", {}, rows
+        return
+    steps = [_steps(axis) for axis in others]
+    places = np.column_stack([one.places[rows] for one in steps])
+    cells, member = np.unique(places, axis=0, return_inverse=True)
+    for i, cell in enumerate(cells):
+        parts = list(zip(others, steps, cell, strict=True))
+        name = ", ".join(one.names[j] for _, one, j in parts)
+        fixed = {axis.name: one.values[j] for axis, one, j in parts}
+        yield name, fixed, rows[member.ravel() == i]
+
+
+def _grid(found: Effect, at: Any, x: Floats) -> Floats:
+    """Even steps, unless the term has no value between those that were seen."""
+    grid = np.linspace(x.min(), x.max(), _POINTS)
+    try:
+        if np.isfinite(found.fit(at(grid))).all():
+            return grid
+    except ValueError:
+        pass
+    return np.unique(np.sort(x)[np.searchsorted(np.sort(x), grid).clip(max=len(x) - 1)])
+
+
+def _effect_axes(ax: "Axes | None", steps: _Steps | None) -> tuple["Axes", bool]:
+    """The axes, and whether the levels run down the side."""
+    if steps is not None and len(steps.names) > _ACROSS:
+        return row_axes(ax, steps.names, 0.8), True
+    ax = axes(ax, 6.2, 4.6)
+    if steps is not None:
+        ax.set_xticks(range(len(steps.names)), _wrapped(steps.names))
+        ax.set_xlim(-0.5, len(steps.names) - 0.5)
+    return ax, False
+
+
+def _wrapped(names: Sequence[str]) -> list[str]:
+    width = 60 // len(names)
+    lines = (textwrap.wrap(name, width, max_lines=4, placeholder="…") for name in names)
+    return ["\n".join(plain(line, width) for line in some) for some in lines]

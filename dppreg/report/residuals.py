@@ -1,0 +1,112 @@
+"""Plots that check a fit against its assumptions."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from dppreg.report.canvas import BLUE, GREY, PAGE, RED, dots, plain, pyplot
+from dppreg.report.view import View
+from dppreg.report.wording import ESTIMATORS
+from dppreg.support.types import Floats
+from dppreg.support.wording import counted
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+#: A panel names this many rows, and a smoother reads at most that many.
+_NAMED, _SMOOTHED = 3, 5000
+
+
+def diagnostics(view: View, fig: "Figure | None", estimator: str) -> "Figure":
+    if fig is None:
+        fig = pyplot().figure(figsize=(PAGE[0], 8), layout="constrained")
+    panels = fig.subplots(3, 2).ravel()
+    estimates, weights = view.estimates(estimator), view.weights
+    fitted, index = estimates.fittedvalues.to_numpy(), estimates.resid.index
+    resid = estimates.resid.to_numpy() * (1 if weights is None else np.sqrt(weights))
+    scaled = resid / (np.hypot.reduce(resid) / np.sqrt(len(resid)) or 1)
+    name = "Residual" if weights is None else "Weighted residual"
+    normal = ndtri((resid.argsort().argsort() + 0.5) / len(resid))
+    points: list[tuple[Floats, Floats, str, str]] = [
+        (fitted, resid, "Fitted value", name),
+        (normal, scaled, "Normal quantile", "Scaled residual"),
+        (fitted, np.sqrt(np.abs(scaled)), "Fitted value", "Root of |scaled residual|"),
+        (np.arange(1.0, len(resid) + 1), resid, "Row, in order", name),
+    ]
+    for ax, (x, y, *names) in zip(panels, points, strict=False):
+        _scatter(ax, x, y, *names)
+        _name_rows(ax, x, y, np.abs(resid), index)
+        if x is not normal:
+            ax.plot(*smooth(x, y), color=RED, lw=1.5)
+    panels[1].axline((0, 0), slope=1, color=GREY, lw=0.8)
+    for ax in panels[[0, 3]]:
+        ax.axhline(0, color=GREY, lw=0.8)
+    _influence(view, estimator, index, *panels[-2:])
+    fig.suptitle(f"Residuals of the {ESTIMATORS[estimator]}", fontsize="medium")
+    return fig
+
+
+def _influence(
+    view: View, estimator: str, index: pd.Index, left: "Axes", right: "Axes"
+) -> None:
+    leverage, standardised, cooks = view.influence(estimator)
+    of = ", in the best model" * (estimator == "bma")
+    _scatter(left, leverage, standardised, f"Leverage{of}", "Standardised residual")
+    _name_rows(left, leverage, standardised, cooks, index)
+    left.axhline(0, color=GREY, lw=0.8)
+    left.set_xlim(0, None)
+    if count := int(np.isnan(cooks).sum()):
+        note = f"{counted(count, 'row')} of leverage 1 not shown"
+        left.set_title(note, fontsize=8, loc="right", color="#444444")
+    order = np.arange(1.0, len(cooks) + 1)
+    _scatter(right, order, cooks, "Row, in order", "Cook's distance")
+    _name_rows(right, order, cooks, cooks, index)
+
+
+def smooth(x: Floats, y: Floats) -> tuple[Floats, Floats]:
+    """A local linear fit; or the mean at each x, if x has few values."""
+    from statsmodels.nonparametric.smoothers_lowess import lowess
+
+    span = np.ptp(x) or 1.0
+    unit = ((x - x.min()) / span).round(9)
+    values, member, counts = np.unique(unit, return_inverse=True, return_counts=True)
+    if len(values) < 10:
+        return x.min() + span * values, np.bincount(member, y) / counts
+    # Many rows are averaged in runs. The fit is not robust, as it is to show the mean.
+    order = np.argsort(unit, kind="stable")
+    starts = np.arange(0, len(x), -(-len(x) // _SMOOTHED))
+    sizes = np.diff(starts, append=len(x))
+    unit, y = (np.add.reduceat(v[order], starts) / sizes for v in (unit, y))
+    with np.errstate(all="ignore"):
+        share = max(0.5, min(1, counts.max() / len(x) + 0.1))
+        curve = lowess(y, unit, frac=share, it=0, delta=0.01, is_sorted=True)
+    return x.min() + span * curve[:, 0], curve[:, 1]
+
+
+def _scatter(ax: "Axes", x: Floats, y: Floats, across: str, up: str) -> None:
+    ax.plot(x, y, marker="o", color=BLUE, **dots(len(x)))
+    ax.set(xlabel=across, ylabel=up)
+    ax.locator_params(nbins=5)
+    ax.spines[["top", "right"]].set_visible(False)
+
+
+def _name_rows(ax: Any, x: Floats, y: Floats, score: Floats, index: pd.Index) -> None:
+    """Label the rows of highest score, each on the inner side and clear of the last."""
+    worst = [i for i in np.argsort(-score)[:_NAMED] if score[i] > 0]
+    (left, right), (bottom, top) = ax.get_xlim(), ax.get_ylim()
+    taken: list[tuple[float, float]] = []
+    for i in sorted(worst, key=lambda i: abs(y[i] - (bottom + top) / 2), reverse=True):
+        across, up = (x[i] - left) / (right - left), (y[i] - bottom) / (top - bottom)
+        side, step = (-1 if across > 0.5 else 1), (-0.07 if up > 0.5 else 0.07)
+        while any(abs(across - a) < 0.4 and abs(up - b) < 0.069 for a, b in taken):
+            up += step
+        taken.append((across, up))
+        label = ", ".join(map(str, index[i])) if index.nlevels > 1 else index[i]
+        ax.annotate(
+            plain(label, 16), (x[i], y[i]), (across + 0.04 * side, up),
+            textcoords="axes fraction", ha="left" if side > 0 else "right", va="center",
+            fontsize=8, arrowprops={"arrowstyle": "-", "lw": 0.5, "color": GREY, "shrinkA": 0},
+        ).set_in_layout(False)  # fmt: skip
