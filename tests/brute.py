@@ -135,8 +135,6 @@ class Brute:
 
     def counted(self, model):
         """The columns that are not aliased, taking those of `always` first."""
-        if self._fit(model)[0] == len(self.columns(model)):
-            return self.columns(model)
         kept = []
         for j in self.columns(sorted(model, key=lambda term: term not in self.always)):
             kept += [j] * (basis_of(self.X[:, [*kept, j]]).shape[1] > len(kept))
@@ -308,12 +306,15 @@ class Posterior:
         all_gs = np.broadcast_to(b.g_nodes(self.g)[0], self.by_g.shape)
         to_origin = np.eye(side)
         to_origin[0, 1:] = -b.x_mean
+        probs = self.probs
         for i, model in enumerate(b.models):
-            if (only is not None and model != only) or not self.probs[i] > 0:
+            if (only is not None and model != only) or not probs[i] > 0:
                 continue
-            columns = np.array(b.counted(model), dtype=int)
+            columns = np.array(b.columns(model), dtype=int)
+            if b.k[i] < len(columns):
+                columns = np.array(b.counted(model), dtype=int)
             solver = np.linalg.pinv(b.X[:, columns])
-            weights = self.by_g[i] / (1 if only is None else self.probs[i])
+            weights = self.by_g[i] / (1 if only is None else probs[i])
             kept = weights >= 1e-16 * weights.max()
             g = all_gs[i][kept]
             s, Q = g / (1 + g), b.rss[i] + (b.T - b.rss[i]) / (1 + g)

@@ -59,6 +59,6 @@ def overlap_notes(
         notes.append(
             "Some columns are linear combinations of others: "
             f"{listing([design.columns[j] for j in aliased])}. In a model where that is so "
-            "they have coefficient zero, and do not count towards its size."
+            "they have coefficient zero, and do not count towards its rank."
         )
     return notes

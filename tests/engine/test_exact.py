@@ -60,7 +60,7 @@ def test_random_restrictions(seed):
     weights = [None, rng.uniform(0.2, 3, n)][rng.integers(2)]
     prior = list(PRIORS)[seed % 4]
     options = {**LIKELIHOODS[seed // 4 % 4], **PRIORS[prior]}
-    res = dppselect(
+    res = quietly(
         f"y ~ {' + '.join(names)}", data, prior, always=[names[t] for t in always],
         heredity=heredity, max_size=max_size, weights=weights, **options,
     )  # fmt: skip
@@ -142,7 +142,7 @@ def test_dependent_columns(prior, order):
     X = np.column_stack([X, X[:, 0], 2 * X[:, 0], X[:, 1] - X[:, 2]])[
         :, rng.permutation(9)
     ]
-    res = dppselect("y ~ .", frame(X, y), prior, **FIXED, **PRIORS[prior])
+    res = quietly("y ~ .", frame(X, y), prior, **FIXED, **PRIORS[prior])
     twin = Brute(X, y).posterior(prior, **FIXED, **PRIORS[prior])
     assert_same_posterior(res, twin)
     assert_same_moments(res.bma, twin.components())
@@ -154,7 +154,7 @@ def test_dependent_columns(prior, order):
 def test_a_tie_goes_to_the_first_term(prior, names):
     X, y = collinear(np.random.default_rng(6), 40, 6, signals=1, noise=0.2)
     data = frame(X[:, 1:], y).assign(a=X[:, 0], b=X[:, 0], c=X[:, 0])
-    res = dppselect(f"y ~ x1 + {' + '.join(names)} + x2 + x3 + x4 + x5", data, prior)
+    res = quietly(f"y ~ x1 + {' + '.join(names)} + x2 + x3 + x4 + x5", data, prior)
     assert [term for term in res.selected if term in names] == names[:1]
 
 

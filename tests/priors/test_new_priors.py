@@ -5,7 +5,7 @@ import pickle
 import numpy as np
 import pytest
 from brute import Brute, collinear, frame
-from checks import assert_same_moments, assert_same_posterior
+from checks import assert_same_moments, assert_same_posterior, quietly
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -67,7 +67,7 @@ def test_a_new_kernel_in_every_engine():
         "y ~ .", DATA, "squared", method="mcmc", random_state=0, **given
     )
     assert_allclose(sampled.inclusion_probs, twin.inclusion, atol=0.02)
-    assert dppselect("y ~ .", DATA, "squared").log_evidence > twin.log_evidence
+    assert quietly("y ~ .", DATA, "squared").log_evidence > twin.log_evidence
     with pytest.raises(ValueError, match="theta must be from 0 to 1"):
         dppselect("y ~ .", DATA, "squared", theta=2)
 
