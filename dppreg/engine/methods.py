@@ -113,14 +113,6 @@ def _sample(
 ) -> Posterior:
     from dppreg.engine.sampler import fit_sampled
 
-    space = problem.space
-    if not wanted.free and (
-        not isinstance(wanted.shape, float)
-        or space.log_odds
-        or getattr(wanted.w, "ignores_limits", False)
-    ):
-        return _fit_plainly(problem, wanted, replace(method, name="mcmc"), runner)
-
     screened = None
     if enumerator.searched is not problem.space:
         typical = problem.kernel.matrix(float(enumerator.grid[-1]))

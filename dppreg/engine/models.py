@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -60,7 +61,7 @@ class Models:
         grown = np.insert(self.terms, places, np.tile(terms, len(self)))
         return Models.sized(grown, self.sizes + len(terms))
 
-    def sum(self, by_term: Ints) -> Ints:
+    def sum(self, by_term: Ints | Floats) -> Any:
         """For each model, the sum over its terms."""
         return np.diff(np.concatenate([[0], np.cumsum(by_term[self.terms])])[self.ends])
 

@@ -12,8 +12,8 @@ from dppreg.engine.models import Models
 from dppreg.engine.posterior import Posterior, Shortlist
 from dppreg.engine.problem import Problem
 from dppreg.engine.tasks import Runner
+from dppreg.priors.estimated import Estimate, Exact, size_sums
 from dppreg.priors.model import ModelPrior
-from dppreg.priors.normaliser import ClosedForm, closed_form
 from dppreg.priors.sizes import SizeSums, size_weights
 from dppreg.priors.space import Model
 from dppreg.support.types import Floats
@@ -30,15 +30,27 @@ class SampledPosterior(Posterior):
         The fields of `Precision`.
     draws, top
         Each a list of models, as `terms` end to end and their `sizes`, with `probs`.
+    node_sizes, log_a
+        Optional: the posterior and the prior's weights, by node and size.
+    normaliser
+        Optional: what `normaliser_from` needs to repeat the fit's own.
     """
 
     engine = method = "mcmc"
     log_evidence = float("nan")
 
-    def __init__(self, problem: Problem, fitted: Fitted, state: dict[str, Any]) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        fitted: Fitted,
+        state: dict[str, Any],
+        normaliser: Exact | Estimate | None = None,
+    ) -> None:
         self.problem, self.fitted, self._state = problem, fitted, state
         self.inclusion, self.size_probs = state["inclusion"], state["size_probs"]
         self.precision = Precision(**state["sampling"])
+        if normaliser is not None:
+            self._normaliser = normaliser
 
     def top(self, count: int) -> tuple[list[Model], Floats]:
         models, probs = _unpack(self._state["top"])
@@ -50,30 +62,46 @@ class SampledPosterior(Posterior):
         return Shortlist(models.tuples(), probs, 0.0)
 
     @cached_property
-    def _closed(self) -> ClosedForm | None:
-        shape = self.fitted.hyper.shape
-        assert shape is not None
-        return closed_form(self.problem.space, self.problem.kernel.matrix(shape))
+    def _normaliser(self) -> Exact | Estimate | None:
+        """None for a fit of 0.1.0 that had no closed form."""
+        problem = self.problem
+        shapes = problem.nodes(self.fitted.hyper.shape)[0]
+        usual = {"shapes": shapes, "seed": 0, "reach": None, "seconds": 3.0}
+        found = normaliser_from(problem, self._state.get("normaliser", usual))
+        return None if found.groups and problem.space.full_rank else found
+
+    def size_sums(self) -> list[SizeSums] | None:
+        shapes = self.problem.nodes(self.fitted.hyper.shape)[0].tolist()
+        normaliser = self._normaliser
+        return None if normaliser is None else list(map(normaliser.sums, shapes))
 
     @cached_property
     def prior(self) -> ModelPrior:
         space, hyper = self.problem.space, self.fitted.hyper
         assert hyper.w is not None
-        log_a = np.full(space.largest_size + 1, np.nan)
-        if self._closed is not None:
-            log_a = size_weights(SizeSums(self._closed.log_c()), hyper.w)
-        return ModelPrior(
-            space, self.problem.kernel, np.array([hyper.shape]), log_a[None]
-        )
+        shapes, log_mass = self.problem.nodes(hyper.shape)
+        log_a = self._state.get("log_a")
+        if log_a is None and (sums := self.size_sums()):
+            log_a = [size_weights(some, hyper.w) for some in sums] + log_mass[:, None]
+        elif log_a is None:
+            log_a = np.full((1, space.largest_size + 1), np.nan)
+        return ModelPrior(space, self.problem.kernel, shapes, log_a)
 
     def prior_inclusion(self) -> Floats:
-        if self._closed is not None:
-            return self._closed.inclusion(self.prior.log_a[0])
-        space = self.problem.space
+        space, w = self.problem.space, self.fitted.hyper.w
+        if w != 0 and self._normaliser is not None:
+            return self._normaliser.inclusion(self.prior.shapes, self.prior.log_a)
         probs = np.zeros(space.n_terms)
         probs[list(space.always)] = 1
-        probs[list(space.optional)] = 0 if self.fitted.hyper.w == 0 else np.nan
+        probs[list(space.optional)] = 0 if w == 0 else np.nan
         return probs
+
+    def node_sizes(self) -> Floats:
+        if "node_sizes" in self._state:
+            return self._state["node_sizes"]
+        # Where one model is certain, the data say nothing of the shape.
+        log_mass = self.problem.nodes(self.fitted.hyper.shape)[1]
+        return np.exp(log_mass)[:, None] * super().node_sizes()
 
     def joint_inclusion(self) -> Floats:
         from scipy.sparse import csr_array
@@ -109,6 +137,16 @@ class SampledPosterior(Posterior):
         cls, problem: Problem, fitted: Fitted, state: dict[str, Any], runner: Runner
     ) -> "SampledPosterior":
         return cls(problem, fitted, dict(state))
+
+
+def normaliser_from(problem: Problem, recipe: dict[str, Any]) -> Exact | Estimate:
+    normaliser = size_sums(
+        problem.space, problem.kernel, recipe["shapes"],
+        np.random.default_rng(recipe["seed"]), recipe["reach"], recipe["seconds"],
+    )  # fmt: skip
+    for _ in range(recipe.get("refinements", 0)):
+        normaliser.refine()
+    return normaliser
 
 
 def pack(models: Models, probs: Floats) -> dict[str, Any]:

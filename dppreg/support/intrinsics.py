@@ -148,6 +148,29 @@ def store(context: Any, array: Any, i: Any, x: Any) -> Any:
 
 
 @intrinsic
+def gather(context: Any, array: Any, places: Any) -> Any:
+    """The numbers at eight places in an array."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        numbers = context.make_array(array)(context, builder, values[0])
+        at = context.make_array(places)(context, builder, values[1]).data
+        stride = builder.extract_value(numbers.strides, 0)
+        out = _FLOATS(ir.Undefined)
+        for i in map(_INDEX, range(WIDTH)):
+            place = builder.load(builder.gep(at, [i]))
+            if array.layout == "C":
+                address = builder.gep(numbers.data, [place])
+            else:
+                address = cgutils.pointer_add(
+                    builder, numbers.data, builder.mul(place, stride)
+                )
+            out = builder.insert_element(out, builder.load(address), i)
+        return out
+
+    return _lanes(array, places), generate
+
+
+@intrinsic
 def lane(context: Any, x: Any, i: Any) -> Any:
     """The number in lane i."""
 

@@ -14,6 +14,7 @@ import numpy as np
 _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "_nrt": False,
+    "no_cfunc_wrapper": True,
     "fastmath": {"contract"},
 }
 #: Why the vector kernels cannot run. The first reason is the cause of the others.
@@ -51,12 +52,12 @@ def compiled(function: Callable[..., Any]) -> Any:
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile a helper that only kernels call, into each of them."""
-    return _helper(function, forceinline=True)
+    return _helper(function, inline=True)
 
 
 def called(function: Callable[..., Any]) -> Any:
     """Compile a long helper that only kernels call, once for all of them."""
-    return _helper(function)
+    return _helper(function, inline=False)
 
 
 def blame(error: Exception) -> None:
@@ -81,17 +82,22 @@ def refuse(*arguments: Any) -> NoReturn:
     raise KernelError(_reasons[0])
 
 
-def _helper(function: Callable[..., Any], **options: Any) -> Any:
+def _helper(function: Callable[..., Any], inline: bool) -> Any:
     if ENABLED:
         try:
-            return numba.extending.register_jitable(**options, **_OPTIONS)(function)
+            options = {"forceinline": inline, **_OPTIONS}
+            if inline:
+                return numba.extending.register_jitable(**options)(function)
+            # That would compile it again for each caller whose options differ.
+            options["no_cpython_wrapper"] = True
+            return numba.njit(**options)(function)
         except Exception as error:
             blame(error)
     return function
 
 
 def _dispatcher(function: Callable[..., Any]) -> Any:
-    options: dict[str, Any] = {"nogil": True, "no_cfunc_wrapper": True, **_OPTIONS}
+    options: dict[str, Any] = {"nogil": True, **_OPTIONS}
     kernel: Any = numba.njit(**options)(function)
     with suppress(Exception):  # without a cache it is only slower to start
         from dppreg.support.cache import KernelCache

@@ -19,9 +19,11 @@ WIDTH = 8
 Lanes = Any
 
 _intrinsics: Any = None
+_references: Any = None
 if jit.ENABLED:
     try:
         import dppreg.support.intrinsics as _intrinsics
+        import dppreg.support.references as _references
     except Exception as error:  # the package must import under any Numba
         jit.blame(error)
 
@@ -31,7 +33,9 @@ def _operation(name: str) -> Any:
 
 
 add_powers = _operation("add_powers")
+by_reference = _references.by_reference if _references else jit.refuse
 fill = _operation("fill")
+gather = _operation("gather")
 if_above = _operation("if_above")
 lane = _operation("lane")
 larger = _operation("larger")

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from dppreg import DPPWarning, dppselect
 from dppreg.engine.diagnostics import MCSE_TARGET
-from dppreg.engine.sampler import chains, fit, target
+from dppreg.engine.sampler import chains, fit, source, tuning
 
 FIXED = {"g": 30.0, "w": 0.4, "sigma2": "jeffreys"}
 
@@ -41,16 +41,10 @@ def grouped():
     rng = np.random.default_rng(2)
     X, y = collinear(rng, 70, 4, noise=1.5)
     level, weights = rng.integers(3, size=70), rng.uniform(0.5, 2, 70)
-    dummies = np.eye(3)[level, 1:]
-    y = y + dummies[:, 0] * (0.6 + 0.5 * X[:, 0])
+    y = y + (level == 1) * (0.6 + 0.5 * X[:, 0])
     data = frame(X, y).assign(f=np.array(list("abc"))[level], weight=weights)
-    columns = np.column_stack([dummies, X, dummies * X[:, :1], X[:, 1] * X[:, 2]])
-    twin = Brute(
-        columns, y, [[0, 1], [2], [3], [4], [5], [6, 7], [8]],
-        weights=weights, parents={5: (0, 1), 6: (2, 3)}, always=(4,), max_size=6,
-    )  # fmt: skip
     options = {"always": ["x4"], "max_size": 6, "weights": "weight"}
-    return "y ~ f + x1 + x2 + x3 + x4 + f:x1 + x2:x3", data, options, twin
+    return "y ~ f + x1 + x2 + x3 + x4 + f:x1 + x2:x3", data, options
 
 
 @pytest.mark.parametrize("prior", PRIORS)
@@ -84,22 +78,24 @@ def test_every_summary_matches_brute_force(plain, prior):
     ids=["fixed", "integrated"],
 )
 def test_factors_heredity_and_weights(grouped, prior, hyper):
-    formula, data, options, brute = grouped
+    formula, data, options = grouped
     res = sampled(formula, data, prior, **hyper, **PRIORS[prior], **options)
-    assert_within_error(res, brute.posterior(prior, **hyper, **PRIORS[prior]).inclusion)
-    # Without a closed form the prior's own probabilities are missing, not guessed.
-    assert res.prior_inclusion_probs.isna().sum() == 6
-    assert res.prior_inclusion_probs["x4"] == 1
+    exact = quietly(formula, data, prior, **hyper, **PRIORS[prior], **options)
+    assert_within_error(res, exact.inclusion_probs.to_numpy())
+    assert_allclose(res.prior_inclusion_probs, exact.prior_inclusion_probs, atol=0.01)
 
 
 @pytest.mark.parametrize("prior", ["bernoulli", "ldpp", "gdpp"])
 def test_sweeps_that_see_only_some_terms(grouped, prior, monkeypatch):
-    monkeypatch.setattr(target, "MAX_CANDIDATES", 0)
-    monkeypatch.setattr(chains, "_NEWCOMERS", 1)
-    formula, data, options, brute = grouped
+    monkeypatch.setattr(source, "_ROOM", 0)  # as with too many to store cross-products
+    monkeypatch.setattr(tuning, "_ATTENTION", 0.5)
+    monkeypatch.setattr(tuning, "_NEWCOMERS", 1)
+    monkeypatch.setattr(tuning, "_LEAST_RATE", 0.1)
+    formula, data, options = grouped
     hyper = {"g": "hyper-g", "w": 0.3, "sigma2": "jeffreys", **PRIORS[prior]}
     res = sampled(formula, data, prior, **hyper, **options)
-    assert_within_error(res, brute.posterior(prior, **hyper).inclusion)
+    exact = quietly(formula, data, prior, **hyper, **options)
+    assert_within_error(res, exact.inclusion_probs.to_numpy())
 
 
 def test_many_more_columns_than_rows():
@@ -193,9 +189,7 @@ def test_a_short_run_has_the_length_asked_for_and_warns(plain):
 
 
 def test_the_budget_ends_a_run(plain, monkeypatch):
-    monkeypatch.setattr(fit, "RHAT_TARGET", 0.5)  # never met
-    monkeypatch.setattr(fit, "RUN_BUDGET", 0.2)
-    monkeypatch.setattr("dppreg.engine.sampler.effort.CHEAP_SECONDS", 0.1)
+    monkeypatch.setattr(fit, "BUDGET", 0.001)
     with pytest.warns(DPPWarning, match="before its errors were small"):
         dppselect("y ~ .", plain[0], "dpp", method="mcmc", random_state=0, **FIXED)
 
@@ -205,6 +199,25 @@ def test_the_budget_ends_a_run(plain, monkeypatch):
 def test_bad_lengths_are_named(plain, name, value):
     with pytest.raises((ValueError, TypeError), match=name):
         sampled("y ~ .", plain[0], "dpp", **{name: value})
+
+
+@pytest.mark.parametrize(("name", "value"), [("chains", 10**9), ("steps", 10**15)])
+def test_absurd_lengths_are_refused(plain, name, value):
+    with pytest.raises(ValueError, match=f"{name}=1,000,000,000"):
+        sampled("y ~ .", plain[0], "dpp", **{name: value})
+
+
+def test_steps_bound_every_stage(grouped, monkeypatch):
+    formula, data, options = grouped
+    sweeps, advance = [], chains._advance
+
+    def counted(*task):
+        sweeps.append(len(task[-1]))
+        return advance(*task)
+
+    monkeypatch.setattr(chains, "_advance", counted)
+    sampled(formula, data, "ldpp", chains=2, steps=2000, **options)
+    assert 400 <= sum(sweeps) <= 8 * 400
 
 
 def test_ozone():

@@ -1,9 +1,9 @@
-"""Markov chain Monte Carlo over models.
+"""Markov chain Monte Carlo over models, for the normal likelihood.
 
-The compiled chain is `tableau` (triangular factors), `scores`, `moves` and `sweeps`,
-on the arrays of `layout` that `target` fills. `chains` and `warmup` run it. `sample`,
-`prior` and `surface` turn draws into the evidence, which `search` and `estimate`
-maximise. `fit` makes the final run, and `posterior` holds the result.
+The compiled chain is `moves`, made by a `walker` that holds a `factor` of each `source`.
+`chains` runs it, with a plan from `tuning`. The draws make a `pool`, from which `evidence`
+estimates hyperparameters, `reading` the errors and `leaders` the best models. `fit` takes
+these stages in turn.
 """
 
 from dppreg.engine.sampler.fit import fit_sampled

@@ -1,244 +1,201 @@
-"""Several chains that run in short rounds, and the trace that they leave.
-
-Effort is counted in nominal seconds, which the compiled chain adds up from the
-arithmetic that it does. No decision looks at a clock, so a seed fixes the result.
-"""
+"""Run chains in short rounds, and keep what they find."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 
 from dppreg.engine.models import Models
-from dppreg.engine.sampler.layout import Density, Record, Tuning, new_walker
-from dppreg.engine.sampler.sweeps import run
-from dppreg.engine.sampler.target import Targets
+from dppreg.engine.problem import Problem
+from dppreg.engine.sampler.factor import Factor, measure
+from dppreg.engine.sampler.moves import DRAW, Chain, Log, Plan, Scratch, run
+from dppreg.engine.sampler.source import Sources
+from dppreg.engine.sampler.walker import Target, Walker
 from dppreg.engine.tasks import Runner
+from dppreg.likelihoods.normal import Normal
+from dppreg.priors.model import ModelPrior
+from dppreg.support import lanes
 from dppreg.support.types import Floats, Ints
 
-#: An interrupt waits for a task, so this is the longest that one runs.
+#: What a sweep counts for in a user's `steps`.
+STEPS_PER_SWEEP = 10
+#: Nominal seconds of one task, which an interrupt has to wait for.
 _TASK_SECONDS = 0.2
-#: What a task costs besides its sweeps.
-_OVERHEAD_SECONDS = 2e-4
-_TASK_TERMS = 2**22
-#: Draws are thinned to this many a chain.
-_MOST_DRAWS = 2**15
-#: Terms that a sweep sees at random, when it cannot see all.
-_NEWCOMERS = 64
-_RUNGS = 4
+#: A trace keeps between half this many draws and all of them.
+MOST_DRAWS = 32_000
 
 
-class Piece(NamedTuple):
-    """What one task returns. Its draws are those at multiples of the stride."""
-
-    held: Ints
-    sweeps: int
-    seconds: float
-    models: Models
-    keys: Ints
-    chances: Floats
-    flows: Floats
-    energy_spread: float
-
-
-def advance(
-    density: Density,
-    tuning: Tuning,
-    held: Ints,
-    seed: int,
-    first: int,
-    sweeps: int,
-    batch_length: int,
-    stride: int,
-) -> Piece:
-    """Continue a chain from its sweep number `first`; no argument is changed."""
-    sizes, rungs = len(density.log_a) - 1, np.arange(len(held), dtype=np.int64)
-    sweeps, offset = min(sweeps, _TASK_TERMS // (sizes + 32)), first % batch_length
-    record = Record(
-        terms=np.empty(sweeps * sizes, dtype=np.int32),
-        ends=np.zeros(sweeps + 1, dtype=np.int64),
-        keys=np.empty(sweeps, dtype=np.int64),
-        energies=np.empty((sweeps, len(held))),
-        chances=np.zeros(((offset + sweeps - 1) // batch_length + 1, held.shape[1])),
-        flows=np.zeros((3, sizes)),
-    )
-    walker = new_walker(density, tuning, held, seed)
-    spare_flows, limit = np.zeros((3, sizes)), _TASK_SECONDS * 1e9
-    done = run(
-        density, tuning, walker, rungs, record, spare_flows, offset, batch_length, limit
-    )
-    kept = np.arange(-first % stride, done, stride)
-    return Piece(
-        held=walker.held[rungs],
-        sweeps=done,
-        seconds=float(walker.work[0]) / 1e9,
-        models=Models(record.terms, record.ends[: done + 1]).take(kept),
-        keys=record.keys[kept],
-        chances=record.chances[: (offset + done - 1) // batch_length + 1],
-        flows=record.flows,
-        energy_spread=float(record.energies[:done, 0].std()),
-    )
+def batch_count(n_terms: int) -> int:
+    """More batches give steadier errors, but each holds two numbers for every term."""
+    return 128 if n_terms <= 300 else 32 if n_terms <= 10_000 else 8
 
 
 @dataclass(eq=False)
 class Trace:
-    """All that the chains have drawn from one density. Lists and arrays are by chain.
+    """Sweeps of all chains under one density: sums over batches, and thinned draws."""
 
-    `chances` holds sums over batches of `batch_length` sweeps, and the draws are
-    every `stride`-th sweep. Both lengths double as the trace grows.
-    """
-
-    density: Density
-    chances: Floats
-    flows: Floats
-    models: list[Models]
-    keys: list[Ints]
-    sweeps: int = 0
-    batch_length: int = 1
+    #: By chain, batch, FLIPS or SWAPS, and term.
+    sums: Floats
+    length: int = 1
     stride: int = 1
+    sweeps: int = 0
     seconds: float = 0.0
-    energy_spread: float = 0.0
+    #: Each has the numbers of some sweeps, their draws, and their models.
+    parts: list[tuple[Ints, np.ndarray, Models]] = field(default_factory=list)
 
-    def make_room(self, sweeps: int) -> None:
-        """Coarsen until a trace of this many sweeps fits."""
-        half = self.chances.shape[1] // 2
-        while sweeps > 2 * half * self.batch_length:
-            self.chances[:, :half] = self.chances[:, ::2] + self.chances[:, 1::2]
-            self.chances[:, half:] = 0
-            self.batch_length *= 2
-        while sweeps > _MOST_DRAWS * self.stride:
-            self.models = [m.take(np.arange(0, len(m), 2)) for m in self.models]
-            self.keys = [keys[::2] for keys in self.keys]
+    def make_room(self, more: int) -> None:
+        """Lengthen the batches and the stride for this many more sweeps."""
+        chains, batches = self.sums.shape[:2]
+        while self.sweeps + more > self.length * batches:
+            self.length *= 2
+            self.sums[:, : batches // 2] = self.sums[:, ::2] + self.sums[:, 1::2]
+            self.sums[:, batches // 2 :] = 0
+        while self.sweeps + more > self.stride * max(MOST_DRAWS // chains, 1):
             self.stride *= 2
+            for i, (sweeps, draws, models) in enumerate(self.parts):
+                kept = np.flatnonzero(sweeps % self.stride == 0)
+                self.parts[i] = sweeps[kept], draws[kept], models.take(kept)
 
-    @property
-    def inclusion(self) -> Floats:
-        """The Rao-Blackwellised probability of each optional term."""
-        return self.chances.sum(axis=(0, 1)) / (self.sweeps * len(self.chances))
+    def draws(self) -> tuple[np.ndarray, Models]:
+        """Chain after chain, each in the order drawn."""
+        draws = np.concatenate([part[1] for part in self.parts])
+        order = np.argsort(draws["chain"], kind="stable")
+        return draws[order], Models.join([part[2] for part in self.parts]).take(order)
 
-
-@dataclass(eq=False)
-class Bench:
-    """What all the chains of one fit share."""
-
-    targets: Targets
-    runner: Runner
-    rng: np.random.Generator
-    #: Nominal seconds so far.
-    spent: float = 0.0
+    def means(self) -> Floats:
+        """The two estimates of the inclusion probabilities."""
+        return self.sums.sum(axis=(0, 1)) / (len(self.sums) * self.sweeps)
 
 
 @dataclass(eq=False)
 class Chains:
-    """The chains' current models, by chain, rung and term, and their tuning."""
+    """Some chains, the density that they sample, and the nominal seconds spent."""
 
-    bench: Bench
-    held: Ints
-    tuning: Tuning
-    #: The cost of the last sweeps, for one sweep of every chain.
-    sweep_seconds: float = 1e-4
-    _inclusion: Floats = field(default_factory=lambda: np.zeros(1))
+    problem: Problem
+    runner: Runner
+    states: list[Chain]
+    plan: Plan
+    prior: ModelPrior = field(init=False)
+    likelihood: Normal = field(init=False)
+    seconds: float = 0.0
+    #: Of one sweep of every chain, in the last round.
+    sweep_seconds: float = np.inf
+    #: What the work space and the likelihood's table are made for. They grow as needed.
+    room: int = 0
+    least_rss: float = 0.02
 
-    @classmethod
-    def empty(cls, bench: Bench, count: int) -> "Chains":
-        """Chains at the smallest model."""
-        space = bench.targets.problem.space
-        held = np.zeros((count, 1, space.n_terms), dtype=np.uint8)
-        held[:, :, list(space.always)] = 1
-        tuning = Tuning(np.empty(0), bench.targets.all_terms, np.ones(1), 0.0, 16)
-        chains = cls(bench, held, tuning)
-        chains._set_rates(np.zeros(space.n_terms))
-        return chains
+    @cached_property
+    def sources(self) -> Sources:
+        return Sources(self.problem.data.X, self.problem.data.y)
 
-    @property
-    def sweeps_to_see_all(self) -> int:
-        return int(1 / self.tuning.rates.min(initial=1.0))
-
-    def sweeps_in(self, seconds: float, least: int, most: int) -> int:
-        """The number of sweeps that would cost about this much."""
-        return max(least, min(most, int(seconds / self.sweep_seconds)))
-
-    def start(self, density: Density, sweeps: int, batches: int = 2) -> Trace:
-        """A new trace of this density."""
-        count, _, n_terms = self.held.shape
-        trace = Trace(
-            density,
-            np.zeros((count, batches, n_terms)),
-            np.zeros((count, 3, len(density.log_a) - 1)),
-            [Models.of([])] * count,
-            [np.empty(0, dtype=np.int64)] * count,
+    def aim(self, prior: ModelPrior, likelihood: Normal) -> None:
+        """Sample this density from now on."""
+        space = self.problem.space
+        self.prior, self.likelihood = prior, likelihood
+        for state in self.states:
+            state.nodes[:] = np.minimum(state.nodes, len(prior.shapes) - 1)
+        self._target = Target(
+            self.sources.data,
+            self.sources.kernel(prior.matrices),
+            not all(matrix.is_identity for matrix in prior.matrices),
+            likelihood.form(0, 1.0),
+            np.pad(prior.log_a, [(0, 0), (0, 1)], constant_values=-np.inf),
+            space.starts.astype(np.int64),
+            np.cumsum([0, *map(len, space.parents)], dtype=np.int64),
+            np.array([q for some in space.parents for q in some], dtype=np.int64),
+            np.add.reduceat(
+                ~self.problem.data.X.any(axis=0), space.starts[:-1], dtype=np.int64
+            ),
+            np.array(space.always, dtype=np.int64),
+            int(min(space.max_columns, space.starts[-1])),
+            0,
         )
+        widths = np.diff(space.starts)
+        widest = max(widths[s.terms[0, : s.sizes[0]]].sum() for s in self.states)
+        self._make_room(int(widest), 1.0)
+
+    def _make_room(self, widest: int, least_rss: float) -> None:
+        if widest >= self.room:
+            self.room = min(int(1.4 * widest) + 16, self._target.max_columns)
+        if least_rss < self.least_rss:
+            self.least_rss = least_rss / 30
+        form = self.likelihood.form(self.room, self.least_rss)
+        self._target = self._target._replace(form=form, room=self.room)
+
+    def start(self, sweeps: int) -> Trace:
+        count = self.problem.space.n_terms
+        trace = Trace(np.zeros((len(self.states), batch_count(count), 2, count)))
         self.extend(trace, sweeps)
         return trace
 
-    def extend(self, trace: Trace, sweeps: int) -> None:
-        """Add this many sweeps of each chain to the trace."""
-        bench, goal, before = self.bench, trace.sweeps + sweeps, trace.seconds
-        trace.make_room(goal)
-        held, count = self.held.copy(), len(self.held)
-        done = [trace.sweeps] * count
-        pieces: list[list[Piece]] = [[] for _ in range(count)]
-        while active := [c for c in range(count) if done[c] < goal]:
-            seeds = bench.rng.integers(2**63, size=count).tolist()
-            tasks = [
-                (trace.density, self.tuning, held[c], seeds[c], done[c], goal - done[c])
-                + (trace.batch_length, trace.stride)
-                for c in active
-            ]
-            costs = [(goal - done[c]) * self.sweep_seconds / count for c in active]
-            seconds = float(np.minimum(costs, _TASK_SECONDS).sum())
-            results = list(bench.runner.map(advance, tasks, len(tasks), seconds))
-            for c, piece in zip(active, results, strict=True):
-                batch = done[c] // trace.batch_length
-                trace.chances[c, batch : batch + len(piece.chances)] += piece.chances
-                trace.flows[c] += piece.flows
-                trace.seconds += piece.seconds
-                bench.spent += piece.seconds + _OVERHEAD_SECONDS
-                held[c], done[c] = piece.held, done[c] + piece.sweeps
-                pieces[c].append(piece._replace(chances=np.empty(0)))
-        for c, some in enumerate(pieces):
-            trace.models[c] = Models.join([trace.models[c], *(p.models for p in some)])
-            trace.keys[c] = np.concatenate([trace.keys[c], *(p.keys for p in some)])
-        if sweeps:
-            spreads = [some[0].energy_spread for some in pieces]
-            trace.energy_spread = float(np.mean(spreads))
-            self.sweep_seconds = max(trace.seconds - before, 1e-9) / sweeps
-        self.held, trace.sweeps = held, goal
+    def extend(self, trace: Trace, sweeps: int, seconds: float = np.inf) -> None:
+        """Make this many more sweeps, or stop once they have taken `seconds`."""
+        goal, deadline, count = trace.sweeps + sweeps, self.seconds + seconds, 2
+        while trace.sweeps < goal and self.seconds < deadline:
+            # A sweep's cost can change with the model, so rounds start short.
+            fit = int(_TASK_SECONDS * len(self.states) / self.sweep_seconds)
+            count = max(1, min(fit, 16 * count + trace.sweeps, goal - trace.sweeps))
+            trace.make_room(count)
+            while not self._round(trace, count):
+                pass
 
-    def tune(self, trace: Trace) -> None:
-        """Suit the sweeps to what the trace found. Never done within a final trace."""
-        size = float(trace.inclusion.sum())
-        odds = (size + 0.5) / (len(trace.density.optional) - size + 0.5)
-        length = min(int(2 * size) + 6, 200)
-        self.tuning = self.tuning._replace(length=length, log_odds=float(np.log(odds)))
-        self._set_rates(trace.inclusion)
+    def _round(self, trace: Trace, count: int) -> bool:
+        """False if a model outgrew the target. Repeating the round from the same seeds
+        then gives what an unbounded target would have."""
+        sweeps = trace.sweeps + np.arange(count)
+        first, kept = trace.sweeps // trace.length, sweeps % trace.stride == 0
+        schedule = sweeps // trace.length - first, np.where(kept, kept.cumsum() - 1, -1)
+        tasks = ((self._target, self.plan, state, *schedule) for state in self.states)
+        expected = min(count * self.sweep_seconds, _TASK_SECONDS * len(self.states))
+        results = list(self.runner.map(_advance, tasks, len(self.states), expected))
+        states, logs, work, widest, least_rss = zip(*results, strict=True)
+        self.seconds += sum(work)
+        self.sweep_seconds = sum(work) / count
+        if max(widest) > self.room or min(least_rss) < self._target.form.floor > 1e-20:
+            self._make_room(max(widest), min(least_rss))
+            return False
+        self.states = list(states)
+        trace.sweeps, trace.seconds = trace.sweeps + count, trace.seconds + sum(work)
+        for chain, log in enumerate(logs):
+            trace.sums[chain, first : first + len(log.sums)] += log.sums
+            log.draws["chain"], sizes = chain, log.draws["size"]
+            terms = log.terms[np.arange(log.terms.shape[1]) < sizes[:, None]]
+            trace.parts.append((sweeps[kept], log.draws, Models.sized(terms, sizes)))
+        return True
 
-    def _set_rates(self, inclusion: Floats) -> None:
-        rates = np.ones(len(inclusion))
-        if not self.tuning.all_terms:
-            self._inclusion = known = (self._inclusion + inclusion) / 2
-            # Likely terms are always there, as far as a few dozen places allow.
-            wanted = np.minimum(30 * known, 1)
-            room = _NEWCOMERS + 2 * known.sum()
-            if wanted.sum() > room:
-                wanted = np.maximum(wanted * (room / wanted.sum()), known)
-            rates = np.minimum(wanted + _NEWCOMERS / len(self.bench.targets.X), 1)
-        self.tuning = self.tuning._replace(rates=rates)
+    def log_dets(self, shapes: Floats, models: Models) -> Floats:
+        """log det(K_model), by shape and model."""
+        space, out = self.problem.space, np.zeros((len(shapes), len(models)))
+        matrices = [self.problem.kernel.matrix(shape) for shape in shapes.tolist()]
+        if all(matrix.is_identity for matrix in matrices):
+            return out
+        spans = Models(np.arange(space.starts[-1]), space.starts).take(models.terms)
+        columns, ends = spans.terms.astype(np.int64), spans.ends[models.ends]
+        factor = Factor.empty(self.sources.kernel(matrices), int(np.diff(ends).max()))
+        first, count = 0, 4
+        while first < len(models):
+            some, factor.now.work = ends[first : first + count + 1], 0.0
+            part = np.empty((len(shapes), len(some) - 1))
+            measure(factor, columns, some, part)
+            out[:, first : first + count], first = part, first + count
+            self.seconds += 1e-9 * factor.now.work
+            count = 1 + int(count * min(8, 1e9 * _TASK_SECONDS / (1 + factor.now.work)))
+        return out
 
-    def temper(self, trace: Trace) -> None:
-        """Give each chain a ladder of hotter copies."""
-        # Neighbours exchange about half the time when their powers differ by one
-        # over the standard deviation of the log density.
-        step = min(1.2 / max(trace.energy_spread, 1e-9), 0.8)
-        self.tuning = self.tuning._replace(betas=np.exp(-step * np.arange(_RUNGS)))
-        self.held = np.repeat(self.held[:, :1], _RUNGS, axis=1)
-        self.sweep_seconds *= _RUNGS
 
-    def drop_impossible(self, shape: float, log_a: Floats) -> None:
-        """Send any model that this prior rules out back to the smallest."""
-        targets = self.bench.targets
-        rows = self.held.reshape(-1, self.held.shape[-1]).copy()
-        models = Models.sized(np.nonzero(rows)[1], rows.sum(axis=1, dtype=np.int64))
-        lost = ~(log_a[models.sizes] + targets.log_dets(models, shape) > -np.inf)
-        rows[np.ix_(np.flatnonzero(lost), targets.flat.optional)] = 0
-        self.held = rows.reshape(self.held.shape)
+def _advance(
+    target: Target, plan: Plan, state: Chain, batches: Ints, kept: Ints
+) -> tuple[Chain, Log, float, int, float]:
+    """One chain's round. Also returns its nominal seconds, and how far it reached."""
+    walker, count, draws = Walker.of(target), len(plan.bias), kept.max() + 1
+    state = Chain(*(np.array(part) for part in state))
+    log = Log(
+        np.zeros((batches[-1] + 1, 2, count)), batches, kept, np.zeros(draws, DRAW),
+        np.empty((draws, min(target.room, count)), dtype=np.int32),
+    )  # fmt: skip
+    seen, slots, candidates = np.zeros((3, count + 1), dtype=np.int64)
+    weights, fits = np.zeros(count + lanes.WIDTH), np.zeros(len(plan.powers))
+    scratch = Scratch(seen, slots, candidates, weights, fits, np.zeros((2, count)))
+    run(walker, plan, state, log, scratch)
+    seconds = 1e-9 * (walker.data.now.work + walker.kernel.now.work)
+    return state, log, seconds, int(walker.now.widest), float(walker.now.least_rss)

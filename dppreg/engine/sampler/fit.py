@@ -1,43 +1,40 @@
 """A sampled fit from start to finish."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from dppreg.engine.degenerate import smallest_alone
-from dppreg.engine.diagnostics import (
-    LEAST_SWEEPS,
-    RHAT_TARGET,
-    Precision,
-    split_rhat,
-    standard_errors,
-)
+from dppreg.engine.degenerate import smallest_alone, unless_beaten
+from dppreg.engine.diagnostics import RHAT_TARGET
 from dppreg.engine.hyper import Fitted, Hyper
 from dppreg.engine.models import Models
 from dppreg.engine.problem import Problem
-from dppreg.engine.sampled import SampledPosterior, certain, pack
-from dppreg.engine.sampler.chains import Bench, Chains, Trace
-from dppreg.engine.sampler.effort import growth
-from dppreg.engine.sampler.estimate import (
-    ESTIMATE_BUDGET,
-    Estimate,
-    estimate,
-)
-from dppreg.engine.sampler.layout import Density
+from dppreg.engine.sampled import SampledPosterior, certain, normaliser_from, pack
+from dppreg.engine.sampler import tuning
+from dppreg.engine.sampler.chains import STEPS_PER_SWEEP, Chains, Trace, batch_count
+from dppreg.engine.sampler.evidence import Evidence, Priors, nodes_of, wide_likelihood
 from dppreg.engine.sampler.leaders import leaders
-from dppreg.engine.sampler.prior import Normaliser
-from dppreg.engine.sampler.sample import Sample
-from dppreg.engine.sampler.search import SEARCH_BUDGET
-from dppreg.engine.sampler.surface import shape_of
-from dppreg.engine.sampler.target import Targets
-from dppreg.engine.sampler.warmup import scattered, warm_up
+from dppreg.engine.sampler.pool import Pool, labels
+from dppreg.engine.sampler.reading import Reading, read
 from dppreg.engine.tasks import Runner
-from dppreg.support.types import Floats
+from dppreg.priors.kernels import Bernoulli
+from dppreg.priors.model import ModelPrior
+from dppreg.priors.space import log_binomials
+from dppreg.support.linalg import log_sum
+from dppreg.support.memory import require_room
 
-#: Nominal seconds for the final run, when its length is not given.
-RUN_BUDGET = 60.0
+#: An error is itself estimated, so a run goes on until it is well inside the target.
+MCSE_GOAL = 0.0075
+#: It goes on to this error for as long as that is cheap.
+MCSE_AIM, CHEAP_SECONDS = 0.003, 0.5
+#: Nominal seconds for the whole fit, when `steps` is not given.
+BUDGET = 90.0
 DEFAULT_CHAINS = 4
-_MOST_DRAWS = 20_000
+#: A smaller gain in log evidence over the smallest model cannot be told from none.
+_NO_GAIN = 2e-3
+#: The chains move to the maximum unless this share of their draws is of use there.
+_OVERLAP, _MOST_MOVES = 0.85, 10
 
 
 def fit_sampled(
@@ -54,106 +51,208 @@ def fit_sampled(
     Parameters
     ----------
     chains
-        How many chains make the final run; four if None.
+        How many there are; four if None.
     steps
-        The length of each after warm-up. If None, they run until the errors are small
-        or the budget is spent.
+        The length of each after warm-up, which also bounds every earlier stage. If None,
+        they run until the errors are small or the budget is spent.
     """
-    count = chains or DEFAULT_CHAINS
-    bench = Bench(Targets(problem), runner, np.random.default_rng(random_state))
-    if _only_smallest(bench, wanted):
-        return certain(problem, smallest_alone(problem, wanted)[0], count)
-    normaliser = Normaliser(bench, wanted)
-    searched = bool(wanted.free) or normaliser.is_sampled
-    with runner.watch(RUN_BUDGET + searched * (SEARCH_BUDGET + ESTIMATE_BUDGET)):
-        if searched:
-            found = estimate(bench, wanted, count * (steps or 0))
-        else:
-            errors, start = (
-                np.zeros(problem.space.n_terms),
-                scattered(bench, count, wanted),
-            )
-            found = Estimate(Fitted(wanted), normaliser.log_a(wanted), errors, start)
-        if found.fitted.unidentified:
-            return certain(problem, found.fitted, count)
-        hyper = found.fitted.hyper
-        walkers = replace(
-            found.chains,
-            held=found.chains.held[np.arange(count) % len(found.chains.held)],
-        )
-        walkers.drop_impossible(shape_of(hyper), found.log_a)
-        density = bench.targets.posterior(hyper, found.log_a)
-        warm_up(walkers, density)
-        if steps is None:
-            trace = _run_until_precise(walkers, density, found.errors)
-            steps = trace.sweeps * walkers.tuning.length
-        else:
-            trace = _run_for(walkers, density, steps)
-        return _summarise(bench, found, trace, steps)
-
-
-def _only_smallest(bench: Bench, wanted: Hyper) -> bool:
-    """Whether no other model has any probability; an error if it has none itself."""
-    space = bench.targets.problem.space
-    smallest_alone(bench.targets.problem, wanted)
-    can_grow = any(
+    space, count = problem.space, chains or DEFAULT_CHAINS
+    sweeps = None if steps is None else -(-steps // STEPS_PER_SWEEP)
+    _check_size(problem, runner, count, sweeps)
+    alone = smallest_alone(problem, wanted)[0]
+    can_grow = space.spare_terms and any(
         not space.parents[term] and space.widths[term] <= space.spare_columns
         for term in space.optional
     )
-    return wanted.w == 0 or not (can_grow and space.spare_terms)
-
-
-def _batches(chains: Chains) -> int:
-    """More batches give steadier errors, but each holds a number for every term."""
-    return 256 if chains.held.shape[-1] <= 1000 else 64
-
-
-def _run_for(chains: Chains, density: Density, steps: int) -> Trace:
-    length = max(1, min(chains.tuning.length, steps // LEAST_SWEEPS))
-    sweeps, rest = divmod(steps, length)
-    chains.tuning = chains.tuning._replace(length=length + rest)
-    trace = chains.start(density, 1, _batches(chains))
-    chains.tuning = chains.tuning._replace(length=length)
-    chains.extend(trace, sweeps - 1)
-    return trace
-
-
-def _run_until_precise(chains: Chains, density: Density, inherited: Floats) -> Trace:
-    least = max(LEAST_SWEEPS, 4 * chains.sweeps_to_see_all)
-    trace = chains.start(
-        density, chains.sweeps_in(0.5, least, max(least, 8192)), _batches(chains)
+    if wanted.w == 0 or not can_grow:
+        return certain(problem, alone, count)
+    rng = np.random.default_rng(random_state)
+    states = tuning.starts(space, count, rng)
+    job = _Job(
+        Chains(problem, runner, states, tuning.first_plan(space)), wanted, sweeps
     )
-    while True:
-        batches = trace.chances, trace.batch_length, trace.sweeps
-        own = standard_errors(*batches)
-        # Running longer does nothing for the error that the hyperparameters pass on.
-        error = np.minimum(np.hypot(own, inherited), 2 * own).max()
-        if split_rhat(*batches).max() > RHAT_TARGET:
-            error = np.inf
-        factor = growth(error, trace.seconds, RUN_BUDGET)
-        if factor == 1:
-            return trace
-        chains.extend(trace, int((factor - 1) * trace.sweeps))
+    with runner.watch(BUDGET):
+        job.prepare(rng)
+        fitted = job.pilot() if wanted.free else Fitted(wanted)
+        if not fitted.unidentified:
+            reading = job.run(fitted.hyper)
+            fitted = replace(
+                job.judged(reading.evidence), shape_range=fitted.shape_range
+            )
+        if fitted.unidentified:
+            return certain(problem, fitted, count)
+        return _summarise(reading, fitted, job.recipe, steps or reading.precision.steps)
+
+
+def _check_size(
+    problem: Problem, runner: Runner, count: int, sweeps: int | None
+) -> None:
+    terms = problem.space.n_terms
+    size = count * (48.0 * batch_count(terms) * terms + 1e5)
+    require_room(size, f"chains={count:,}", "Use fewer chains.")
+    # No sweep takes less than a microsecond.
+    if sweeps is not None and sweeps * count > 3.6e9 * runner.max_hours:
+        raise ValueError(
+            f"steps={sweeps * STEPS_PER_SWEEP:,} would take more than "
+            f"{runner.max_hours:g} hours. Use fewer steps, or leave steps out to run "
+            "until the errors are small."
+        )
+
+
+@dataclass(eq=False)
+class _Job:
+    """The stages of a fit, which share the chains and a budget."""
+
+    chains: Chains
+    wanted: Hyper
+    #: The length of the final run, if it is given.
+    sweeps: int | None
+
+    def prepare(self, rng: np.random.Generator) -> None:
+        """Warm up under a rough prior, to learn what sizes the normaliser must serve."""
+        problem, space = self.chains.problem, self.chains.problem.space
+        counts = log_binomials(len(space.optional), space.spare_terms)
+        log_a = np.append(np.full(len(space.always), -np.inf), -counts)
+        log_a[len(space.always) :] -= np.log1p(np.arange(len(counts)))
+        if isinstance(self.wanted.w, float):
+            log_a[len(space.always) :] = np.log(self.wanted.w) * np.arange(len(counts))
+        flat = Bernoulli(problem.kernel.correlation)
+        self.chains.aim(
+            ModelPrior(space, flat, np.zeros(1), log_a[None]),
+            wide_likelihood(problem, self.wanted),
+        )
+        trace = tuning.warm_up(self.chains, self._length(64), self._share(0.1))
+        reach = int(1.3 * trace.draws()[0]["size"].max()) + 6
+        run = (self.sweeps or np.inf) * self.chains.sweep_seconds
+        self.recipe = {
+            "shapes": nodes_of(problem, self.wanted)[0],
+            "seed": int(rng.integers(2**62)),
+            "reach": reach,
+            "seconds": float(np.clip(2 * run, 0.1, 3.0)),
+            "refinements": 0,
+        }
+        self.priors = Priors(problem, normaliser_from(problem, self.recipe))
+
+    def pilot(self) -> Fitted:
+        """The highest maximum, roughly, from draws under wide priors on what is free."""
+        chains, wanted = self.chains, self.wanted
+        chains.aim(self.priors.at(wanted), wide_likelihood(chains.problem, wanted))
+        trace = self._start(0.1)
+        chains.extend(trace, self._length(2000) - trace.sweeps, CHEAP_SECONDS / 4)
+        return self.judged(Evidence(Pool.of(chains, trace), self.priors, wanted, None))
+
+    def judged(self, evidence: Evidence) -> Fitted:
+        best = evidence.best
+        log_evidence = best.log_gain + evidence.pool.log_total_by_smallest()
+        problem = self.chains.problem
+        return unless_beaten(problem, self.wanted, best.fitted, log_evidence, _NO_GAIN)
+
+    def run(self, hyper: Hyper) -> Reading:
+        """Sample at `hyper`, or nearer the maximum, until the errors are small."""
+        chains, trace, moves = self.chains, None, 0
+        while True:
+            if trace is None:
+                chains.aim(self.priors.at(hyper), chains.problem.likelihood(hyper))
+                trace = self._start(0.05)
+            evidence = Evidence(Pool.of(chains, trace), self.priors, self.wanted, hyper)
+            left = self._left()
+            if not (evidence.overlap > _OVERLAP and evidence.best.enclosed):
+                if self.judged(evidence).unidentified:
+                    return read(trace, evidence)
+                if moves < _MOST_MOVES and left > 2 * trace.seconds:
+                    hyper, trace, moves = evidence.best.fitted.hyper, None, moves + 1
+                    continue
+            if self.sweeps is not None and trace.sweeps < self.sweeps:
+                chains.extend(trace, self.sweeps - trace.sweeps)
+                moves = _MOST_MOVES
+                continue
+            reading = read(trace, evidence)
+            cost = self.priors.normaliser.seconds
+            if reading.from_normaliser.max() > _normaliser_goal(cost) and cost < left:
+                self.priors.refine()
+                continue
+            factor = 1.0 if self.sweeps else _growth(reading, trace.seconds, left)
+            if factor == 1:
+                return reading
+            stuck = reading.precision.rhat.max() > RHAT_TARGET and trace.sweeps >= 1000
+            if stuck and len(chains.plan.powers) == 1 and left > 10 * trace.seconds:
+                tuning.temper(chains, trace)
+                trace = None
+                continue
+            tuning.tune(chains, trace, reorder=False)
+            chains.extend(trace, int((factor - 1) * trace.sweeps), left)
+
+    def _start(self, share: float) -> Trace:
+        """Warm up, and make a short run."""
+        tuning.warm_up(self.chains, self._length(128), self._share(share) / 2)
+        trace = self.chains.start(1)
+        seeing = 4 / self.chains.plan.rates.min()
+        self.chains.extend(
+            trace, self._length(int(max(256, seeing))) - 1, self._share(share)
+        )
+        return trace
+
+    def _length(self, sweeps: int) -> int:
+        return min(sweeps, self.sweeps or sweeps)
+
+    def _share(self, share: float) -> float:
+        return np.inf if self.sweeps else share * BUDGET
+
+    def _left(self) -> float:
+        """Nominal seconds. With `steps`, the rest may cost thrice the final run."""
+        chains = self.chains
+        spent = chains.seconds + chains.sources.seconds + self.priors.normaliser.seconds
+        if self.sweeps is None:
+            return BUDGET - spent
+        return CHEAP_SECONDS + 5 * self.sweeps * chains.sweep_seconds - spent
+
+
+def _normaliser_goal(seconds: float) -> float:
+    return 0.5 * (MCSE_AIM if seconds < CHEAP_SECONDS / 4 else MCSE_GOAL)
+
+
+def _growth(reading: Reading, spent: float, left: float) -> float:
+    """How many times as long to make a run that has cost `spent`; 1 to stop."""
+    own = reading.precision.mcse**2 - reading.from_normaliser**2
+    # Running longer does nothing for the normaliser's error.
+    inherited = np.minimum(reading.from_normaliser, 0.7 * MCSE_GOAL)
+    need = np.max(own / (MCSE_GOAL**2 - inherited**2))
+    if not reading.precision.rhat.max() <= RHAT_TARGET:
+        need = np.inf
+    wish = np.max(own - reading.from_draws**2) / MCSE_AIM**2
+    # Errors fall as the root of the length. A margin often saves a round.
+    factor = 1.15 * need if need > 1 else 1.0
+    if wish > 1 and 1.5 * spent < CHEAP_SECONDS:
+        factor = max(factor, min(1.15 * wish, CHEAP_SECONDS / spent))
+    if factor == 1 or left < 0.1 * spent:
+        return 1.0
+    return min(max(factor, 1.25), 6.0)
 
 
 def _summarise(
-    bench: Bench, found: Estimate, trace: Trace, steps: int
+    reading: Reading, fitted: Fitted, recipe: dict[str, Any], steps: int
 ) -> SampledPosterior:
-    problem, hyper = bench.targets.problem, found.fitted.hyper
-    space = problem.space
-    inclusion = np.minimum(trace.inclusion, 1)
-    inclusion[list(space.always)] = 1
-    batches = trace.chances, trace.batch_length, trace.sweeps
-    sampling = Precision.of(*batches, steps, space.always, found.errors)
-    sizes = np.concatenate([m.sizes for m in trace.models]) + len(space.always)
-    sample = Sample.of(bench, trace, _MOST_DRAWS, shape_of(hyper), found.log_a, hyper)
-    best, probs = leaders(sample, inclusion)
-    weights = np.exp(sample.log_weights())
+    evidence, precision = reading.evidence, reading.precision
+    pool, best, problem = evidence.pool, evidence.best, evidence.priors.problem
+    space, ess = problem.space, np.minimum(precision.ess, precision.chains * steps)
+    weights = best.weights.clip(0) / best.weights.clip(0).sum()
+    prior, log_total = evidence.priors.at(best.fitted.hyper), pool.log_total()
+    node_sizes = np.zeros((len(prior.shapes), space.n_terms + 1))
+    np.add.at(node_sizes, (pool.draws["node"], pool.draws["size"]), weights)
+    keys = labels(pool.models, space.n_terms)
+    _, first, index = np.unique(keys, return_index=True, return_inverse=True)
+    top, logs = leaders(pool, weights, prior, problem.likelihood(best.fitted.hyper))
+    log_total = np.maximum(log_total + best.log_gain, log_sum(logs))
     state = {
-        "inclusion": inclusion,
-        "size_probs": np.bincount(sizes, minlength=space.n_terms + 1) / len(sizes),
-        "sampling": vars(sampling),
-        "draws": pack(sample.models, weights / weights.sum()),
-        "top": pack(Models.of(best), probs),
+        "inclusion": reading.inclusion,
+        "size_probs": node_sizes.sum(axis=0),
+        "node_sizes": node_sizes[:, : space.largest_size + 1],
+        "log_a": prior.log_a,
+        "normaliser": recipe | {"refinements": evidence.priors.refinements},
+        "sampling": vars(replace(precision, steps=steps, ess=ess)),
+        "draws": pack(
+            pool.models.take(first), np.bincount(index, weights).astype(float)
+        ),
+        "top": pack(Models.of(top), np.exp(logs - log_total)),
     }
-    return SampledPosterior(problem, found.fitted, state)
+    return SampledPosterior(problem, fitted, state, evidence.priors.normaliser)

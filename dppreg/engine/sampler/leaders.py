@@ -1,90 +1,79 @@
 """The best models: those that were drawn, improved by a greedy search."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from dppreg.engine.models import Models
-from dppreg.engine.posterior import TIE, rank
-from dppreg.engine.sampler.sample import GROUPS, Sample
+from dppreg.engine.posterior import rank
+from dppreg.engine.sampler.chains import Chains
+from dppreg.engine.sampler.pool import Pool, labels
+from dppreg.engine.sampler.tuning import chain_at
+from dppreg.likelihoods.normal import Normal
+from dppreg.priors.model import ModelPrior
+from dppreg.priors.normaliser import log_odds
 from dppreg.priors.space import Model
-from dppreg.support.linalg import DEPENDENT, log_sum
 from dppreg.support.types import Floats
 
 MOST_LEADERS = 1000
-#: Nominal seconds for one look at a model's neighbours, and for all such looks.
-_LOOK_SECONDS = 0.1
-_POLISH_SECONDS = 2.0
+#: Nominal seconds for climbing, and again for summing the leaders over the nodes.
+_SECONDS = 0.5
+_CLIMB = 12
+#: With more terms than this, climbing looks only at those that a sweep would.
+_ALL_SEEN = 10_000
 
 
-def leaders(sample: Sample, inclusion: Floats) -> tuple[list[Model], Floats]:
-    """The best models in order, and their probability, or NaN if it is out of reach."""
-    known = _best(sample.models, sample.logs)
-    bench, current = sample.bench, None
-    since = bench.spent
-    while bench.spent - since < _POLISH_SECONDS:
-        top = max(known.values())
-        best = min(model for model, value in known.items() if value > top - TIE)
-        if best == current:
-            break
-        current = best
-        near = replace(
-            sample, models=_neighbours(sample, best, inclusion), _log_dets={}
+def leaders(
+    pool: Pool, weights: Floats, prior: ModelPrior, likelihood: Normal
+) -> tuple[list[Model], Floats]:
+    """The best models in order, and their log density under this prior and likelihood."""
+    chains, space = pool.chains, prior.space
+    # A pair's density over its node's probability stands in for the model's.
+    nodes, drawn = pool.draws["node"], pool.weights()
+    with np.errstate(divide="ignore", invalid="ignore"):
+        rough = pool.logs + np.log(
+            weights / drawn / (0.02 + np.bincount(nodes, drawn)[nodes])
         )
-        least, _ = bench.targets.factor_data(near.models)
-        known = (
-            _best(near.models, np.where(least > DEPENDENT, near.logs, -np.inf)) | known
-        )
-    models, logs = rank(list(known), np.array(list(known.values())))
-    log_total = np.maximum(_log_total(sample), log_sum(logs))
-    return models[:MOST_LEADERS], np.exp(logs[:MOST_LEADERS] - log_total)
-
-
-def _best(models: Models, logs: Floats) -> dict[Model, float]:
-    order = np.argsort(-logs, kind="stable")[:MOST_LEADERS]
-    order = order[logs[order] > -1e300]
-    return dict(zip(models.take(order).tuples(), logs[order].tolist(), strict=True))
-
-
-def _neighbours(sample: Sample, model: Model, inclusion: Floats) -> Models:
-    """The allowed models that are one add, drop or swap away, and the model itself.
-
-    If they are too many, only the likeliest terms are brought in.
-    """
-    targets = sample.bench.targets
-    space, held = targets.problem.space, set(model)
-    k = len(space.columns(model)) + 1
-    seconds = (len(model) + 1) * (2e-9 * targets.X.shape[1] * k * (1 + k / 12) + 2e-6)
-    outside = [
-        t for t in np.argsort(-inclusion, kind="stable").tolist() if t not in held
-    ]
-    entering = sorted(
-        set(outside[: int(_LOOK_SECONDS / seconds) + 1]) & set(space.optional)
+    order = np.argsort(-np.nan_to_num(rough, nan=-np.inf), kind="stable")
+    chains.aim(prior, likelihood)
+    start = pool.models.take(order[:1]).tuples()[0]
+    climbed, found = _climb(chains, start, nodes[order[0]])
+    order = order[: MOST_LEADERS * len(prior.shapes)]
+    draws = np.concatenate([climbed, pool.draws[order]])
+    models = Models.join([found, pool.models.take(order)])
+    # Those of the climb come first, and the rest of that run last.
+    order = np.argsort(
+        np.isin(np.arange(len(draws)), range(_CLIMB, len(climbed))), kind="stable"
     )
-    bases = [model, *(tuple(t for t in model if t != out) for out in model)]
-    found = []
-    for base in filter(space.allows, bases):
-        found.append(base)
-        room = space.max_columns - sum(space.widths[t] for t in base)
-        if len(base) < len(space.always) + space.spare_terms:
-            present = set(base)
-            for term in entering:
-                if space.widths[term] <= room and present.issuperset(
-                    space.parents[term]
-                ):
-                    found.append((*base, term))
-    return Models.of(found)
+    draws, models = draws[order], models.take(order)
+    first = np.sort(np.unique(labels(models, space.n_terms), return_index=True)[1])
+    each = len(prior.shapes) * (1e-6 + 4e-11 * np.mean(draws["k"] ** 3.0))
+    first = first[: np.clip(int(_SECONDS / each), 50, MOST_LEADERS)]
+    draws, models = draws[first], models.take(first)
+    logs = prior.log_a[:, models.sizes] + chains.log_dets(prior.shapes, models)
+    logs = np.logaddexp.reduce(logs) + models.sum(log_odds(space))
+    logs += likelihood.log(draws["k"], draws["rss"])
+    possible = np.flatnonzero(logs > -np.inf)
+    return rank(models.take(possible).tuples(), logs[possible])
 
 
-def _log_total(sample: Sample) -> float:
-    """The density's normaliser, by capture and recapture.
-
-    The models that half of the draws have seen hold a known mass, and the other half
-    tells what share of the whole that is.
-    """
-    halves = sample.counts.reshape(2, GROUPS // 2, -1).sum(axis=1)
-    seen = halves > 0
-    if not (seen[0] & seen[1]).any():
-        return np.nan
-    share = ((halves * seen[::-1]).sum(axis=1) / halves.sum(axis=1)).sum()
-    return log_sum(np.concatenate([sample.logs[half] for half in seen])) - np.log(share)
+def _climb(chains: Chains, start: Model, node: int) -> tuple[np.ndarray, Models]:
+    space, plan = chains.problem.space, chains.plan
+    rates = (
+        plan.rates[:, [0, 0]] if space.n_terms > _ALL_SEEN else np.ones_like(plan.rates)
+    )
+    rates[list(start)] = 1
+    # The slight bias gives a tie to the terms that come first.
+    bias = log_odds(space) - 1e-7 * np.arange(space.n_terms)
+    chains.states = [chain_at(space, list(start), node, np.random.default_rng(0))]
+    chains.plan = plan._replace(
+        rates=np.ascontiguousarray(rates),
+        bias=bias,
+        powers=np.ones(1),
+        greed=1e9,
+        swaps=1.0,
+    )
+    trace = chains.start(1)
+    chains.extend(trace, _CLIMB - 1, _SECONDS)
+    # A flatter density brings up the neighbours that were too unlikely to be drawn.
+    chains.plan = plan._replace(powers=np.ones(1), greed=0.25)
+    chains.extend(trace, 300, 0.01)
+    return trace.draws()

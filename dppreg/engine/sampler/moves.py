@@ -1,295 +1,350 @@
-"""One step of the chain: add, drop or swap a term, in a single draw.
+"""One sweep of a chain, and a run of them.
 
-The model is a list of its terms, every order being equally likely. A step's base is
-either the whole list or, after the first term has been moved to the end, the list
-without that term. A base b of t terms is one of t! orders, and b + j one of (t + 1)!.
-Given the base, the model is therefore
+Each sweep looks at a random subset of the terms: a term is *seen* at one rate if the
+model holds it and at another if not, so that little time goes on those that are nearly
+sure to be out, or in. Given who is seen, the posterior has a term's odds multiplied by
+the ratio of its two rates, and the moves below keep that invariant.
 
-    b with weight p(b),  or  b + j with weight p(b + j) / (t + 1).
+- A *family* move adds a term with the parents that it lacks, or drops it with some.
+- A *swap* redraws one of the model's terms from a window of those that resemble it.
+- A *flip* adds or drops one term.
 
-From the model (a, c) with base (c), drawing (c) is a drop and drawing (c, e) is a
-swap. Since p(c, e) is large when e explains what a did, swaps follow the partial
-correlations. The draw leaves out the current model, and is accepted with the ratio
-of the weights left over before and after it, which moves more often than Gibbs would.
-
-Which kind of base it is belongs to the state as a fair coin. Turning the coin over and
-rotating the list both keep the distribution. So they are done in turn and not at
-random: terms are reconsidered evenly, and a model that grew tries to grow again.
+Swaps and flips know the conditional probability of each term that they look at. The sums
+of either estimate the inclusion probabilities, better than counting would.
 """
 
-import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dppreg.engine.sampler import tableau
-from dppreg.engine.sampler.layout import (
-    BLOCKED,
-    BLOCKS,
-    COLUMNS,
-    FORCED,
-    GREW,
-    K_ROWS,
-    SIZE,
-    SPECIAL,
-    STAYED,
-    X_ROWS,
-    Density,
-    Tuning,
+from dppreg.engine.sampler.walker import (
     Walker,
+    add,
+    become,
+    drop,
+    factor_kernel,
+    has_room,
+    log_density,
+    log_likelihood,
+    log_prior,
+    may_enter,
+    score,
+    width_of,
 )
-from dppreg.engine.sampler.scores import exponentiate, log_fit, pick, score_columns
-from dppreg.support.jit import compiled, inlined
-from dppreg.support.lanes import WIDTH, load, store
-from dppreg.support.linalg import DEPENDENT
-from dppreg.support.types import Floats
+from dppreg.support.jit import called, compiled, inlined
+from dppreg.support.lanes import WIDTH, by_reference, exp, load, store
+from dppreg.support.types import Floats, Ints
 
-_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
-_MIX = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)
-_SHIFTS = tuple(np.uint64(bits) for bits in (30, 27, 31, 11))
+#: Sweeps between fresh factors of the data, which keep rounding errors from growing.
+_REFRESH = 16
+#: At 1 a flip is a Gibbs step. Less makes it bolder, and 0 could make it periodic.
+_CAUTION = 0.25
+FLIPS, SWAPS = range(2)
+DRAW = np.dtype(
+    [(name, np.int64) for name in ("chain", "size", "node", "k")]
+    + [("rss", float), ("log_det", float)]
+)
+
+
+class Plan(NamedTuple):
+    """What tuning decides. None of it changes the posterior."""
+
+    #: The optional terms, with similar ones side by side.
+    order: Ints
+    #: By term, its chance of being seen when it is out of the model and when it is in.
+    rates: Floats
+    #: By term, the log of its prior odds times the ratio of those rates.
+    bias: Floats
+    #: The powers of the likelihood, from 1 down, that a chain has a model for.
+    powers: Floats
+    #: A factor on the log of every ratio: 1 to sample, and large to climb.
+    greed: float
+    #: The chance that a term gets its swap in a sweep.
+    swaps: float
+
+
+class Chain(NamedTuple):
+    """A chain's state, with a row for each of its powers."""
+
+    terms: Ints
+    sizes: Ints
+    nodes: Ints
+    seed: Any
+
+
+class Log(NamedTuple):
+    """What a run puts on record, about the model at power 1."""
+
+    #: By batch of sweeps, FLIPS or SWAPS, and term.
+    sums: Floats
+    #: By sweep, its batch and the number of its draw, or -1 if it is not kept.
+    batches: Ints
+    kept: Ints
+    #: By draw, a record of type DRAW and a row of terms.
+    draws: Any
+    terms: Ints
+
+
+class Scratch(NamedTuple):
+    seen: Ints
+    #: The places in `seen` of the model's terms.
+    slots: Ints
+    candidates: Ints
+    weights: Floats
+    #: The log likelihood at each power.
+    fits: Floats
+    #: Stands in for `Log.sums` at powers below 1.
+    unused: Floats
+
+
+@inlined
+def _uniform(seed: Any) -> float:
+    """SplitMix64, of Steele, Lea and Flood (2014)."""
+    seed[0] += np.uint64(0x9E3779B97F4A7C15)
+    z = (seed[0] ^ (seed[0] >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return (np.int64((z ^ (z >> np.uint64(31))) >> np.uint64(12)) + 0.5) / 2.0**52
+
+
+@inlined
+def _accepts(seed: Any, log_ratio: float) -> bool:
+    return np.log(_uniform(seed)) < log_ratio
 
 
 @compiled
-def uniform(seed: np.ndarray) -> float:
-    """A number in [0, 1) from the SplitMix64 generator."""
-    seed[0] = z = seed[0] + _GOLDEN
-    z = (z ^ (z >> _SHIFTS[0])) * _MIX[0]
-    z = (z ^ (z >> _SHIFTS[1])) * _MIX[1]
-    return float(np.int64((z ^ (z >> _SHIFTS[2])) >> _SHIFTS[3])) * 2.0**-53
+def run(walker: Walker, tuned: Plan, chain: Chain, log: Log, scratch: Scratch) -> None:
+    """Make a sweep for each entry of `log.batches`."""
+    w, plan, s = by_reference(walker), by_reference(tuned), by_reference(scratch)
+    rungs, now = len(plan.powers), w.now
+    for sweep in range(len(log.batches)):
+        for rung in range(rungs - 1, -1, -1):
+            now.power = plan.powers[rung]
+            if rungs > 1 or sweep % _REFRESH == 0:
+                become(w, chain.terms[rung, : chain.sizes[rung]])
+                factor_kernel(w, chain.nodes[rung])
+            _move_node(w, chain.seed)
+            sums = s.unused if rung else log.sums[log.batches[sweep]]
+            if len(w.parents):
+                _move_families(w, plan, chain.seed, s.candidates)
+            seen = s.seen[: _look(w, plan, chain.seed, s.seen, sums)]
+            _swap(w, plan, chain.seed, seen, s, sums[SWAPS])
+            _flip(w, plan, chain.seed, seen, sums[FLIPS])
+            chain.sizes[rung], chain.nodes[rung] = now.size, now.node
+            for i in range(now.size):
+                chain.terms[rung, i] = w.terms[i]
+            s.fits[rung] = log_likelihood(w)
+        if log.kept[sweep] >= 0:
+            draw, fit = log.draws[log.kept[sweep]], w.data.now
+            draw["size"], draw["node"], draw["k"] = now.size, now.node, fit.rank
+            draw["rss"], draw["log_det"] = min(fit.rss, 1.0), w.kernel.now.log_det
+            for i in range(now.size):
+                log.terms[log.kept[sweep], i] = w.terms[i]
+        for a in range(sweep % 2, rungs - 1, 2):
+            b = a + 1
+            gain = (plan.powers[a] - plan.powers[b]) * (s.fits[b] - s.fits[a])
+            if _accepts(chain.seed, gain):
+                chain.sizes[a], chain.sizes[b] = chain.sizes[b], chain.sizes[a]
+                chain.nodes[a], chain.nodes[b] = chain.nodes[b], chain.nodes[a]
+                for i in range(max(chain.sizes[a], chain.sizes[b])):
+                    terms = chain.terms
+                    terms[a, i], terms[b, i] = terms[b, i], terms[a, i]
 
 
 @inlined
-def width_of(density: Density, term: int) -> int:
-    return density.starts[term + 1] - density.starts[term]
+def _move_node(w: Walker, seed: Any) -> None:
+    """Propose a node of the shape's quadrature, round a circle and more often near."""
+    count, old, before = len(w.log_a), w.now.node, log_prior(w)
+    if count > 1:
+        step = 1 + int(count // 2 * _uniform(seed) ** 2)
+        factor_kernel(
+            w, (old + (step if _uniform(seed) < 0.5 else count - step)) % count
+        )
+        if not _accepts(seed, log_prior(w) - before):
+            factor_kernel(w, old)
 
 
-@inlined
-def is_needed(density: Density, walker: Walker, m: int, term: int) -> bool:
-    """Whether model m holds a child of the term."""
-    if len(density.parents):
-        for i in range(walker.counts[m, SIZE]):
-            child = walker.terms[m, i]
-            for at in range(density.parent_ends[child], density.parent_ends[child + 1]):
-                if density.parents[at] == term:
-                    return True
-    return False
+@called
+def _move_families(w: Walker, plan: Plan, seed: Any, moved: Ints) -> None:
+    """For each term with parents, a move between having its family and not.
 
-
-@inlined
-def append_columns(walker: Walker, m: int, first: int, width: int) -> None:
-    count = walker.counts[m]
-    blocks, x_rows, k_rows = count[BLOCKS], count[X_ROWS], count[K_ROWS]
-    for column in range(first, first + width):
-        k = count[COLUMNS]
-        tableau.append(walker.data[m], blocks, x_rows, k, column, walker.scratch)
-        tableau.append(walker.kernel[m], blocks, k_rows, k, column, walker.scratch)
-        walker.order[m, k] = column
-        count[COLUMNS] = k + 1
-        walker.work[0] += (max(x_rows - k, 0) + max(k_rows - k, 0)) * (blocks + 2) * 1.1
-    walker.bonus[m, first] = -math.inf
-
-
-@inlined
-def rotate(density: Density, walker: Walker, m: int) -> None:
-    """Move model m's first optional term to the end."""
-    count, terms, order = walker.counts[m], walker.terms[m], walker.order[m]
-    k, blocks, first, term = count[COLUMNS], count[BLOCKS], count[FORCED], terms[0]
-    for i in range(1, count[SIZE]):
-        terms[i - 1] = terms[i]
-    terms[count[SIZE] - 1] = term
-    for _ in range(width_of(density, term)):
-        if count[X_ROWS]:
-            tableau.sink(walker.data[m], blocks, order, first, k)
-            walker.work[0] += (k - first) * (10 + blocks)
-        if count[K_ROWS]:
-            tableau.sink(walker.kernel[m], blocks, order, first, k)
-            walker.work[0] += (k - first) * (10 + blocks)
-        column = order[first]
-        for i in range(first, k - 1):
-            order[i] = order[i + 1]
-        order[k - 1] = column
-
-
-@inlined
-def log_pivots(walker: Walker, m: int, low: int) -> float:
-    """What the pivots from `low` onwards add to log det(K_model)."""
-    count, log_det = walker.counts[m], 0.0
-    if count[K_ROWS]:
-        for i in range(low, count[COLUMNS]):
-            at = (tableau.TOP + i) * count[BLOCKS] * WIDTH + walker.order[m, i]
-            log_det += 2 * math.log(abs(walker.kernel[m, at]))
-    return log_det
-
-
-@inlined
-def log_fit_of(density: Density, walker: Walker, m: int, low: int) -> float:
-    """The log likelihood of model m's first `low` columns."""
-    count = walker.counts[m]
-    if not count[X_ROWS]:
-        return 0.0
-    width = count[BLOCKS] * WIDTH
-    rss = walker.data[m, width - 1]
-    for i in range(low, count[COLUMNS]):
-        rss += walker.data[m, (tableau.TOP + i + 1) * width - 1] ** 2
-    return log_fit(density.fit, low, rss)
-
-
-@inlined
-def score_candidates(
-    density: Density,
-    tuning: Tuning,
-    walker: Walker,
-    m: int,
-    low: int,
-    beta: float,
-    level: float,
-) -> None:
-    """Score each term that is outside model m, as an addition to its first columns.
-
-    Parents are looked up in `held`. Scores leave out the base's log determinant.
+    Adding brings every parent that is missing. Dropping tosses a coin for each parent
+    that is not needed when its turn comes, so the chance of that way back is a half to
+    the power of the parents that the smaller model does not need.
     """
-    count, scores = walker.counts[m], walker.scores
-    k, blocks = count[COLUMNS], count[BLOCKS]
-    x_rows, k_rows = count[X_ROWS], count[K_ROWS]
-    if x_rows:
-        tableau.release(walker.data[m], blocks, low, k, walker.data_base)
-    if k_rows:
-        tableau.release(walker.kernel[m], blocks, low, k, walker.kernel_base)
-    walker.work[0] += 110 + blocks * (5 + 8 * (x_rows > 0) + 6 * (k_rows > 0))
-    if low >= density.max_columns or level == -math.inf:
-        for b in range(blocks):
-            store(scores, b, -math.inf)
-        return
-    score_columns(
-        density.fit,
-        low,
-        blocks,
-        walker.data_base,
-        walker.kernel_base,
-        x_rows > 0,
-        k_rows > 0,
-        beta,
-        level,
-        walker.bonus[m],
-        scores,
-    )
-    walker.work[0] += 4 * count[SPECIAL]
-    for i in range(count[SPECIAL]):
-        column = walker.special[m, i]
-        term = walker.term_at[m, column]
-        width = width_of(density, term)
-        allowed = low + width <= density.max_columns and not walker.held[m, term]
-        for at in range(density.parent_ends[term], density.parent_ends[term + 1]):
-            allowed = allowed and walker.held[m, density.parents[at]] > 0
-        if not allowed:
-            scores[column] = -math.inf
-        elif width > 1:
-            gain = 0.0
-            if x_rows:
-                _, least, rss = tableau.try_group(
-                    walker.data[m], blocks, x_rows, low, column, width, walker.scratch
+    here = log_density(w)
+    for term in plan.order:
+        parents, leaving = (
+            w.parents[w.parent_starts[term] : w.parent_starts[term + 1]],
+            w.held[term],
+        )
+        if not len(parents) or w.needed[term]:
+            continue
+        if _uniform(seed) > plan.rates[term, int(leaving)]:
+            continue
+        # The term's own bias has the ratio of its rates, which is what is wanted here.
+        count, gain, width = 0, plan.bias[term], width_of(w, term)
+        if leaving:
+            drop(w, term)
+        for i in range(len(parents) - 1, -1, -1):
+            parent = parents[i]
+            if w.needed[parent]:
+                continue
+            gain -= np.log(2.0)
+            if _uniform(seed) < 0.5 if leaving else not w.held[parent]:
+                moved[count], count, width = (
+                    parent,
+                    count + 1,
+                    width + width_of(w, parent),
                 )
-                fit = log_fit(density.fit, low + width, rss)
-                gain = fit if least > DEPENDENT else -math.inf
-            if k_rows:
-                gain += tableau.try_group(
-                    walker.kernel[m], blocks, k_rows, low, column, width, walker.scratch
-                )[0]
-            scores[column] = beta * gain + level - math.log(tuning.rates[term])
-            walker.work[0] += (width + 1) * (x_rows + k_rows + 60) * (0.5 + width / 16)
-
-
-@compiled
-def take_steps(
-    density: Density,
-    tuning: Tuning,
-    walker: Walker,
-    m: int,
-    beta: float,
-    steps: int,
-    flows: Floats,
-) -> None:
-    """Move model m at the power `beta`, and add the steps' chances to `flows`."""
-    count, scores = walker.counts[m], walker.scores
-    blocks = count[BLOCKS]
-    nothing = blocks * WIDTH - 1  # y's place stands for the base itself
-    shrink = uniform(walker.seed) < 0.5
-    for _ in range(steps):
-        size, low, k = count[SIZE], count[COLUMNS], count[COLUMNS]
-        current, term = nothing, -1
-        shrink = not shrink
-        if shrink:
-            if size == 0:
-                continue
-            term = walker.terms[m, 0]
-            rotate(density, walker, m)
-            if is_needed(density, walker, m, term):
-                flows[BLOCKED, size] += 1
-                continue
-            size, low = size - 1, k - width_of(density, term)
-            current = walker.order[m, low]
-            walker.held[m, term] = 0
-        level = beta * density.log_a[size + 1] + (1 - beta) * tuning.log_odds
-        level -= math.log(size + 1)
-        score_candidates(density, tuning, walker, m, low, beta, level)
-        own = beta * (log_fit_of(density, walker, m, low) + density.log_a[size])
-        log_rate = 0.0
-        if term >= 0:
-            scores[nothing], scores[current] = own, -math.inf
-            log_rate = math.log(tuning.rates[term])
-            own = log_fit_of(density, walker, m, k) + log_pivots(walker, m, low)
-            own = beta * own + level - log_rate
-            walker.held[m, term] = 1
-        top, others = exponentiate(scores, blocks, own)
-        weight = math.exp(own - top)
-        stayed = weight if term < 0 else scores[nothing]
-        grew = others if term < 0 else weight + max(others - stayed, 0.0)
-        flows[STAYED, size] += stayed / (stayed + grew)
-        flows[GREW, size] += grew / (stayed + grew)
-        if not others > 0:
+                rates = plan.rates[parent]
+                gain += plan.bias[parent] - np.log(rates[1] / rates[0])
+                if leaving:
+                    drop(w, parent)
+        if not leaving and not (count and has_room(w, count + 1, width)):
             continue
-        chosen = pick(scores, blocks, others * uniform(walker.seed))
-        if uniform(walker.seed) * (others - scores[chosen] + weight) >= others:
+        # With no parent moved it would be a flip, which comes later.
+        if (
+            leaving
+            and count
+            and _accepts(seed, plan.greed * (log_density(w) - here - gain))
+        ):
+            here = log_density(w)
             continue
-        shrink = chosen != nothing
-        if term >= 0:
-            walker.held[m, term] = 0
-            count[SIZE], count[COLUMNS] = size, low
-            if k - low == 1:
-                walker.bonus[m, current] = -log_rate
-            for b in range(2 * blocks):
-                store(walker.data[m], b, load(walker.data_base, b))
-                store(walker.kernel[m], b, load(walker.kernel_base, b))
-        if chosen != nothing:
-            term = walker.term_at[m, chosen]
-            append_columns(walker, m, chosen, width_of(density, term))
-            walker.held[m, term], walker.terms[m, size] = 1, term
-            count[SIZE] = size + 1
+        for i in range(count - 1, -1, -1):
+            add(w, moved[i])
+        add(w, term)
+        if leaving or _accepts(seed, plan.greed * (log_density(w) - here + gain)):
+            here = log_density(w)
+            continue
+        drop(w, term)
+        for i in range(count):
+            drop(w, moved[i])
 
 
-@compiled
-def add_chances(
-    density: Density, tuning: Tuning, walker: Walker, m: int, chances: Floats
+@inlined
+def _look(w: Walker, plan: Plan, seed: Any, seen: Ints, sums: Floats) -> int:
+    """Draw the terms that this sweep sees, and return their number."""
+    count = 0
+    for term in plan.order:
+        held = w.held[term]
+        seen[count], visible = term, _uniform(seed) < plan.rates[term, int(held)]
+        count += visible
+        if held and not visible:
+            sums[FLIPS, term] += 1
+            sums[SWAPS, term] += 1
+    w.data.now.work += 500 + 3 * len(plan.order)
+    return count
+
+
+@inlined
+def _toggle(w: Walker, term: int) -> None:
+    if w.held[term]:
+        drop(w, term)
+    else:
+        add(w, term)
+
+
+@called
+def _flip(w: Walker, plan: Plan, seed: Any, seen: Ints, sums: Floats) -> None:
+    here, held, scores, bias = log_density(w), w.held, w.scores, plan.bias
+    for first in range(0, len(seen), WIDTH):
+        group, scored = seen[first : first + WIDTH], False
+        for i in range(len(group)):
+            term, there = group[i], np.nan
+            was_held = held[term]
+            # An impossible model, which a start can be, only loses terms.
+            if w.needed[term] or not (
+                was_held or (here > -np.inf and may_enter(w, term))
+            ):
+                sums[term] += was_held
+                continue
+            if width_of(w, term) == 1 and here > -np.inf:
+                if not scored:
+                    score(w, group, i)
+                there, scored = scores[i], True
+            if np.isnan(there):
+                _toggle(w, term)
+                there = log_density(w)
+            gain = there - here + (-bias[term] if was_held else bias[term])
+            ratio = np.exp(min(max(plan.greed * gain, -700.0), 700.0))
+            if here == -np.inf:
+                ratio = 1e300
+            sums[term] += (1.0 if was_held else ratio) / (1 + ratio)
+            moves = _uniform(seed) * (max(ratio, 1) + _CAUTION * min(ratio, 1)) < ratio
+            if moves == (held[term] == was_held):
+                _toggle(w, term)
+            if moves:
+                here, scored = there, False
+    w.data.now.work += 20 * len(seen)
+
+
+@called
+def _swap(
+    w: Walker, plan: Plan, seed: Any, seen: Ints, s: Scratch, sums: Floats
 ) -> None:
-    """Add each term's probability given the other terms and the candidates."""
-    count, scores = walker.counts[m], walker.scores
-    size, k, blocks = count[SIZE], count[COLUMNS], count[BLOCKS]
-    own = log_fit_of(density, walker, m, k) + density.log_a[size]
-    score_candidates(density, tuning, walker, m, k, 1.0, density.log_a[size + 1] - own)
-    top, _ = exponentiate(scores, blocks, 0.0)
-    base = math.exp(-top)
-    for column in range(blocks * WIDTH - 1):
-        if scores[column] > 0:
-            chances[walker.term_at[m, column]] += scores[column] / (
-                scores[column] + base
-            )
-    walker.work[0] += 10 * blocks + 60 * size
-    for _ in range(size):
-        term = walker.terms[m, 0]
-        rotate(density, walker, m)
-        if is_needed(density, walker, m, term):
-            chances[term] += 1
-        else:
-            low = k - width_of(density, term)
-            without = log_fit_of(density, walker, m, low) + density.log_a[size - 1]
-            against = math.exp(without - own - log_pivots(walker, m, low))
-            chances[term] += 1 / (1 + against * tuning.rates[term])
+    """Redraw each of the model's terms in turn, in a random order.
+
+    A window is one piece of a random partition of `seen`, so every term in it would have
+    had the same one. Together the windows cover `seen` a few times.
+    """
+    slots = 0
+    for place in range(len(seen)):
+        if w.held[seen[place]]:
+            other = int(_uniform(seed) * (slots + 1))
+            s.slots[slots] = s.slots[other]
+            s.slots[other], slots = place, slots + 1
+    for place in s.slots[:slots]:
+        term, length = seen[place], max(WIDTH, len(seen) // slots)
+        while length < len(seen) and _uniform(seed) < 0.4 * plan.greed:
+            length *= 2
+        first = place - int(_uniform(seed) * length)
+        if length >= len(seen):
+            first = 0
+        if w.needed[term] or _uniform(seed) > plan.swaps:
+            sums[term] += 1
+            continue
+        drop(w, term)
+        if log_density(w) == -np.inf:  # the term's parents are idle without it
+            add(w, term)
+            sums[term] += 1
+            continue
+        count = 0
+        for other in range(max(first, 0), min(first + length, len(seen))):
+            s.candidates[count] = seen[other]
+            count += may_enter(w, seen[other])
+        candidates, weights = s.candidates[:count], s.weights
+        top = _weigh(w, plan, candidates, weights)
+        if top > -np.inf:
+            for group in range((count + WIDTH - 1) // WIDTH):
+                store(weights, group, exp((load(weights, group) - top) * plan.greed))
+            total = 0.0
+            for i in range(count):
+                total += weights[i]
+            left = _uniform(seed) * total
+            for i in range(count):
+                sums[candidates[i]] += weights[i] / total
+                term = candidates[i] if left > 0 and weights[i] > 0 else term
+                left -= weights[i]
+        add(w, term)
+        w.data.now.work += 10 * length
+
+
+@inlined
+def _weigh(w: Walker, plan: Plan, candidates: Ints, logs: Floats) -> float:
+    """The log density with each candidate; returns the largest."""
+    top = -np.inf
+    for first in range(0, len(candidates), WIDTH):
+        group, scored = candidates[first : first + WIDTH], False
+        for i, term in enumerate(group):
+            value = np.nan
+            if width_of(w, term) == 1:
+                if not scored:
+                    score(w, group, np.int64(0))
+                value, scored = w.scores[i], True
+            if np.isnan(value):
+                add(w, term)
+                value = log_density(w)
+                drop(w, term)
+            logs[first + i] = value + plan.bias[term]
+            top = max(top, logs[first + i])
+    return top

@@ -1,0 +1,245 @@
+"""Estimate hyperparameters by reweighting draws, and measure what their errors cost.
+
+Draws from one posterior give the evidence at other hyperparameters, up to a constant, as
+the mean ratio of the two densities (Geyer and Thompson, 1992). The same ratios carry the
+inclusion probabilities over to the maximum, or to a better estimate of the normaliser.
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dppreg.engine.degenerate import NoModelError, has_no_model
+from dppreg.engine.hyper import Fitted, Hyper
+from dppreg.engine.optimise import Node, Objective, Points
+from dppreg.engine.problem import Problem
+from dppreg.engine.sampler.pool import GROUPS, Pool
+from dppreg.likelihoods.gpriors import HyperG
+from dppreg.likelihoods.normal import Jeffreys, Normal
+from dppreg.priors.estimated import Estimate, Exact
+from dppreg.priors.kernels import JUST_ABOVE_ZERO
+from dppreg.priors.model import ModelPrior
+from dppreg.priors.sizes import SizeSums, size_weights
+from dppreg.support.linalg import log_sum
+from dppreg.support.types import Floats
+
+#: Log evidences this close are equal, and the smaller shape is taken.
+_LEVEL = 1e-6
+#: The evidence is taken to be a parabola through shapes this many steps of the grid
+#: apart, for three times as far.
+_STENCIL = 0.2
+
+
+def nodes_of(problem: Problem, hyper: Hyper) -> tuple[Floats, Floats]:
+    """Shapes with the log of their prior mass. A free shape has those of the grid."""
+    if hyper.shape is not None:
+        return problem.nodes(hyper.shape)
+    grid = [x for x in problem.kernel.grid().tolist() if not has_no_model(problem, x)]
+    if not grid:
+        raise NoModelError
+    return np.array(grid), np.full(len(grid), -np.log(len(grid)))
+
+
+@dataclass(eq=False)
+class Priors:
+    """The priors on models at any hyperparameters, from one normaliser."""
+
+    problem: Problem
+    normaliser: Exact | Estimate
+    refinements: int = 0
+    _sums: dict[tuple[float, int | None], SizeSums] = field(default_factory=dict)
+
+    def sums(self, shape: float, leave_out: int | None = None) -> SizeSums:
+        if (shape, leave_out) not in self._sums:
+            self._sums[shape, leave_out] = self.normaliser.sums(shape, leave_out)
+        return self._sums[shape, leave_out]
+
+    def refine(self) -> None:
+        self.normaliser.refine()
+        self.refinements += 1
+        self._sums.clear()
+
+    def at(self, hyper: Hyper, leave_out: int | None = None) -> ModelPrior:
+        """A free w has a wide prior, about uniform in log w."""
+        shapes, log_mass = nodes_of(self.problem, hyper)
+        sums = [self.sums(shape, leave_out) for shape in shapes.tolist()]
+        if hyper.w is None:
+            log_a = np.array([_wide_weights(self.problem, some.log_c) for some in sums])
+        else:
+            log_a = np.array([size_weights(some, hyper.w) for some in sums])
+        space, kernel = self.problem.space, self.problem.kernel
+        return ModelPrior(space, kernel, shapes, log_a + log_mass[:, None])
+
+
+def _wide_weights(problem: Problem, log_c: Floats) -> Floats:
+    added = np.maximum(np.arange(len(log_c)) - len(problem.space.always), 0)
+    mass = 1 / (1 + added) + 1 / (1 + len(problem.space.optional) - added)
+    return np.where(log_c > -np.inf, np.log(mass) - log_c, -np.inf)
+
+
+def wide_likelihood(problem: Problem, wanted: Hyper) -> Normal:
+    """With wide priors on what is free, so that its draws suit any value."""
+    if wanted.g is None:
+        return problem.likelihood(replace(wanted, g=HyperG(), sigma2=Jeffreys()))
+    return problem.likelihood(replace(wanted, sigma2=wanted.sigma2 or Jeffreys()))
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """Hyperparameters, with the pool's weights there."""
+
+    fitted: Fitted
+    #: The log of the evidence over that of the density that was drawn from.
+    log_gain: float
+    weights: Floats
+    #: False if the best shape may be further off than the pool can see.
+    enclosed: bool = True
+
+
+@dataclass(eq=False)
+class Evidence:
+    """The evidence as a pool shows it, as a function of what `wanted` leaves free."""
+
+    pool: Pool
+    priors: Priors
+    wanted: Hyper
+    #: The hyperparameters that the pool was drawn at; None for the wide priors.
+    drawn: Hyper | None
+
+    @cached_property
+    def best(self) -> Solution:
+        if self.wanted.shape is not None or self.drawn is not None:
+            return self._solve(None, None)
+        problem, grid = self.priors.problem, self.pool.chains.prior.shapes
+        self.pool.log_dets(grid)
+        found = [
+            self._maximise(shape, self.pool.weights(), None) for shape in grid.tolist()
+        ]
+        top = max(solution.log_gain for solution in found)
+        best = next(s for s in found if s.log_gain > top - _LEVEL)
+        # If the full model has probability one, the shape makes no difference.
+        full = (
+            best.weights[self.pool.models.sizes == problem.space.n_terms].sum() > 0.999
+        )
+        best = found[0] if full and "w" in found[0].fitted.at_limit else best
+        shape_range = top - min(solution.log_gain for solution in found)
+        return replace(best, fitted=replace(best.fitted, shape_range=shape_range))
+
+    @cached_property
+    def overlap(self) -> float:
+        """The share of the draws that is of use at the maximum."""
+        return float(
+            1 / (self.best.weights**2 / self.pool.weights().clip(1e-300)).sum()
+        )
+
+    def shift(self, solution: Solution, leave_out: int | None = None) -> Floats:
+        """What moving to this solution does to the inclusion probabilities."""
+        change = solution.weights - self.pool.weights(leave_out)
+        return self.pool.models.inclusion(change, self.priors.problem.space.n_terms)
+
+    def error_from_draws(self, own: Floats) -> Floats:
+        """What estimating adds to the error of the inclusion probabilities.
+
+        `own` has those of the chains, without each group in turn: the two errors come
+        from the same draws, and tend to add up.
+        """
+        shifts = [self.shift(self._solve(g, None), g) for g in range(GROUPS)]
+        return np.sqrt(np.maximum(_jackknife(own + shifts) - _jackknife(own), 0))
+
+    def error_from_normaliser(self) -> Floats:
+        groups = range(self.priors.normaliser.groups)
+        shifts = [self.shift(self._solve(None, g)) for g in groups]
+        return np.sqrt(_jackknife(np.array(shifts)))
+
+    def _solve(self, draws_out: int | None, sums_out: int | None) -> Solution:
+        weights, shapes = self.pool.weights(draws_out), self._stencil
+        found = [self._maximise(shape, weights, sums_out) for shape in shapes]
+        heights = np.array([solution.log_gain for solution in found])
+        if len(found) == 1 or not np.ptp(heights) > _LEVEL / 10:
+            return found[0]
+        if not np.isfinite(heights).all():
+            return found[heights.argmax()]
+        # Interpolate everything to where the parabola through the three is highest.
+        centre, span, (low, high) = shapes[0], np.ptp(shapes), self._grid[[0, -1]]
+        places = np.linspace(
+            max(centre - 1.5 * span, low), min(centre + 1.5 * span, high), 601
+        )
+        basis = np.linalg.inv(np.vander((np.array(shapes) - centre) / span))
+        mixes = np.vander((places - centre) / span, 3) @ basis
+        mix = mixes[at := (mixes @ (heights - heights[0])).argmax()]
+        hypers, nearest = [s.fitted.hyper for s in found], found[mix.argmax()].fitted
+        values = {
+            name: float(np.exp(mix @ np.log([getattr(h, name) for h in hypers])))
+            for name in self.wanted.free
+            if name != "shape"
+        }
+        if any(s.fitted.at_limit for s in found):  # a limit is no point on a curve
+            return found[heights.argmax()]
+        return Solution(
+            Fitted(replace(nearest.hyper, shape=float(places[at]), **values)),
+            mix @ heights,
+            mix @ [solution.weights for solution in found],
+            0 < at < len(places) - 1 or places[at] in (low, high),
+        )
+
+    @cached_property
+    def _grid(self) -> Floats:
+        """The grid on this side of a jump: draws from above it lack dependent models."""
+        grid = nodes_of(self.priors.problem, self.wanted)[0]
+        if JUST_ABOVE_ZERO not in grid:
+            return grid
+        return grid[1:] if self.pool.chains.prior.shapes[0] else grid[:1]
+
+    @cached_property
+    def _stencil(self) -> list[Any]:
+        """The shape that was drawn at, and if it is free, two more near it."""
+        if self.wanted.shape is not None:
+            return [self.wanted.shape]
+        centre, grid = float(self.pool.chains.prior.shapes[0]), self._grid
+        if len(grid) == 1:
+            return [centre]
+        steps = np.diff(grid)
+        step = _STENCIL * np.interp(centre, grid[:-1] + steps / 2, steps)
+        ways = (1, 2) if centre - step < grid[0] else (-1, 1)
+        ways = (-1, -2) if centre + step > grid[-1] else ways
+        return [centre, *(float(centre + way * step) for way in ways)]
+
+    def _maximise(self, shape: Any, weights: Floats, sums_out: int | None) -> Solution:
+        """Over all but the shape."""
+        pool, problem = self.pool, self.priors.problem
+        size, k, rss = pool.draws["size"], pool.draws["k"], pool.draws["rss"]
+        fitted = Fitted(hyper := replace(self.wanted, shape=shape))
+        shapes, log_mass = nodes_of(problem, hyper)
+        with np.errstate(divide="ignore"):
+            logs = np.log(weights) - pool.log_fits
+        if self.wanted.shape is None:
+            node, logs = 0 * size, logs + pool.log_dets(shapes)[0] - pool.log_priors
+        else:
+            node, logs = pool.draws["node"], logs - pool.log_a
+        if hyper.free:
+            nodes = []
+            for i in np.flatnonzero(np.bincount(node)):
+                at = node == i
+                points = Points.of(size[at], k[at], rss[at], logs[at] + log_mass[i])
+                nodes.append(Node(points, self.priors.sums(shapes[i], sums_out)))
+            objective = Objective(problem, hyper)
+            if self.drawn is None:
+                starts = objective.starts(max(nodes, key=lambda n: len(n.points.k)))
+                starts = starts[
+                    np.unique(np.linspace(0, len(starts) - 1, 6, dtype=int))
+                ]
+            else:
+                starts = objective.start_at(self.drawn)
+            found = objective.maximise(nodes, starts)
+            fitted = Fitted(hyper := found.hyper, found.at_limit)
+        logs = logs + self.priors.at(hyper, sums_out).log_a[node, size]
+        free = {"g", "sigma2"} & {*self.wanted.free}
+        logs += problem.likelihood(hyper).log(k, rss) if free else pool.log_fits
+        log_gain = float(log_sum(logs))
+        return Solution(fitted, log_gain, np.exp(logs - log_gain))
+
+
+def _jackknife(replicates: Floats) -> Floats:
+    return (len(replicates) - 1) * replicates.var(axis=0)

@@ -1,0 +1,458 @@
+"""A model's triangular factor, kept up to date as columns come and go.
+
+A chain holds one factor of the data and one of the kernel. With the model's columns
+A = QU, a further column x has the coordinates c = Q'x and the pivot x'x - c'c, its
+squared distance from them. The pivots multiply to the determinant, and x lowers the RSS
+by (x'r)^2 / pivot, where r is the residual of y. Take unit columns a and x with
+a'x = 0.6, a'y = 0.5 and x'y = 0.7. The model {a} has RSS 0.75; then c = 0.6, the pivot
+is 0.64, x'r = 0.7 - 0.6 * 0.5 = 0.4, and {a, x} has RSS 0.75 - 0.16 / 0.64 = 0.5.
+
+Eight columns are *staged* at a time, one to a lane. As a rule their coordinates come
+from cross-products, as U'c = A'x, which takes no pass over the rows. That loses half the
+digits. So when a pivot or the RSS is small the factor turns *careful*: it forms Q, and
+works by repeated Gram-Schmidt.
+
+A staged column may be one of the model's own. With a unit vector for A'x and zero for
+x'x and x'y, the same formulas say what dropping it does; the pivot is then negative.
+
+A column that depends on the others is *passed over*. Its coordinates are kept, and it
+takes the place of any column whose leaving makes it independent again.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from dppreg.engine.sampler.source import HEALTHY, Source
+from dppreg.support import lanes
+from dppreg.support.jit import called, compiled, inlined
+from dppreg.support.lanes import (
+    WIDTH,
+    Lanes,
+    by_reference,
+    fill,
+    gather,
+    larger,
+    load,
+    store,
+    total,
+)
+from dppreg.support.types import Floats, Ints
+
+#: A smaller coefficient in a dependency is rounding noise.
+NEGLIGIBLE = 1e-6
+
+
+def record(**fields: Any) -> Any:
+    """Named numbers that a kernel can change."""
+    kinds = [(name, type(value)) for name, value in fields.items()]
+    return np.rec.array([tuple(fields.values())], np.dtype(kinds, align=True))[0]
+
+
+class Factor(NamedTuple):
+    """A factor of some columns of `source`, with its work space."""
+
+    source: Source
+    #: node, careful, rank, passed, rss, log_det, and the work done in nanoseconds.
+    #: `projected` counts the coordinates known of the staged columns, or is -1 for none.
+    now: Any
+    #: The independent columns in the order of U, and those that were passed over.
+    columns: Ints
+    passed: Ints
+    U: Floats
+    #: The coordinates of y in column 0, then those of the columns passed over.
+    aside: Floats
+    #: The rows of Q', and y's residual. Only a careful factor keeps them.
+    basis: Floats
+    residual: Floats
+    staged: Ints
+    #: For each of them, 1 if it is outside the model, -1 if inside, and 0 if it has moved.
+    sides: Floats
+    #: In lanes: the staged columns or their residuals, c, the pivots, and x'r.
+    vectors: Floats
+    coordinates: Floats
+    pivots: Floats
+    products: Floats
+    #: Regressions on the model's columns: of a staged one, which leaves `rest`, and
+    #: then of those passed over.
+    slopes: Floats
+    rest: Floats
+
+    @classmethod
+    def empty(cls, source: Source, room: int) -> "Factor":
+        """With room for this many columns."""
+        rows, groups = source.roots.shape[2], room // WIDTH + 2
+        now = record(
+            node=0, careful=False, rank=0, passed=0, projected=-1, rss=1.0, log_det=0.0,
+            work=0.0,
+        )  # fmt: skip
+        columns, passed = np.zeros((2, room + 1), dtype=np.int64)
+        U, aside, slopes = np.zeros((3, room + 1, groups * WIDTH))
+        return cls(
+            source, now, columns, passed, U, aside, np.empty((room + 1, rows)),
+            np.empty(rows), np.zeros(WIDTH, dtype=np.int64), np.zeros(WIDTH),
+            lanes.empty(rows),
+            lanes.empty(room + 4), lanes.empty(), lanes.empty(), slopes, np.empty(rows),
+        )  # fmt: skip
+
+
+@called
+def rebuild(f: Factor, node: int, columns: Ints) -> None:
+    """Factor these columns afresh."""
+    now = f.now
+    now.node, now.careful = node, False
+    for _ in range(2):
+        now.rank, now.passed, now.projected, now.rss, now.log_det = 0, 0, -1, 1.0, 0.0
+        for r in range(len(f.residual) * now.careful):
+            f.residual[r] = f.source.y[r]
+        if extend(f, columns):
+            return
+        now.careful = True
+
+
+@compiled
+def measure(factor: Factor, columns: Ints, ends: Ints, log_dets: Floats) -> None:
+    """At each node, the log determinant of each run of `columns` that `ends` marks."""
+    f = by_reference(factor)
+    for node in range(len(log_dets)):
+        for i in range(len(ends) - 1):
+            rebuild(f, node, columns[ends[i] : ends[i + 1]])
+            log_dets[node, i] = -np.inf if f.now.passed else f.now.log_det
+
+
+@called
+def extend(f: Factor, columns: Ints) -> bool:
+    """Add these columns. False if that takes a careful factor, and so a `rebuild`."""
+    now, node = f.now, f.source.nodes[f.now.node]
+    for i in range(len(columns)):
+        at = 0
+        while at < WIDTH and (f.staged[at] != columns[i] or f.sides[at] <= 0):
+            at += 1
+        if at == WIDTH or now.projected < 0:
+            at, now.projected = 0, -1
+            for j in range(WIDTH):
+                f.staged[j], f.sides[j] = columns[min(i + j, len(columns) - 1)], 1.0
+        project(f)
+        _mark_moved(f, columns[i], columns[i] + 1)
+        k, pivot = now.rank, max(f.pivots[at], node.ridge)
+        if pivot <= node.healthy and not now.careful:
+            pivot = _distance(f, at)
+            if pivot > node.dependent:
+                return False
+        if pivot <= node.dependent:
+            f.passed[now.passed] = columns[i]
+            now.passed += 1
+            for row in range(k):
+                f.aside[row, now.passed] = f.coordinates[row, at]
+            continue
+        length = np.sqrt(pivot)
+        for row in range(k):
+            f.U[row, k] = f.coordinates[row, at]
+        for j in range(now.passed):
+            f.aside[k, j + 1] = 0.0
+        f.U[k, k], f.columns[k], f.aside[k, 0] = (
+            length,
+            columns[i],
+            f.products[at] / length,
+        )
+        now.rank, now.log_det = k + 1, now.log_det + np.log(pivot)
+        now.rss -= f.aside[k, 0] ** 2
+        now.work += 40 + k
+        if now.careful:
+            for r in range(len(f.residual)):
+                f.basis[k, r] = f.vectors[r, at] / length
+            _move_residual(f, k, -f.aside[k, 0])
+        elif now.rss < HEALTHY:
+            return False
+    return True
+
+
+@called
+def project(f: Factor) -> None:
+    """Bring the staged columns' coordinates, pivots and products up to date."""
+    now, source = f.now, f.source
+    node, k, first = source.nodes[now.node], now.rank, max(now.projected, 0)
+    if now.projected == k:
+        return
+    C, U, aside, rows = f.coordinates, f.U, f.aside, len(f.residual)
+    staged, columns, outside = f.staged, f.columns, larger(load(f.sides, 0), 0.0)
+    fresh, now.projected = now.projected < 0, k
+    if fresh and (now.careful or node.gram < 0):
+        _fetch(f)
+    if now.careful:
+        for row in range(first, k):
+            store(C, row, 0.0)
+        _orthogonalise(f, node.passes)
+        now.work += 40 + rows * (2 + 1.1 * node.passes * k)
+        return
+    pivots, products = load(f.pivots, 0), load(f.products, 0)
+    if node.gram >= 0:
+        gram, scale = source.grams[node.gram], node.scale * outside
+        for row in range(first, k):
+            store(C, row, gather(gram[columns[row]], staged) * scale)
+        if fresh:
+            pivots = (
+                gather(source.diagonals[node.gram], staged) * node.scale + node.ridge
+            )
+    else:
+        for row in range(first, k):
+            store(
+                C, row, _dot(source.roots[node.root, columns[row]], f.vectors) * outside
+            )
+    if fresh:
+        pivots, products = pivots * outside, gather(source.xy, staged) * outside
+        for j in range(WIDTH * (total(outside) < WIDTH)):
+            for row in range(k if f.sides[j] < 0 else 0):
+                if columns[row] == staged[j]:
+                    C[row, j] = 1.0
+    # Forward substitution, four rows at a time so that no sum waits for the last.
+    for top in range(first, k, 4):
+        a, b, c, d = load(C, top), load(C, top + 1), load(C, top + 2), load(C, top + 3)
+        for row in range(top):
+            known = load(C, row)
+            a, b = a - _entry(U, row, top) * known, b - _entry(U, row, top + 1) * known
+            c, d = (
+                c - _entry(U, row, top + 2) * known,
+                d - _entry(U, row, top + 3) * known,
+            )
+        for row in range(top, min(top + 4, k)):
+            known = a * (1 / _entry(U, row, row))
+            store(C, row, known)
+            pivots, products = (
+                pivots - known * known,
+                products - _entry(aside, row, 0) * known,
+            )
+            a, b = (
+                b - _entry(U, row, row + 1) * known,
+                c - _entry(U, row, row + 2) * known,
+            )
+            c = d - _entry(U, row, row + 3) * known
+    store(f.pivots, 0, pivots)
+    store(f.products, 0, products)
+    now.work += 30 + (k - first) * (
+        10 + 0.25 * (k + first) + 0.6 * rows * (node.gram < 0)
+    )
+
+
+@inlined
+def _entry(A: Floats, row: int, column: int) -> float:
+    """A[row, column], without the test for a negative index."""
+    return A[np.uint64(row), np.uint64(column)]
+
+
+@inlined
+def _fetch(f: Factor) -> None:
+    """Put the staged columns in `vectors`, and their squared lengths in `pivots`."""
+    node, scales = f.source.nodes[f.now.node], f.source.row_scales[f.now.node]
+    root, vectors, careful = f.source.roots[node.root], f.vectors, f.now.careful
+    staged, squares = f.staged, fill(node.ridge)
+    for r in range(len(scales)):
+        x = gather(root[:, r], staged) * scales[r]
+        squares += x * x
+        # Cross-products are taken with rows of the root that have not been scaled.
+        store(vectors, r, x if careful else x * scales[r])
+    store(f.pivots, 0, squares)
+    f.now.work += 3 * len(scales)
+
+
+@inlined
+def _orthogonalise(f: Factor, passes: int) -> None:
+    V, squares = f.vectors, fill(0.0)
+    for _ in range(passes):
+        for row in range(f.now.rank):
+            q = f.basis[row]
+            along = _dot(q, V)
+            store(f.coordinates, row, load(f.coordinates, row) + along)
+            for r in range(len(q)):
+                store(V, r, load(V, r) - q[r] * along)
+    for r in range(len(V)):
+        squares += load(V, r) * load(V, r)
+    store(f.pivots, 0, squares)
+    store(f.products, 0, _dot(f.residual, V))
+
+
+@inlined
+def _dot(x: Floats, vectors: Floats) -> Lanes:
+    a = b = c = d = fill(0.0)
+    for r in range(0, len(x) - 3, 4):
+        a, b = a + x[r] * load(vectors, r), b + x[r + 1] * load(vectors, r + 1)
+        c, d = c + x[r + 2] * load(vectors, r + 2), d + x[r + 3] * load(vectors, r + 3)
+    for r in range(len(x) // 4 * 4, len(x)):
+        a += x[r] * load(vectors, r)
+    return a + b + (c + d)
+
+
+@inlined
+def _move_residual(f: Factor, row: int, amount: float) -> None:
+    rss = 0.0
+    for r in range(len(f.residual)):
+        f.residual[r] += amount * f.basis[row, r]
+        rss += f.residual[r] ** 2
+    f.now.rss = rss
+
+
+@inlined
+def _regress(f: Factor, slopes: Floats) -> None:
+    """Turn a column's coordinates into its coefficients, by back substitution."""
+    k = f.now.rank
+    for row in range(k, k + WIDTH):
+        slopes[row] = 0.0
+    for row in range(k - 1, -1, -1):
+        entries, later, known = f.U[row, row + 1 :], slopes[row + 1 :], fill(0.0)
+        for group in range((k - row + WIDTH - 2) // WIDTH):
+            known += load(entries, group) * load(later, group)
+        slopes[row] = (slopes[row] - total(known)) / f.U[row, row]
+    f.now.work += k * (12 + 0.1 * k)
+
+
+@inlined
+def _distance(f: Factor, at: int) -> float:
+    """A staged column's pivot from its residual, so that a zero is a zero."""
+    node, k = f.source.nodes[f.now.node], f.now.rank
+    root, slopes, rest = f.source.roots[node.root], f.slopes[0], f.rest
+    for row in range(k):
+        slopes[row] = f.coordinates[row, at]
+    _regress(f, slopes)
+    for r in range(len(rest)):
+        rest[r] = root[f.staged[at], r]
+    for row in range(k):
+        if abs(slopes[row]) > 1e-13:  # a dependency seldom involves many columns
+            column, slope = root[f.columns[row]], slopes[row]
+            for r in range(len(rest)):
+                rest[r] -= slope * column[r]
+    scales, square = f.source.row_scales[f.now.node], 0.0
+    for r in range(len(rest)):
+        square += (rest[r] * scales[r]) ** 2
+    f.now.work += len(rest) * (2 + 0.1 * k)
+    return square
+
+
+@called
+def remove(f: Factor, start: int, stop: int) -> bool:
+    """Take out the columns from `start` up to `stop`. False as in `extend`."""
+    now, node, healthy = f.now, f.source.nodes[f.now.node], True
+    _mark_moved(f, start, stop)
+    for i in range(now.passed - 1, -1, -1):
+        if start <= f.passed[i] < stop:
+            _forget(f, i)
+    if now.careful or now.projected != now.rank:
+        now.projected = -1
+    for place in range(now.rank - 1, -1, -1):
+        if not start <= f.columns[place] < stop:
+            continue
+        now.log_det -= np.log(_rotate_out(f, place) ** 2)
+        last, heir = now.rank - 1, 1
+        for i in range(2, now.passed + 1):
+            heir = i if abs(f.aside[last, i]) > abs(f.aside[last, heir]) else heir
+        pivot = f.aside[last, heir] ** 2
+        if now.passed and pivot > node.dependent:
+            for row in range(now.rank):
+                f.U[row, last] = f.aside[row, heir]
+            f.columns[last], now.log_det = (
+                f.passed[heir - 1],
+                now.log_det + np.log(pivot),
+            )
+            healthy &= now.careful or pivot > node.healthy
+            _forget(f, heir - 1)
+            continue
+        now.rank, now.rss = last, now.rss + f.aside[last, 0] ** 2
+        if now.careful:
+            _move_residual(f, last, f.aside[last, 0])
+        elif now.projected >= 0:
+            freed, now.projected = load(f.coordinates, last), last
+            store(f.pivots, 0, load(f.pivots, 0) + freed * freed)
+            store(f.products, 0, load(f.products, 0) + f.aside[last, 0] * freed)
+    return healthy
+
+
+@inlined
+def _mark_moved(f: Factor, start: int, stop: int) -> None:
+    staged, sides = f.staged, f.sides
+    for j in range(WIDTH):
+        sides[j] = 0.0 if start <= staged[j] < stop else sides[j]
+
+
+@inlined
+def _forget(f: Factor, i: int) -> None:
+    last = f.now.passed
+    f.passed[i], f.now.passed = f.passed[last - 1], last - 1
+    for row in range(f.now.rank):
+        f.aside[row, i + 1] = f.aside[row, last]
+
+
+@inlined
+def _rotate_out(f: Factor, place: int) -> float:
+    """Delete a column of U, so that the last direction of Q is the one that it added.
+
+    Returns the column's coordinate in that direction.
+    """
+    now, U, k = f.now, f.U, f.now.rank
+    reach = U[place, place]
+    for row in range((place + 1) * (place < k - 1)):
+        target, origin = U[row, place:], U[row, place + 1 :]
+        for group in range((k - place + WIDTH - 2) // WIDTH):
+            store(target, group, load(origin, group))
+    for row in range(place, k - 1):
+        f.columns[row] = f.columns[row + 1]
+        upper, lower, shifted = U[row, row:], U[row + 1, row + 1 :], U[row + 1, row:]
+        scale = 1 / np.sqrt(upper[0] ** 2 + lower[0] ** 2)
+        cos, sin = upper[0] * scale, lower[0] * scale
+        reach *= sin
+        for group in range((k - row + WIDTH - 2) // WIDTH):
+            a, b = load(upper, group), load(lower, group)
+            store(upper, group, cos * a + sin * b)
+            store(shifted, group, cos * b - sin * a)
+        _rotate(f.aside, row, now.passed + 1, cos, sin)
+        if now.careful:
+            _rotate(f.basis, row, len(f.residual), cos, sin)
+        elif now.projected >= 0:
+            _rotate(f.coordinates, row, WIDTH, cos, sin)
+    now.work += 40 + (k - place) * (25 + 0.15 * k + 0.3 * now.careful * len(f.residual))
+    return reach
+
+
+@inlined
+def _rotate(A: Floats, row: int, count: int, cos: float, sin: float) -> None:
+    upper, lower = A[row], A[row + 1]
+    for j in range(count):
+        upper[j], lower[j] = (
+            cos * upper[j] + sin * lower[j],
+            cos * lower[j] - sin * upper[j],
+        )
+
+
+@called
+def regress_passed(f: Factor) -> None:
+    """Prepare for `is_spanned`: row 1 + i of `slopes` expresses `passed[i]`."""
+    for i in range(1, f.now.passed + 1):
+        for row in range(f.now.rank):
+            f.slopes[i, row] = f.aside[row, i]
+        _regress(f, f.slopes[i])
+
+
+@inlined
+def is_spanned(f: Factor, start: int, stop: int, table: Floats) -> bool:
+    """Whether the columns from `start` up to `stop` lie in the span of the others.
+
+    The other columns that were passed over must then make up for each of theirs in U:
+    their coefficients on those must have full rank.
+    """
+    count, passed = 0, f.now.passed
+    for place in range(f.now.rank):
+        if not start <= f.columns[place] < stop:
+            continue
+        row = table[count]
+        for i in range(passed):
+            row[i] = 0.0 if start <= f.passed[i] < stop else f.slopes[i + 1, place]
+        for earlier in range(count + 1):
+            along = 0.0
+            for i in range(passed):
+                along += row[i] * table[earlier, i]
+            if earlier == count and along < NEGLIGIBLE**2:
+                return False
+            for i in range(passed):
+                row[i] -= along * table[earlier, i] if earlier < count else 0.0
+        for i in range(passed):
+            row[i] /= np.sqrt(along)
+        count += 1
+    return True

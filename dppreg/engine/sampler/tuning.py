@@ -1,0 +1,113 @@
+"""Start chains far apart, and suit their plan to what they find."""
+
+import numpy as np
+
+from dppreg.engine.problem import Problem
+from dppreg.engine.sampler.chains import Chains, Trace
+from dppreg.engine.sampler.moves import Chain, Plan
+from dppreg.priors.normaliser import log_odds
+from dppreg.priors.space import ModelSpace
+from dppreg.support.types import Floats, Ints
+
+#: Every other chain starts with up to this many random terms.
+_CROWD = 24
+#: A term is seen this many times as often as it is expected to change sides.
+_ATTENTION = 30.0
+#: A sweep sees at least this many terms that are out, and this share of them.
+_NEWCOMERS, _LEAST_RATE = 64, 1 / 64
+#: The most terms that are put in order of similarity.
+_MOST_ORDERED = 1500
+_RUNGS = 4
+
+
+def starts(space: ModelSpace, count: int, rng: np.random.Generator) -> list[Chain]:
+    """Half at the smallest model, and half at large random ones."""
+    chains = []
+    for chain in range(count):
+        model = list(space.always)
+        for term in rng.choice(space.optional, _CROWD * (chain % 2)).tolist():
+            new = [q for q in (*space.parents[term], term) if q not in model]
+            width = sum(space.widths[q] for q in model + new)
+            if len(model + new) <= space.max_terms and width <= space.max_columns:
+                model += new
+        chains.append(chain_at(space, model, 0, rng))
+    return chains
+
+
+def chain_at(
+    space: ModelSpace, model: list[int], node: int, rng: np.random.Generator
+) -> Chain:
+    terms = np.zeros((1, space.largest_size), dtype=np.int64)
+    terms[0, : len(model)] = model
+    size, nodes = np.array([[len(model)], [node]], dtype=np.int64)
+    return Chain(terms, size, nodes, rng.integers(2**64, size=1, dtype=np.uint64))
+
+
+def first_plan(space: ModelSpace) -> Plan:
+    """Every sweep sees every term."""
+    order, rates = np.array(space.optional, dtype=np.int64), np.ones((space.n_terms, 2))
+    return Plan(order, rates, log_odds(space), np.ones(1), 1.0, 1.0)
+
+
+def tune(chains: Chains, trace: Trace, reorder: bool = True) -> None:
+    space, plan = chains.problem.space, chains.plan
+    means = np.clip(trace.means(), 0, 1)
+    # A term that has not been seen lately is not forgotten at once.
+    likely = np.maximum(_ATTENTION * means.max(axis=0), 0.25 * plan.rates[:, 0] ** 2)
+    if (plan.rates == 1).all():
+        likely = _ATTENTION * means.max(axis=0)
+    out = likely + max(_NEWCOMERS / len(space.optional), _LEAST_RATE)
+    # Leaving sure terms alone pays only in large models, and would undo tempering.
+    least = 1.0 if len(plan.powers) > 1 else max(4 / (1 + means[0].sum()), 0.1)
+    rates = np.minimum(np.c_[out, _ATTENTION * (1 - means.min(axis=0)) + least], 1)
+    chains.plan = plan._replace(
+        order=_by_similarity(chains.problem, likely) if reorder else plan.order,
+        rates=rates,
+        bias=log_odds(space) + np.log(rates[:, 1] / rates[:, 0]),
+    )
+
+
+def _by_similarity(problem: Problem, likely: Floats) -> Ints:
+    """The likely terms, each followed by the most like it that is left; then the rest."""
+    space = problem.space
+    optional = np.array(space.optional, dtype=np.int64)
+    count = np.clip(np.count_nonzero(likely[optional] > 0.05), 128, _MOST_ORDERED)
+    ranked = optional[np.argsort(-likely[optional], kind="stable")]
+    terms, rest = ranked[:count], np.sort(ranked[count:])
+    columns = problem.kernel.correlation.root[:, space.columns(terms.tolist())]
+    alike, widths = (columns.T @ columns) ** 2, np.diff(space.starts)[terms]
+    if space.has_groups:
+        firsts = np.cumsum(widths) - widths
+        alike = np.add.reduceat(np.add.reduceat(alike, firsts), firsts, axis=1)
+        alike /= np.minimum.outer(widths, widths)
+    # Rounding, which depends on the BLAS and its threads, must not break ties.
+    alike, path, taken = alike.round(6), [0], np.zeros(len(terms))
+    for _ in terms[1:]:
+        taken[path[-1]] = np.inf
+        path.append(int((alike[path[-1]] - taken).argmax()))
+    return np.concatenate([terms[path], rest])
+
+
+def warm_up(chains: Chains, sweeps: int, seconds: float) -> Trace:
+    """Run and tune in stages, each four times the last; returns the last."""
+    deadline = chains.seconds + seconds
+    for stage in range(4):
+        trace = chains.start(1)
+        more = round(0.75 * sweeps / 4 ** (3 - stage)) - 1
+        chains.extend(trace, more, (deadline - chains.seconds) / (4 - stage))
+        tune(chains, trace, reorder=stage > 1)
+    return trace
+
+
+def temper(chains: Chains, trace: Trace) -> None:
+    """Give each chain a ladder of powers, close enough for their models to trade places."""
+    draws, _ = trace.draws()
+    fits = chains.likelihood.log(draws["k"], draws["rss"])
+    spread = np.mean([part.std() for part in np.array_split(fits, len(chains.states))])
+    ratio = max(1 - 1.5 / max(spread, 1.0), 0.5)
+    chains.plan = chains.plan._replace(powers=ratio ** np.arange(_RUNGS))
+    chains.states = [
+        Chain(*(part.repeat(_RUNGS, axis=0) for part in state))
+        for state in chains.states
+    ]
+    chains.sweep_seconds *= _RUNGS
