@@ -7,6 +7,7 @@ from scipy.special import expit
 
 from dppreg.engine.posterior import Posterior
 from dppreg.likelihoods.base import Coefficients, Summary
+from dppreg.likelihoods.scales import refined
 from dppreg.priors.kernels import ShapePrior
 from dppreg.priors.sizes import WPrior
 from dppreg.support.linalg import log_sum
@@ -65,14 +66,8 @@ def _w_summary(posterior: Posterior, prior: WPrior, probs: Sequence[float]) -> S
         mean += mass @ expit(log_w)
         # The trapezoid rule's partial sums, with Euler and Maclaurin's correction.
         partial = np.cumsum(mass) - mass / 2 - np.gradient(mass) / 12
-        below = below + _smooth(log_w, partial, grid)
+        below = below + np.interp(grid, refined(log_w), refined(partial))
     return np.append(mean, expit(np.interp(probs, np.maximum.accumulate(below), grid)))
-
-
-def _smooth(x: Floats, y: Floats, grid: Floats) -> Floats:
-    from scipy.interpolate import CubicSpline
-
-    return CubicSpline(x, y)(np.clip(grid, x[0], x[-1]))
 
 
 def _areas(x: Floats, density: Floats) -> Floats:

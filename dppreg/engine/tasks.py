@@ -90,6 +90,15 @@ class Runner:
             except KeyboardInterrupt as interrupt:
                 results.throw(interrupt)  # lets joblib cancel without a warning
 
+    def on_threads(
+        self, function: Callable[..., Result], tasks: Tasks, seconds: float
+    ) -> Iterator[Result]:
+        """As `map`, for tasks that share too much to be sent to other processes."""
+        workers = self.workers(seconds)
+        if workers > 1 and type(_backend("threads")).__name__ == "ThreadingBackend":
+            return _on_threads(function, tasks, workers)
+        return (function(*task) for task in tasks)
+
     @contextmanager
     def watch(self, seconds: float) -> Iterator[None]:
         """Show one bar for all that is mapped inside, unless one is showing already."""

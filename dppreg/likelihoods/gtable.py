@@ -22,7 +22,6 @@ ORDER = 8
 NODES = np.cos(np.pi * (np.arange(ORDER) + 0.5) / ORDER) / 2
 TO_COEFFICIENTS = np.linalg.inv(np.vander(NODES, increasing=True)).T
 _GROUP = 12
-_FEW_ROWS = 100
 NO_TABLE: Floats = np.empty((0, 0, ORDER))
 
 
@@ -79,45 +78,16 @@ class GTable:
             [_interpolate(np.exp(self._log_integrals(i) - base)) for i in (1, 2)]
         )
 
-    def posterior(self, k: int, rss: Floats) -> tuple[Floats, Floats]:
-        """A grid of log u, and with a row for each model its posterior mass there."""
-        log_u, log_prior = self._grid[0] - self._log_least[k], self._grid[1]
-        logs = (
-            self._log_fit(np.maximum(rss, self.floor), log_u)
-            + log_prior
-            + k / 2 * log_u
-        )
-        mass = np.exp(logs - logs.max(axis=1, keepdims=True))
-        return log_u, mass / mass.sum(axis=1, keepdims=True)
+    def posterior(self, k: int | Ints, rss: Floats) -> tuple[Floats, Floats]:
+        """A grid of log u, and with a row for each model its posterior mass there.
 
-    def posterior_nodes(
-        self, k: int, rss: Floats, budget: int
-    ) -> tuple[Floats, Floats]:
-        """Nodes and weights, a row for each model, for u's posterior in that model.
-
-        Means and variances of the slopes come out exactly with any `budget` of nodes.
-        Quantiles need few when there are many rows, and the whole grid when not.
+        If each model has its own k, it has its own row of the grid too.
         """
-        log_u, mass = self.posterior(k, rss)
-        used = mass.max(axis=0) > 1e-18
-        if self.dof < _FEW_ROWS and used.sum() <= budget:
-            return np.tile(np.exp(log_u[used]), (len(rss), 1)), mass[:, used]
-        # A Gauss rule: Lanczos on the discretised posterior gives its Jacobi matrix.
-        order = min(budget, 24)
-        scale = mass @ np.exp(log_u)
-        u = np.exp(log_u) / scale[:, None]
-        jacobi = np.zeros((len(rss), order, order))
-        previous, current, beta = 0 * mass, np.sqrt(mass), 0 * scale
-        for i in range(order):
-            following = u * current - beta[:, None] * previous
-            jacobi[:, i, i] = alpha = np.einsum("ij,ij->i", following, current)
-            following -= alpha[:, None] * current
-            beta = np.linalg.norm(following, axis=1)
-            if i + 1 < order:
-                jacobi[:, i + 1, i] = beta
-                previous, current = current, following / beta[:, None]
-        nodes, vectors = np.linalg.eigh(jacobi)
-        return np.clip(nodes * scale[:, None], 0, 1), vectors[:, 0] ** 2
+        log_u = self._grid[0] - self._log_least[k, None]
+        logs = self._log_fit(np.maximum(rss, self.floor), log_u) + self._grid[1]
+        logs += np.asarray(k)[..., None] / 2 * log_u
+        mass = np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), -600))
+        return log_u, mass / mass.sum(axis=1, keepdims=True)
 
     @cached_property
     def _grid(self) -> tuple[Floats, Floats]:

@@ -1,20 +1,29 @@
 """The posterior of a normal model's standardised slopes over a list of weighted models."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Protocol
+from itertools import starmap
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
+from dppreg.likelihoods.fits import ROWS, Fits, fit_all, project, ranges, within_room
+from dppreg.likelihoods.nodes import Nodes, for_moments, for_quantiles
 from dppreg.likelihoods.quantiles import Components, mixture_quantiles
 from dppreg.likelihoods.scales import draw_scales, summarise_scales
-from dppreg.likelihoods.squares import BATCH, least_squares, ranks_and_rss
+from dppreg.likelihoods.squares import BATCH
+from dppreg.likelihoods.sweeps import Sweeper
 from dppreg.priors.space import Model
 from dppreg.support.types import Floats, Ints
 
 if TYPE_CHECKING:
     from dppreg.likelihoods.normal import Normal
+
+#: With fewer components, solving each row's mixture to the last digit is quick enough.
+_FEWEST_SWEPT = 2**13
+#: Beyond this probability in the tail, every node of g counts.
+_FAR = 1e-3
 
 
 class Moments(Protocol):
@@ -33,24 +42,21 @@ class Moments(Protocol):
         """Of each slope, or of each row's product with the slopes."""
 
 
-@dataclass(frozen=True, eq=False)
-class _Group:
-    """Models with k columns each. The second axis of the last three is over g."""
+class _Listed(NamedTuple):
+    """The fits, and their models' values end to end."""
 
-    columns: Ints
-    least_squares: Floats
-    #: The inverse of each model's triangular factor.
-    inverse: Floats
+    groups: list[Fits]
+    k: Ints
+    rss: Floats
     weight: Floats
-    shrinkage: Floats
-    #: What stands for sigma squared.
-    scale: Floats
 
-    def project(self, rows: Floats) -> tuple[Floats, Floats]:
-        """x'b and x'(X'X)^-1 x for every row (first axis) and model (second)."""
-        x = rows[:, self.columns].transpose(1, 0, 2)
-        fit = (x @ self.least_squares[:, :, None])[:, :, 0]
-        return fit.T, ((x @ self.inverse) ** 2).sum(axis=2).T
+
+class _Shrinkage(NamedTuple):
+    """By model: the posterior mean and variance of s, and the mean of s sigma^2."""
+
+    mean: Floats
+    variance: Floats
+    noise: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,158 +66,227 @@ class Mixture:
     likelihood: "Normal"
     models: Sequence[Model]
     weights: Floats
+    #: Maps a function over tasks that take about so many seconds, perhaps on threads.
+    share: Callable[[Any, Any, float], Iterable[Any]] | None = None
 
     @cached_property
-    def _groups(self) -> list[_Group]:
-        groups, likelihood = [], self.likelihood
-        data, space = likelihood.data, likelihood.space
-        for batch, columns, R in least_squares(data, space, self.models):
-            inverse = np.linalg.inv(R[:, :-1, :-1])
-            slopes = (inverse @ R[:, :-1, -1:])[:, :, 0]
-            rss = R[:, -1, -1] ** 2
-            budget = max(6, 200_000 // len(self.models))
-            u, mass, scale = likelihood.given_g(columns.shape[1], rss, budget)
-            weight = self.weights[batch, None] * mass
-            groups.append(_Group(columns, slopes, inverse, weight, 1 - u, scale))
-        return groups
+    def mean(self) -> Floats:
+        model, column, slope, _ = self._entries
+        factor = self._listed.weight * self._shrinkage.mean
+        return self._by_column(column, factor[model] * slope)
+
+    @cached_property
+    def sigma2(self) -> float:
+        nodes = self._moment_nodes
+        return float(nodes.weight @ nodes.scale) * self.likelihood.inflation
+
+    def cov(self) -> Floats:
+        used = np.unique(self._entries[1])
+        total = np.zeros((len(used), len(used)))
+        for fits, own in self._groups():
+            weight, b = self._listed.weight[own], fits.slopes
+            s, variance, noise = (field[own] for field in self._shrinkage)
+            roots, places = fits.roots(), np.searchsorted(used, fits.columns)
+            within = roots.transpose(0, 2, 1) @ roots * (weight * noise)[:, None, None]
+            within += (weight * variance)[:, None, None] * b[:, :, None] * b[:, None, :]
+            np.add.at(total, (places[:, :, None], places[:, None, :]), within)
+            gaps = np.tile(-self.mean[used], (len(b), 1))
+            gaps[np.arange(len(b))[:, None], places] += s[:, None] * b
+            total += gaps.T @ (weight[:, None] * gaps)
+        out = np.zeros((self._width, self._width))
+        out[np.ix_(used, used)] = total
+        return out
+
+    def variances(self, rows: Floats | None = None) -> Floats:
+        weight, (s, variance, noise) = self._listed.weight, self._shrinkage
+        if rows is None:
+            m, column, b, unscaled = self._entries
+            own = (s[m] * b - self.mean[column]) ** 2 + variance[m] * b**2
+            total = self._by_column(column, weight[m] * (own + noise[m] * unscaled))
+            return total + self._lacking * self.mean**2
+        found = np.empty(len(rows))
+        for some in self._blocks(len(rows)):
+            fit, leverage = project(self._listed.groups, rows[some])
+            between = weight @ (s[:, None] * fit - rows[some] @ self.mean) ** 2
+            within = (weight * variance) @ fit**2 + (weight * noise) @ leverage
+            found[some] = between + within
+        return found
+
+    def slope_quantiles(self, probs: Sequence[float]) -> Floats:
+        """A row for each slope and a column for each probability."""
+        model, column, slope, unscaled = self._entries
+        nodes, found = self._nodes(probs), np.zeros((self._width, len(probs)))
+        counts = np.bincount(nodes.model)
+        starts, sizes = counts.cumsum() - counts, self._by_column(column, counts[model])
+        # Most columns of a wide design are so seldom held that their limits are zero.
+        wanted = self._lacking <= max(max(p, 1 - p) for p in probs)
+        parts = np.where(wanted, (sizes * wanted).cumsum() // (BATCH // 16), -1)
+        order = np.flatnonzero(wanted[column])
+        order = order[np.argsort(column[order].astype(self._small), kind="stable")]
+        for own in np.split(order, np.flatnonzero(np.diff(parts[column[order]])) + 1):
+            columns, each = np.unique(column[own]), counts[model[own]]
+            _, weight, s, scale = nodes.take(ranges(starts[model[own]], each))
+            components = Components(
+                np.append(0, sizes[columns].cumsum()).astype(np.intp),
+                weight,
+                s * np.repeat(slope[own], each),
+                np.sqrt(s * scale * np.repeat(unscaled[own], each)),
+                self._lacking[columns],
+            )
+            found[columns] = mixture_quantiles(components, self.likelihood.t_dof, probs)
+        return found
+
+    def quantiles(
+        self, probs: Sequence[float], rows: Floats, noises: Floats, quick: bool
+    ) -> Floats:
+        """Of each row's product with the slopes plus N(0, noise sigma^2).
+
+        The axes are the rows, those of `noises`, and the probabilities. If `quick`, an
+        error of about 1e-5 standard deviations is accepted.
+        """
+        nodes, groups = self._nodes(probs), self._listed.groups
+        quick &= len(nodes.model) >= _FEWEST_SWEPT and not self._is_exacting(probs)
+        sweeper = self._sweeper if quick and self._sweeper.serves(probs) else None
+        step = max(1, BATCH // 4 // len(nodes.model))
+
+        def solve(rows: Floats, noise: Floats) -> Floats:
+            fit, leverage = project(groups, rows)
+            out = np.full((len(noise), len(probs), len(rows)), np.nan)
+            if sweeper:
+                out = sweeper.quantiles(probs, fit, leverage, noise)
+            i, j = np.nonzero(np.isnan(out[:, 0]))
+            for a, b in ((i[n:][:step], j[n:][:step]) for n in range(0, len(i), step)):
+                parts = _components(nodes, fit[:, b].T, leverage[:, b].T, noise[a, b])
+                out[a, :, b] = mixture_quantiles(parts, self.likelihood.t_dof, probs)
+            return out.transpose(2, 0, 1)
+
+        tasks = [(rows[some], noises[:, some]) for some in self._blocks(len(rows))]
+        if self.share and len(tasks) > 1:
+            found = self.share(solve, tasks, 1e-8 * len(rows) * len(nodes.model))
+        else:
+            found = starmap(solve, tasks)
+        return np.concatenate([np.empty((0, len(noises), len(probs))), *found])
+
+    def draw(self, size: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """Joint draws of the slopes, in rows, and of sigma squared."""
+        _, k, rss, weight = self._listed
+        picks = rng.choice(len(k), size, p=weight / weight.sum())
+        u, sigma2 = draw_scales(self.likelihood, k, rss, picks, rng)
+        slopes = np.zeros((size, self._width))
+        for fits, own in self._groups():
+            every = np.flatnonzero((own.start <= picks) & (picks < own.stop))
+            width = fits.columns.shape[1]
+            for at in np.array_split(every, 1 + len(every) * width**2 // BATCH):
+                which, s = picks[at] - own.start, 1 - u[at, None]
+                noise = rng.normal(size=(len(at), width)) * np.sqrt(
+                    s * sigma2[at, None]
+                )
+                found = s * fits.slopes[which] + fits.times_roots(noise, which)
+                slopes[at[:, None], fits.columns[which]] = found
+        return slopes, sigma2
+
+    def hyperparameters(self, probs: Sequence[float]) -> dict[str, Floats]:
+        """As `Coefficients.hyperparameters`, with sigma squared as a share of T."""
+        if self.likelihood.t_dof == np.inf:
+            return {}
+        return summarise_scales(self.likelihood, *self._listed[1:], probs)
+
+    @cached_property
+    def _listed(self) -> _Listed:
+        data, space = self.likelihood.data, self.likelihood.space
+        models, weights = within_room(space, self.models, self.weights)
+        groups = fit_all(data, space, models)
+        fields = zip(*((f.k, f.rss, weights[f.positions]) for f in groups), strict=True)
+        return _Listed(groups, *map(np.concatenate, fields))
+
+    def _groups(self) -> Iterator[tuple[Fits, slice]]:
+        end = 0
+        for fits in self._listed.groups:
+            end += len(fits.k)
+            yield fits, slice(end - len(fits.k), end)
+
+    @cached_property
+    def _entries(self) -> tuple[Ints, Ints, Floats, Floats]:
+        """For every slope of every model: the model, the column, its least squares
+        value and its entry in the diagonal of (X'X)^-1."""
+        parts = (
+            (
+                np.arange(own.start, own.stop).repeat(f.columns.shape[1]),
+                f.columns,
+                f.slopes,
+                f.unscaled,
+            )
+            for f, own in self._groups()
+        )
+        model, column, slope, unscaled = (
+            np.concatenate(field, axis=None) for field in zip(*parts, strict=True)
+        )
+        return model, column, slope, unscaled
+
+    @cached_property
+    def _lacking(self) -> Floats:
+        """The weight of the models without each column; exactly 0 if there are none."""
+        (model, column, _, _), weight = self._entries, self._listed.weight
+        rest = np.maximum(weight.sum() - self._by_column(column, weight[model]), 0)
+        return rest * (np.bincount(column, minlength=self._width) < len(weight))
+
+    @cached_property
+    def _moment_nodes(self) -> Nodes:
+        return for_moments(self.likelihood, *self._listed[1:])
+
+    @cached_property
+    def _shrinkage(self) -> _Shrinkage:
+        model, mass, s, scale = self._moment_nodes
+        mass = mass / np.maximum(self._listed.weight, 1e-300)[model]
+        mean = np.bincount(model, mass * s)
+        noise = np.bincount(model, mass * s * scale) * self.likelihood.inflation
+        variance = np.bincount(model, mass * (s - mean[model]) ** 2)
+        return _Shrinkage(mean, variance, noise)  # type: ignore[arg-type]
+
+    def _is_exacting(self, probs: Sequence[float]) -> bool:
+        """Far tails allow no short cut, nor does a result of 0.1.0, which keeps its digits."""
+        far = any(min(p, 1 - p) < _FAR for p in probs)
+        return far or self.likelihood.space.full_rank
+
+    def _nodes(self, probs: Sequence[float]) -> Nodes:
+        if self._is_exacting(probs):
+            return for_quantiles(self.likelihood, *self._listed[1:], far=True)
+        return self._usual_nodes
+
+    @cached_property
+    def _usual_nodes(self) -> Nodes:
+        return for_quantiles(self.likelihood, *self._listed[1:], far=False)
+
+    @cached_property
+    def _sweeper(self) -> Sweeper:
+        return Sweeper(self._usual_nodes, self.likelihood.t_dof)
 
     @property
     def _width(self) -> int:
         return self.likelihood.data.X.shape[1]
 
-    def _by_column(self, group: _Group, values: Floats) -> Floats:
-        sums = np.bincount(group.columns.ravel(), values.ravel(), self._width)
-        return sums.astype(float)
+    @property
+    def _small(self) -> np.dtype:
+        """NumPy sorts short integers in linear time."""
+        return np.min_scalar_type(self._width)
 
-    @cached_property
-    def mean(self) -> Floats:
-        total = np.zeros(self._width)
-        for group in self._groups:
-            factor = (group.weight * group.shrinkage).sum(axis=1, keepdims=True)
-            total += self._by_column(group, factor * group.least_squares)
-        return total
+    def _by_column(self, column: Ints, values: Floats | Ints) -> Floats:
+        return np.bincount(column, values, self._width).astype(float)
 
-    @cached_property
-    def sigma2(self) -> float:
-        total = sum((group.weight * group.scale).sum() for group in self._groups)
-        return float(total) * self.likelihood.inflation
+    def _blocks(self, rows: int) -> list[slice]:
+        step = ROWS * max(1, 2**13 // max(len(self._listed.k), self._width // 4))
+        return [slice(start, start + step) for start in range(0, rows, step)]
 
-    def cov(self) -> Floats:
-        total = np.zeros((self._width, self._width))
-        used = np.unique(np.concatenate([g.columns.ravel() for g in self._groups]))
-        between = np.zeros((len(used), len(used)))
-        for group in self._groups:
-            mass = group.weight.sum(axis=1)
-            s = (group.weight * group.shrinkage).sum(axis=1) / mass
-            s_spread = (group.weight * (group.shrinkage - s[:, None]) ** 2).sum(axis=1)
-            noise = (group.weight * group.shrinkage * group.scale).sum(axis=1)
-            b = group.least_squares
-            within = group.inverse @ group.inverse.transpose(0, 2, 1)
-            within *= self.likelihood.inflation * noise[:, None, None]
-            within += s_spread[:, None, None] * b[:, :, None] * b[:, None, :]
-            pairs = group.columns[:, :, None], group.columns[:, None, :]
-            np.add.at(total, pairs, within)
-            gaps = np.tile(-self.mean[used], (len(b), 1))
-            places = np.arange(len(b))[:, None], np.searchsorted(used, group.columns)
-            gaps[places] += s[:, None] * b
-            between += gaps.T @ (mass[:, None] * gaps)
-        total[np.ix_(used, used)] += between
-        return total
 
-    def variances(self, rows: Floats | None = None) -> Floats:
-        inflation = self.likelihood.inflation
-        parts = self._slopes if rows is None else self._products(rows, 0.0)
-        return np.concatenate([np.empty(0), *(c.variances(inflation) for c in parts)])
-
-    def quantiles(
-        self, probs: Sequence[float], rows: Floats | None, noise: Floats | float = 0.0
-    ) -> Floats:
-        """Of each slope, or of each row's product plus N(0, noise sigma^2).
-
-        Returns a column for each of `probs`.
-        """
-        dof = self.likelihood.t_dof
-        parts = self._slopes if rows is None else self._products(rows, noise)
-        found = (mixture_quantiles(part, dof, probs) for part in parts)
-        return np.concatenate([np.empty((0, len(probs))), *found])
-
-    def draw(self, size: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        """Joint draws of the slopes, in rows, and of sigma squared."""
-        normal = self.likelihood
-        picks = rng.choice(len(self.models), size, p=self.weights / self.weights.sum())
-        drawn, counts = np.unique(picks, return_counts=True)
-        models = [self.models[i] for i in drawn.tolist()]
-        slopes, sigma2 = np.zeros((size, self._width)), np.empty(size)
-        places, done = rng.permutation(size), 0
-        for batch, columns, R in least_squares(normal.data, normal.space, models):
-            k, inverse = columns.shape[1], np.linalg.inv(R[:, :-1, :-1])
-            every = np.repeat(np.arange(len(batch)), counts[batch])
-            for which in np.array_split(every, 1 + len(every) * k * k // BATCH):
-                at, done = places[done : done + len(which)], done + len(which)
-                u, sigma2[at] = draw_scales(normal, k, R[:, -1, -1] ** 2, which, rng)
-                noise = rng.normal(size=(k, len(at))) * np.sqrt((1 - u) * sigma2[at])
-                turned = (1 - u)[:, None] * R[which, :-1, -1] + noise.T
-                found = np.einsum("mij,mj->mi", inverse[which], turned)
-                slopes[at[:, None], columns[which]] = found
-        return slopes, sigma2
-
-    def hyperparameters(self, probs: Sequence[float]) -> dict[str, Floats]:
-        """As `Coefficients.hyperparameters`, with sigma squared as a share of T."""
-        normal = self.likelihood
-        if normal.t_dof == np.inf:
-            return {}
-        k, rss = ranks_and_rss(normal.data, normal.space, self.models)
-        return summarise_scales(normal, k, rss, self.weights, probs)
-
-    @cached_property
-    def _slopes(self) -> list[Components]:
-        """Each slope's components; models without it make up the mass at zero."""
-        fields = []
-        for group in self._groups:
-            s = group.shrinkage[:, None, :]
-            unscaled = (group.inverse**2).sum(axis=2, keepdims=True)
-            arrays = np.broadcast_arrays(
-                group.columns[:, :, None],
-                group.weight[:, None, :],
-                group.least_squares[:, :, None] * s,
-                np.sqrt(unscaled * s * group.scale[:, None, :]),
-            )
-            fields.append([array.ravel() for array in arrays])
-        column, *rest = map(np.concatenate, zip(*fields, strict=True))
-        order = np.argsort(column, kind="stable")
-        starts = np.searchsorted(column[order], np.arange(self._width + 1))
-        weight, location, scale = (array[order] for array in rest)
-        # Summed over the models that lack the column, so that none gives exactly 0.
-        lacking = np.zeros(self._width)
-        for group in self._groups:
-            mass = np.broadcast_to(
-                group.weight.sum(axis=1)[:, None], group.columns.shape
-            )
-            absent = self._by_column(group, np.ones(mass.shape)) < len(mass)
-            lacking += absent * (group.weight.sum() - self._by_column(group, mass))
-        return [Components(starts, weight, location, scale, np.maximum(lacking, 0))]
-
-    def _products(self, rows: Floats, noise: Floats | float) -> Iterator[Components]:
-        groups = self._groups
-        weight = np.concatenate([group.weight.ravel() for group in groups])
-        widest = max(len(weight), *(group.columns.size for group in groups))
-        step = max(1, BATCH // widest)
-        extra = np.broadcast_to(noise, len(rows))[:, None, None]
-        for start in range(0, len(rows), step):
-            some = rows[start : start + step]
-            locations, variances = [], []
-            for group in groups:
-                fit, leverage = group.project(some)
-                spread = leverage[:, :, None] * group.shrinkage
-                spread = (spread + extra[start : start + step]) * group.scale
-                locations.append(
-                    (fit[:, :, None] * group.shrinkage).reshape(len(some), -1)
-                )
-                variances.append(spread.reshape(len(some), -1))
-            yield Components(
-                np.arange(len(some) + 1) * len(weight),
-                np.tile(weight, len(some)),
-                np.hstack(locations).ravel(),
-                np.sqrt(np.hstack(variances)).ravel(),
-                np.zeros(len(some)),
-            )
+def _components(
+    nodes: Nodes, fit: Floats, leverage: Floats, noise: Floats
+) -> Components:
+    """A mixture for each row of `fit` and `leverage`, whose columns are the models."""
+    model, weight, s, scale = nodes
+    return Components(
+        np.arange(len(fit) + 1) * len(model),
+        np.tile(weight, len(fit)),
+        (s * fit[:, model]).ravel(),
+        np.sqrt((s * leverage[:, model] + noise[:, None]) * scale).ravel(),
+        np.zeros(len(fit)),
+    )

@@ -186,22 +186,6 @@ class Normal(Likelihood):
             )
         return self._tables[bounds]
 
-    def given_g(
-        self, k: int, rss: Floats, budget: int
-    ) -> tuple[Floats, Floats, Floats]:
-        """Values of u, their posterior mass, and what then stands for sigma squared.
-
-        Each has a row for each model, of at most `budget` values.
-        """
-        if isinstance(self.g, GPrior):
-            u, mass = self.table(k, rss.min()).posterior_nodes(k, rss, budget)
-        else:
-            mass = np.ones((len(rss), 1))
-            u = mass / (1 + self.g)
-        if isinstance(self.sigma2, VariancePrior):
-            return u, mass, (rss[:, None] * (1 - u) + u) / self.data.dof
-        return u, mass, np.full_like(u, self.sigma2)
-
     @property
     def rate(self) -> float:
         if isinstance(self.sigma2, VariancePrior):

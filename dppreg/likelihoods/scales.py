@@ -14,23 +14,28 @@ if TYPE_CHECKING:
 
 #: Values within this many posterior standard deviations of each other are merged.
 _BIN = 0.03
-#: The distribution of g is drawn through this many points to each step of its grid.
-_FINE = 8
+#: A curve is drawn through this many points to each step of its grid.
+_FINE = 16
+_CUBIC = np.linalg.inv(np.vander(np.arange(-1.0, 3)))
 
 
 def draw_scales(
-    normal: "Normal", k: int, rss: Floats, which: Ints, rng: np.random.Generator
+    normal: "Normal", k: Ints, rss: Floats, picks: Ints, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
-    """A draw of u and of sigma squared for each entry of `which`, an index to `rss`."""
-    u, mass = _grid(normal, k, rss)
-    # With its row's number added, every model's distribution function is in one list.
-    below = np.minimum(mass.cumsum(axis=1), 1) + np.arange(len(rss))[:, None]
-    place = np.searchsorted(below.ravel(), which + rng.random(len(which)))
-    u = u[np.clip(place - which * len(u), 0, len(u) - 1)]
+    """A draw of u and of sigma squared in each of the models `picks`."""
+    u = np.empty(len(picks))
+    for size in np.unique(k[picks]).tolist():
+        own = np.flatnonzero(k[picks] == size)
+        drawn, row = np.unique(picks[own], return_inverse=True)
+        grid, mass = _grid(normal, size, rss[drawn])
+        # With its row's number added, each model's distribution function is in one list.
+        below = np.minimum(mass.cumsum(axis=1), 1) + np.arange(len(drawn))[:, None]
+        place = np.searchsorted(below.ravel(), row + rng.random(len(row)))
+        u[own] = grid[np.clip(place - row * len(grid), 0, len(grid) - 1)]
     dof = normal.t_dof
     if dof == np.inf:
         return u, np.full(len(u), normal.sigma2)
-    return u, (rss[which] * (1 - u) + u) / rng.chisquare(dof, len(u))
+    return u, (rss[picks] * (1 - u) + u) / rng.chisquare(dof, len(u))
 
 
 def summarise_scales(
@@ -56,6 +61,17 @@ def summarise_scales(
     mean = mass @ q / (dof - 2) if dof > 2 else np.inf
     found["sigma2"] = np.append(mean, np.exp(_roots(below, ends, probs)))
     return found
+
+
+def cubic_shares(offsets: Floats) -> Floats:
+    """The weights of values at -1, 0, 1 and 2 in the cubic through them, by offset."""
+    return np.vander(offsets, 4) @ _CUBIC
+
+
+def refined(values: Floats) -> Floats:
+    """Many more points on a smooth curve, from its second to its last but one."""
+    windows = np.lib.stride_tricks.sliding_window_view(values, 4)
+    return (windows @ cubic_shares(np.arange(_FINE) / _FINE).T).ravel()
 
 
 def _grid(normal: "Normal", k: int, rss: Floats) -> tuple[Floats, Floats]:
@@ -88,14 +104,10 @@ def _merged(place: Floats, values: Floats, mass: Floats) -> tuple[Floats, Floats
 
 def _shrinkage(grids: list[tuple[Floats, Floats]], probs: Sequence[float]) -> Floats:
     """The summary of 1 - u, from its masses on trapezoid rules."""
-    from scipy.interpolate import CubicSpline
-
     curves = []
     for u, mass in grids:
-        steps, fine = np.arange(len(u)), np.arange(_FINE * (len(u) - 1) + 1) / _FINE
-        logs = np.log([np.maximum(mass, 1e-300), u])
-        log_density, log_u = CubicSpline(steps, logs, axis=1)(fine)
-        density = np.exp(log_density)
+        density = np.exp(refined(np.log(np.maximum(mass, 1e-300))))
+        log_u = refined(np.log(u))
         area = density.cumsum() - density / 2 - np.gradient(density) / 12
         curves.append((np.maximum.accumulate(-log_u), area * mass.sum() / area[-1]))
 

@@ -17,6 +17,9 @@ from dppreg.likelihoods.mixture import Mixture, Moments
 from dppreg.likelihoods.reduced import Reduced
 from dppreg.support.types import Floats, Ints
 
+#: So many coefficients with a flat prior get their limits to the last digit.
+_FEW_FLAT = 8
+
 
 class _Linear(NamedTuple):
     """level + y_scale (rows @ slopes + sigma root @ e), where e is standard normal."""
@@ -109,21 +112,26 @@ class NormalCoefficients(Coefficients):
         return out
 
     def quantiles(self, probs: Sequence[float]) -> Floats:
-        slopes = self.mixture().quantiles(probs, None) * self._units[:, None]
-        return _arranged(self.data, self._quantiles(probs, self._flat, 0.0), slopes)
+        slopes = self.mixture().slope_quantiles(probs) * self._units[:, None]
+        flat = self._quantiles(
+            probs, self._flat, np.zeros((1, 1)), len(self._flat.rows) > _FEW_FLAT
+        )
+        return _arranged(self.data, flat, slopes)
 
     def predict(self, rows: Rows) -> Floats:
         return predict(self.data, self.moments.mean, rows)
 
     def spread(self, rows: Rows, weights: Floats, probs: Sequence[float]) -> Floats:
-        data, flat = self.data, self.data.flat
-        x = (rows.X[:, flat.candidates] - data.x_mean) * np.isin(
-            flat.candidates, rows.used
+        means = self._means(rows)
+        limits = self._quantiles(
+            probs, means, np.array([0 * weights, 1 / weights]), True
         )
-        means = _linear(data, np.ones(len(x)), rows.X[:, flat.columns] - flat.mean, x)
-        limits = [self._quantiles(probs, means, noise) for noise in (0.0, 1 / weights)]
         offset = 0.0 if rows.offset is None else rows.offset[:, None]
-        return np.column_stack([self._sds(means), np.hstack(limits) + offset])
+        return np.column_stack([self._sds(means), limits + offset])
+
+    def predictive_sd(self, rows: Rows) -> Floats:
+        """The posterior standard deviation of a new observation of weight 1."""
+        return self._sds(self._means(rows), 1.0)
 
     def draw(
         self, size: int, rng: np.random.Generator
@@ -154,12 +162,22 @@ class NormalCoefficients(Coefficients):
             return np.where(variances > 0, np.inf, 0)
         return np.sqrt(variances)
 
-    def _sds(self, of: _Linear) -> Floats:
-        variances = self.moments.variances(of.rows) + self.moments.sigma2 * of.noise
-        return self._root(variances) * self.data.y_scale
+    def _means(self, rows: Rows) -> _Linear:
+        data, flat = self.data, self.data.flat
+        used = np.isin(flat.candidates, rows.used)
+        x = (rows.X[:, flat.candidates] - data.x_mean) * used
+        return _linear(data, np.ones(len(x)), rows.X[:, flat.columns] - flat.mean, x)
+
+    def _sds(self, of: _Linear, noise: float = 0.0) -> Floats:
+        variances = self.moments.sigma2 * (of.noise + noise)
+        return (
+            self._root(self.moments.variances(of.rows) + variances) * self.data.y_scale
+        )
 
     def _quantiles(
-        self, probs: Sequence[float], of: _Linear, noise: Floats | float
+        self, probs: Sequence[float], of: _Linear, noises: Floats, quick: bool
     ) -> Floats:
-        limits = self.mixture().quantiles(probs, of.rows, noise + of.noise)
+        """A column for each row of `noises` with each probability."""
+        limits = self.mixture().quantiles(probs, of.rows, noises + of.noise, quick)
+        limits = limits.reshape(len(of.rows), len(noises) * len(probs))
         return of.level[:, None] + self.data.y_scale * limits

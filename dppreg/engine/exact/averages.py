@@ -11,12 +11,14 @@ rho = (0.5, 0.25) over (y, a). Then {b} and {a, b}, with weights 1 and 3 and s =
 have sums (-4, 6), and b's slopes sum to -(0.5 * -4 + 0.25 * 6) = 0.5.
 """
 
+import operator
 from typing import NamedTuple
 
 import numpy as np
 
 from dppreg.engine.exact.plan import Layout, Span
 from dppreg.engine.exact.tails import Batch, Tree
+from dppreg.engine.exact.thinning import Thinned, rng_of, thin_models
 from dppreg.engine.exact.weighing import Weighting, Weights, weigh
 from dppreg.likelihoods.normal import shrinkage, variances
 from dppreg.support import lanes
@@ -43,6 +45,9 @@ class Averaging(NamedTuple):
         Empty for means alone. Otherwise second moments are taken about it: the mean
         for columns that are probably in, whose variance may be tiny beside it, and
         zero for the others, so that absent columns cost nothing.
+    bar
+        Unless it is negative, the pass also thins the models at this bar and sums them
+        by node and size. With several nodes, weighing is most of the cost of any pass.
     """
 
     weighting: Weighting
@@ -50,6 +55,22 @@ class Averaging(NamedTuple):
     inflation: float
     shrinkage_tables: Floats
     centre: Floats
+    bar: float
+
+
+class Averages(NamedTuple):
+    """Sums over some models; the last two are empty without a bar."""
+
+    #: Of v, by column. Entry 0 is for y, and holds the sum for sigma squared instead.
+    first: Floats
+    #: Of v's products about the centre.
+    second: Floats
+    mass: float
+    node_sizes: Floats
+    thinned: list[Thinned]
+
+    def plus(self, other: "Averages") -> "Averages":
+        return Averages(*map(operator.add, self, other))
 
 
 class _Subtree(NamedTuple):
@@ -70,13 +91,7 @@ class _Sums(NamedTuple):
     gap: Floats
 
 
-def average_span(
-    tree: Tree, task: Averaging, span: Span
-) -> tuple[Floats, Floats, float]:
-    """Sums of v and of its products about the centre, by column, and the mass.
-
-    Entry 0 of the first is for y, and holds the sum for sigma squared instead.
-    """
+def average_span(tree: Tree, task: Averaging, span: Span) -> Averages:
     plan, centre, mass = tree.plan, task.centre, 0.0
     width, side = 1 + len(plan.columns), _SIDE + plan.largest_head[1]
     second = np.zeros((len(centre),) * 2)
@@ -86,11 +101,26 @@ def average_span(
     )
     state = lanes.empty(_OWN + _STATE)
     state[:] = 0
+    survey, thinned, rng = task.bar >= 0, [], rng_of(span)
+    node_sizes = np.zeros_like(task.weighting.log_a[: len(tree.kernels) * survey])
     for batch, dropped in tree.batches(span, keep_rows=True):
+        weights = Weights.of(batch, survey)
+        probs = np.empty((len(batch.heads) * survey, len(plan.bit_counts)))
         mass += _average(
-            batch, dropped, plan.layout, task, Weights.of(batch), state, own, sums
+            batch,
+            dropped,
+            plan.layout,
+            task,
+            weights,
+            state,
+            own,
+            sums,
+            probs,
+            node_sizes,
         )
-    return sums.first, sums.second, mass
+        if survey:
+            thinned.append(thin_models(plan, batch.heads, probs, task.bar, rng))
+    return Averages(sums.first, sums.second, mass, node_sizes, thinned)
 
 
 @compiled
@@ -103,6 +133,8 @@ def _average(
     state: Floats,
     own: _Subtree,
     sums: _Sums,
+    probs: Floats,
+    node_sizes: Floats,
 ) -> float:
     t, squares = batch.t, len(task.centre) > 0
     v, scatter, places = own
@@ -110,6 +142,8 @@ def _average(
     for block in range(len(batch.ranks) // 8):
         weigh(batch, block, task.weighting, weights)
         _climb_tail(batch, task, weights, state)
+        if len(probs):
+            _survey(batch, block, weights, task.log_total, probs, node_sizes)
         for h in range(8 * block, min(8 * block + 8, len(batch.heads))):
             mass = state[root + _MASS, h & 7]
             if not mass > 1e-290:
@@ -145,6 +179,27 @@ def _average(
                 _add_products(mass, m, own, task.centre, sums)
         _clear(state, root, t + 1, squares)
     return whole
+
+
+@inlined
+def _survey(
+    batch: Batch,
+    block: int,
+    weights: Weights,
+    log_total: float,
+    probs: Floats,
+    node_sizes: Floats,
+) -> None:
+    """Note a block's probabilities by head and mask, and add them by node and size."""
+    sizes = batch.t + 1
+    for h in range(8 * block, min(8 * block + 8, len(batch.heads))):
+        scale = np.exp(weights.log_scale[0, h & 7] - log_total)
+        for mask in range(probs.shape[1]):
+            probs[h, mask] = scale * weights.by_mask[mask, h & 7]
+        for node in range(len(node_sizes)):
+            for more in range(sizes):
+                share = scale * weights.node_sums[node * sizes + more, h & 7]
+                node_sizes[node, batch.heads[h, 0] + more] += share
 
 
 @inlined

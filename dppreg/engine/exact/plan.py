@@ -166,16 +166,19 @@ class Plan:
 
     def models(self, heads: Ints, masks: Ints) -> list[Model]:
         """The models with these heads, whose tail terms are the set bits of `masks`."""
-        head, tail = self.head.tolist(), list(enumerate(self.tail))
-        return [
-            tuple(
-                sorted(
-                    [head[i] for i in row[2 : 2 + row[0]]]
-                    + [j for i, j in tail if mask >> i & 1]
-                )
-            )
-            for row, mask in zip(heads.tolist(), masks.tolist(), strict=True)
-        ]
+        absent, width = self.space.n_terms, heads.shape[1] - 2
+        places = np.where(np.arange(width) < heads[:, :1], heads[:, 2:], -1)
+        bits = masks[:, None] >> np.arange(len(self.tail)) & 1
+        tails = np.where(bits, np.array(self.tail, dtype=np.intp), absent)
+        terms = np.sort(np.hstack([np.append(self.head, absent)[places], tails]))
+        sizes = (terms < absent).sum(axis=1)
+        # Zipping columns makes the tuples of one size without a list for each.
+        models = np.empty(len(terms), dtype=object)
+        models.fill(())
+        for size in np.unique(sizes[sizes > 0]).tolist():
+            tuples = zip(*terms[sizes == size, :size].T.tolist(), strict=True)
+            models[sizes == size] = np.fromiter(tuples, object)
+        return models.tolist()
 
     @cached_property
     def _first(self) -> Ints:

@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, reduce
 from typing import Any
 
 import numpy as np
 
 from dppreg.engine.degenerate import NoModelError
-from dppreg.engine.exact.averages import Averaging, average_span
+from dppreg.engine.exact.averages import Averages, Averaging, average_span
 from dppreg.engine.exact.enumerator import (
     KERNEL_COST,
     Enumerator,
@@ -44,6 +44,8 @@ from dppreg.support.types import Floats
 _MOST_DRAWN = 2**16
 #: Beyond it, they use every model of this probability and a sample of the rest.
 _DRAW_BAR = 2.0**-15
+#: With more columns the covariances are too dear to come with the means unasked.
+_MOST_SURVEYED = 100
 _FEWEST_LEADERS = 10
 _LARGEST_TIE = 1e-4
 
@@ -171,19 +173,11 @@ class ExactPosterior(Posterior):
         return beyond is not None and beyond.groups > 0
 
     def node_sizes(self) -> Floats:
-        if len(self._tree.kernels) < 2:
+        if not self._mixed:
             return super().node_sizes()
         if "node_sizes" not in self._known:
-            tree, whole = self._tree, self._weighting
-            sizes = np.zeros(self.prior.log_a.shape)
-            for i, kernel in enumerate(tree.kernels):
-                own = (
-                    Tree.of(tree.plan, tree.data, kernel),
-                    whole._replace(log_a=whole.log_a[[i]]),
-                )
-                logs = tally(*own, 0, self._runner).log_by_size
-                sizes[i, : len(logs)] = np.exp(logs - self._log_total)
-            self._known["node_sizes"] = sizes
+            sizes = self._survey.node_sizes[:, : self.prior.log_a.shape[1]]
+            self._known["node_sizes"] = sizes / self._survey.mass
         return self._known["node_sizes"]
 
     def prob_any(self, terms: Sequence[int]) -> float:
@@ -249,14 +243,16 @@ class ExactPosterior(Posterior):
 
     @cached_property
     def shortlist(self) -> Shortlist:
-        few = self._support.space.log_count <= np.log(_MOST_DRAWN + 0.5)
-        task = self._weighting, self._log_total, 0.0 if few else _DRAW_BAR
-        parts = list(each_span(thin_span, self._tree, task, self._runner))
+        if self._mixed:
+            parts = self._survey.thinned
+        else:
+            task = self._weighting, self._log_total, self._bar
+            parts = list(each_span(thin_span, self._tree, task, self._runner))
         models = [model for part in parts for model in part[0]]
         weights = np.concatenate([part[1] for part in parts])
-        share = 1.0 if few else min(1.0, float(sum(part[2] for part in parts)))
+        share = min(1.0, float(sum(part[2] for part in parts))) if self._bar else 1.0
         # The sample's total is random; the exact weights should not pay for that.
-        sampled = weights == task[2]
+        sampled = weights == self._bar
         if sampled.any():
             weights[sampled] = max(1 - share, 1e-300) / sampled.sum()
         return Shortlist(models, weights / weights.sum(), share)
@@ -264,16 +260,32 @@ class ExactPosterior(Posterior):
     def averaged(self) -> Coefficients:
         @cache
         def mixture() -> Mixture:
-            return Mixture(self._normal, self.shortlist.models, self.shortlist.weights)
+            models, weights = self.shortlist.models, self.shortlist.weights
+            return Mixture(self._normal, models, weights, self._runner.on_threads)
 
         moments = _ExactMoments(self)
         return NormalCoefficients(
             self.problem.data, moments, mixture, self._normal.t_dof
         )
 
+    @property
+    def _bar(self) -> float:
+        few = self._support.space.log_count <= np.log(_MOST_DRAWN + 0.5)
+        return 0.0 if few else _DRAW_BAR
+
+    @property
+    def _mixed(self) -> bool:
+        return len(self._tree.kernels) > 1
+
+    @cached_property
+    def _survey(self) -> Averages:
+        """All that a summary needs, from one pass, when the prior has several nodes."""
+        return self._average(len(self._tree.plan.columns) <= _MOST_SURVEYED, self._bar)
+
     def _means(self) -> tuple[Floats, float]:
         if "mean" not in self._known:
-            first, _ = self._average(np.empty(0), cost=2)
+            sums = self._survey if self._mixed else self._average(squares=False)
+            first = sums.first / sums.mass
             mean = np.zeros(self.problem.data.X.shape[1])
             mean[self._tree.plan.columns] = first[1:]
             self._known["mean"] = mean, float(first[0])
@@ -281,27 +293,38 @@ class ExactPosterior(Posterior):
 
     def _cov(self) -> Floats:
         if "cov" not in self._known:
-            columns, mean = self._tree.plan.columns, self._means()[0]
-            likely = np.repeat(self.inclusion, self.problem.space.widths) > 0.5
-            centre = np.where(likely, mean, 0.0)
-            _, second = self._average(np.append(0.0, centre[columns]), cost=12)
-            cov = np.zeros((len(mean),) * 2)
-            cov[np.ix_(columns, columns)] = second[1:, 1:]
-            cov -= np.outer(mean - centre, mean - centre)
+            columns, gap = self._tree.plan.columns, self._means()[0] - self._centre
+            surveyed = self._mixed and len(columns) <= _MOST_SURVEYED
+            sums = self._survey if surveyed else self._average(squares=True)
+            cov = np.zeros((len(gap),) * 2)
+            # The mass is 1 but for the rounding of a log evidence that may be large.
+            cov[np.ix_(columns, columns)] = sums.second[1:, 1:] / sums.mass
+            cov -= np.outer(gap, gap)
             self._known["cov"] = (cov + cov.T) / 2
         return self._known["cov"]
 
-    def _average(self, centre: Floats, cost: float) -> tuple[Floats, Floats]:
+    @cached_property
+    def _centre(self) -> Floats:
+        """Slopes near enough to their means for products about them to keep their digits."""
+        best = Mixture(self._normal, self.top(1)[0], np.ones(1)).mean
+        return best * (np.repeat(self.inclusion, self.problem.space.widths) > 0.5)
+
+    def _average(self, squares: bool, bar: float = -1.0) -> Averages:
+        centre = np.empty(0)
+        if squares:
+            centre = np.append(0.0, self._centre[self._tree.plan.columns])
         tables = self._normal.shrinkage_tables(*self._bounds)
         task = Averaging(
-            self._weighting, self._log_total, self._normal.inflation, tables, centre
+            self._weighting,
+            self._log_total,
+            self._normal.inflation,
+            tables,
+            centre,
+            bar,
         )
+        cost = 12 if squares else 2
         parts = each_span(average_span, self._tree, task, self._runner, cost)
-        first, second, mass = next(parts)
-        for more, products, part in parts:
-            first, second, mass = first + more, second + products, mass + part
-        # The mass is 1 but for the rounding of a log evidence that may be large.
-        return first / mass, second / mass
+        return reduce(Averages.plus, parts)
 
     def profile(self, free: Sequence[str]) -> tuple[Floats, Floats]:
         wanted = replace(self.fitted.hyper, **dict.fromkeys({*free, "shape"}))

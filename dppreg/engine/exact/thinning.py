@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dppreg.engine.exact.plan import Span
+from dppreg.engine.exact.plan import Plan, Span
 from dppreg.engine.exact.tails import Tree
 from dppreg.engine.exact.tally import SCALE, SUM, TERMS, head_sums, model_weights
 from dppreg.engine.exact.weighing import Weighting
@@ -11,6 +11,8 @@ from dppreg.support.types import Floats, Ints
 
 #: Below this a model cannot change a quantile's last digit.
 _NEGLIGIBLE = 1e-22
+#: Models, their weights, and the weight of those whose probability is exact.
+Thinned = tuple[list[Model], Floats, float]
 
 
 def pairs_span(tree: Tree, task: tuple[Weighting, float], span: Span) -> Floats:
@@ -41,16 +43,14 @@ def pairs_span(tree: Tree, task: tuple[Weighting, float], span: Span) -> Floats:
     return pairs
 
 
-def thin_span(
-    tree: Tree, task: tuple[Weighting, float, float], span: Span
-) -> tuple[list[Model], Floats, float]:
-    """Models, their weights, and the weight of those whose probability is exact.
+def thin_span(tree: Tree, task: tuple[Weighting, float, float], span: Span) -> Thinned:
+    """A short list that stands for the span's models.
 
     Models of probability `bar` or more are all kept. The rest are sampled
     systematically, first by head and then within it, and each stands for `bar`.
     """
     weighting, log_total, bar = task
-    rng = np.random.default_rng(span.first[: 2 + span.first[0]].tolist())
+    rng = rng_of(span)
     models, weights, exact = [], [np.empty(0)], 0.0
     for batch, _ in tree.batches(span):
         sums = head_sums(batch, weighting)
@@ -68,6 +68,20 @@ def thin_span(
             weights.append(np.maximum(values, bar))
             exact += values[(values >= bar) & (mass[rows] >= bar)].sum()
     return models, np.concatenate(weights), exact
+
+
+def thin_models(
+    plan: Plan, heads: Ints, probs: Floats, bar: float, rng: np.random.Generator
+) -> Thinned:
+    """The same in one stage, given the probabilities by head and mask."""
+    rows, masks = np.divmod(_thin(probs.ravel(), bar, rng), probs.shape[1])
+    values = probs[rows, masks]
+    exact = float(values[values >= bar].sum())
+    return plan.models(heads[rows], masks), np.maximum(values, bar), exact
+
+
+def rng_of(span: Span) -> np.random.Generator:
+    return np.random.default_rng(span.first[: 2 + span.first[0]].tolist())
 
 
 def _thin(probs: Floats, bar: float, rng: np.random.Generator) -> Ints:

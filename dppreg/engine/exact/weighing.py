@@ -45,11 +45,14 @@ class Weights(NamedTuple):
     levels: Floats
     #: By mask, the prior weight over exp(`levels`), when there are several nodes.
     priors: Floats
+    #: If it is wanted, the sum of `by_mask` split as `by_node` is.
+    node_sums: Floats
 
     @classmethod
-    def of(cls, batch: Batch) -> "Weights":
+    def of(cls, batch: Batch, node_sums: bool = False) -> "Weights":
         masks, sizes, nodes = len(batch.bit_counts), batch.t + 1, len(batch.log_scales)
-        return cls(*cut_up(masks, 1, 1, nodes * sizes, sizes, masks * (nodes > 1)))
+        cells, mixed = nodes * sizes, masks * (nodes > 1)
+        return cls(*cut_up(masks, 1, 1, cells, sizes, mixed, cells * node_sums))
 
 
 @compiled
@@ -69,11 +72,11 @@ def weigh(batch: Batch, block: int, weighting: Weighting, out: Weights) -> None:
         top = larger(value, top)
     store(out.log_scale, 0, top)
     if len(out.priors):
+        for mask in range(len(bits)):
+            store(weights, mask, exp(load(weights, mask) - top))
         _mix_nodes(batch, block, out)
         for mask in range(len(bits)):
-            store(
-                weights, mask, exp(load(weights, mask) - top) * load(out.priors, mask)
-            )
+            store(weights, mask, load(weights, mask) * load(out.priors, mask))
     else:
         expand_kernel(batch, block, 0)
         for mask in range(len(bits)):
@@ -111,6 +114,8 @@ def _mix_nodes(batch: Batch, block: int, out: Weights) -> None:
     bits, sizes = batch.bit_counts, batch.t + 1
     for mask in range(len(bits)):
         store(out.priors, mask, 0.0)
+    for cell in range(len(out.node_sums)):
+        store(out.node_sums, cell, 0.0)
     for node in range(len(batch.log_scales)):
         first = node * sizes
         for more in range(sizes):
@@ -118,5 +123,9 @@ def _mix_nodes(batch: Batch, block: int, out: Weights) -> None:
             store(out.by_node, first + more, share)
         expand_kernel(batch, block, node)
         for mask in range(len(bits)):
-            prior = load(out.by_node, first + bits[mask]) * kernel_det(batch, mask)
+            cell = first + bits[mask]
+            prior = load(out.by_node, cell) * kernel_det(batch, mask)
             store(out.priors, mask, load(out.priors, mask) + prior)
+            if len(out.node_sums):
+                weight = prior * load(out.by_mask, mask)
+                store(out.node_sums, cell, load(out.node_sums, cell) + weight)
