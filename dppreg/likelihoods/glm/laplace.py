@@ -1,0 +1,194 @@
+"""The likelihood of a generalised linear model, with the coefficients integrated out."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import chain
+
+import numpy as np
+
+from dppreg.likelihoods.base import Coefficients, Likelihood
+from dppreg.likelihoods.glm import newton
+from dppreg.likelihoods.glm.newton import Found, Grid, Table, Work
+from dppreg.likelihoods.glm.null import NewtonError, Observed
+from dppreg.likelihoods.gpriors import GPrior
+from dppreg.likelihoods.reduced import Reduced
+from dppreg.priors.overlap import overlap
+from dppreg.priors.space import Model, ModelSpace
+from dppreg.support.types import Floats, Ints
+
+#: The error allowed in a log evidence.
+PRECISE = 1e-7
+#: Under separation the integral over g may diverge, since the intercept's flat prior
+#: gains room as the slopes grow. So it then stops at this multiple of `Laplace.scale`.
+_CUT = 1000.0
+#: Nominal seconds for one call of the kernel, which an interrupt must wait for.
+_TASK_SECONDS = 0.02
+
+
+class ModelError(NewtonError):
+    """Newton's method failed for this model."""
+
+    def __init__(self, model: Sequence[int]) -> None:
+        super().__init__(tuple(model))
+
+    def __str__(self) -> str:
+        return (
+            f"Newton's method found no mode for a model of {len(self.args[0])} terms, so "
+            "it cannot be scored. That happens when a very large g meets separated "
+            "data, or when counts or offsets span very many orders of magnitude. Leave "
+            "g out or make it smaller, and check the offset."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Laplace(Likelihood):
+    """`data` is the weighted least squares problem of the null fit."""
+
+    observed: Observed
+    data: Reduced
+    table: Table
+    space: ModelSpace
+    g: float | GPrior
+
+    goodness_name = "deviance"
+
+    def log_evidences(self, models: Sequence[Model]) -> Floats:
+        logs = np.empty(len(models))
+        for some in self.batches(len(models)):
+            found = self.fit(models[some], PRECISE)
+            logs[some] = self.relative(found)
+            for i, k in enumerate(found.rank.tolist(), some.start):
+                if self.has_idle_term(models[i], k):
+                    logs[i] = -np.inf
+        return logs
+
+    def has_idle_term(self, model: Model, rank: int) -> bool:
+        deficient = rank < sum(self.space.widths[term] for term in model)
+        return deficient and bool(overlap(self.data.X, self.space, model).idle)
+
+    def aliased(self, model: Model) -> Ints:
+        return self.data.aliased(overlap(self.data.X, self.space, model).aliased)
+
+    def goodness(self, models: Sequence[Model]) -> Floats:
+        """The deviance at the posterior mean of the coefficients."""
+        observed, deviances = self.observed, []
+        for model in models:
+            mu = observed.family.mean(self.linear_predictor(model))
+            deviances.append(
+                observed.weights @ observed.family.deviances(observed.y, mu)
+            )
+        return np.array(deviances)
+
+    def coefficients(self, models: Sequence[Model], weights: Floats) -> Coefficients:
+        from dppreg.likelihoods.glm.coefficients import NormalMixture
+
+        return NormalMixture(self, models, weights)
+
+    def linear_predictor(self, model: Model, tolerance: float = PRECISE) -> Floats:
+        """Its posterior mean in one model, for the rows that were fitted."""
+        found, table = self.fit([model], tolerance, slots=1), self.table
+        size = table.flat + found.rank[0]
+        theta = np.linalg.solve(found.triangle[0, :size, :size].T, found.mean[0, 0, :size])
+        eta = table.eta + theta @ table.columns[found.kept[0, :size]]
+        return eta[: len(self.observed.y)]
+
+    def separates(self, model: Model) -> bool:
+        """Whether the model's mode runs away as g grows."""
+        before, after = (
+            replace(self, g=_CUT * self.scale * factor).linear_predictor(model, 1e-3)
+            for factor in (math.exp(-0.5), math.exp(0.5))
+        )
+        return bool(np.abs(after - before).max() > newton.DRIFT)
+
+    def fit(
+        self,
+        models: Sequence[Model],
+        tolerance: Floats | float,
+        slots: int = 0,
+        by_node: bool = False,
+    ) -> Found:
+        """With `slots`, the coefficients are found too; see `Found`."""
+        ordered = map(self.space.in_order, models) if self.space.always else models
+        terms = np.fromiter(chain.from_iterable(ordered), np.int32)
+        ends = np.array([0, *map(len, models)], dtype=np.int64).cumsum()
+        widths = self.space.widths
+        widest = max(sum(widths[term] for term in model) for model in models)
+        nodes = by_node * len(self.grid.log_g)
+        found = Found.of(len(models), self.table.flat + widest, slots, nodes)
+        tolerances = np.full(len(models), tolerance)
+        return score(self.table, self.grid, terms, ends, tolerances, widest, found)
+
+    def relative(self, found: Found) -> Floats:
+        """The log evidences, relative to the null model's."""
+        return np.where(found.rank > 0, found.log_evidence - self._null, 0.0)
+
+    def seconds(self, columns: float, precise: bool = True) -> float:
+        """The nominal cost of one model of so many columns."""
+        size, mixed = columns + self.table.flat, isinstance(self.g, GPrior)
+        passes = (30 if precise else 4) if mixed else (4 if precise else 2)
+        each = len(self.table.y) * (4e-9 + 4e-11 * size * (size + 8)) + 2e-10 * size**3
+        return passes * (each + 3e-7)
+
+    def batches(self, count: int, precise: bool = True) -> Iterator[slice]:
+        """Cut a list of models into tasks, whatever the number of workers."""
+        each = self.seconds(self.typical_columns, precise)
+        step = max(int(_TASK_SECONDS / each), 16)
+        return (slice(i, min(i + step, count)) for i in range(0, count, step))
+
+    @property
+    def typical_columns(self) -> float:
+        """Of a model that is taken from all those allowed."""
+        space = self.space
+        optional = sum(space.widths[term] for term in space.optional)
+        return min(space.most_columns, sum(space.widths) - optional / 2)
+
+    @cached_property
+    def scale(self) -> float:
+        """n, or the null fit's Pearson chi-square if more: no term gains much more."""
+        return max(self.observed.n, self.data.y_scale**2)
+
+    @cached_property
+    def grid(self) -> Grid:
+        ranks = np.arange(sum(self.space.widths) + 1)
+        if not isinstance(self.g, GPrior):
+            return _only(self.g, len(ranks))
+        step, top, n = self.g.step / 8, math.log(_CUT * self.scale), self.observed.n
+        cut = int((top + 30) / step)
+        log_g = top + step * np.arange(-cut, int(40 / step))
+        mass = self.g.log_density(log_g, n) + math.log(step)  # type: ignore[arg-type]
+        below, above = (np.logaddexp.accumulate(m) for m in (mass, mass[::-1]))
+        least = self.g.log_least(ranks, n, self.table.flat)  # type: ignore[arg-type]
+        peak = cut - int(math.log(_CUT) / step)
+        beyond = np.stack([below, above[::-1]])
+        return Grid(log_g, mass, beyond, least.astype(float), 1 / step, 8.0, peak, cut)
+
+    @cached_property
+    def _null(self) -> float:
+        terms, ends = np.empty(0, dtype=np.int32), np.zeros(2, dtype=np.int64)
+        tolerance, found = np.full(1, PRECISE), Found.of(1)
+        score(self.table, _only(1.0, 1), terms, ends, tolerance, 0, found)
+        return float(found.log_evidence[0])
+
+
+def score(
+    table: Table,
+    grid: Grid,
+    terms: Ints,
+    ends: Ints,
+    tolerances: Floats,
+    widest: int,
+    found: Found,
+) -> Found:
+    """Run the kernel for models of at most `widest` columns. None may fail."""
+    newton.score(table, grid, terms, ends, tolerances, Work.of(table, widest), found)
+    if (failed := np.isnan(found.log_evidence)).any():
+        i = failed.argmax()
+        raise ModelError(terms[ends[i] : ends[i + 1]].tolist())
+    return found
+
+
+def _only(g: float, ranks: int) -> Grid:
+    nothing = np.full((2, 1), -np.inf)
+    return Grid(np.log([g]), np.zeros(1), nothing, np.zeros(ranks), 0.0, 0.0, 0, 0)
