@@ -1,12 +1,20 @@
 """`dppselect`, and the statsmodels-style class beneath it."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
 
+from dppreg.engine.glm.problem import GlmProblem
 from dppreg.engine.methods import fit
 from dppreg.engine.request import check_request
 from dppreg.fitting.allowed import Restrictions, restricted_problems
+from dppreg.fitting.family import (
+    check_family,
+    check_inference,
+    check_response,
+    is_binomial,
+)
 from dppreg.fitting.settings import check_method, check_runner
 from dppreg.formula import (
     Design,
@@ -26,12 +34,14 @@ def dppselect(
     data: Any,
     prior: str = "ldpp",
     *,
+    family: Any = "gaussian",
     inference: str | None = None,
     g: float | str | None = None,
     w: float | str | tuple[str, float, float] | None = None,
     theta: float | str | None = None,
     alpha: float | str | None = None,
     sigma2: float | str | None = None,
+    dispersion: float | None = None,
     always: str | Sequence[str] = (),
     adjust: str | Sequence[str] = (),
     requires: Mapping[str, str | Sequence[str]] | None = None,
@@ -50,7 +60,7 @@ def dppselect(
     steps: int | None = None,
     max_hours: float = 24.0,
 ) -> DPPResults:
-    """Select the terms of a linear regression under a DPP prior.
+    """Select the terms of a linear, logistic or count regression under a DPP prior.
 
     A hyperparameter left as None is estimated by type II maximum likelihood, a
     number fixes it, and a name integrates it out. For probabilities and intervals to
@@ -65,6 +75,10 @@ def dppselect(
     prior : {"ldpp", "dpp", "gdpp", "bernoulli"}
         The kernel: theta R + (1 - theta) I, the correlation matrix R, R to the power
         alpha, or the identity.
+    family : {"gaussian", "binomial", "poisson", "negbin"} or a statsmodels family
+        A binomial response is 0/1, boolean, a factor of two levels,
+        ``cbind(successes, failures)``, or a proportion with `weights` as its trials.
+        All but "gaussian" imply ``inference="bayes"``.
     inference : {"empirical", "bayes"}, optional
         "empirical", the default, is the paper's fit. "bayes" integrates out every
         hyperparameter that is left as None, and averages the estimates over the models.
@@ -76,6 +90,8 @@ def dppselect(
         How strongly "ldpp" (0 to 1) or "gdpp" (0 upwards) keeps collinear terms apart.
     sigma2 : float or "jeffreys", optional
         The error variance.
+    dispersion : float, optional
+        The d in the negative binomial's variance, mu + d mu^2. By default it is estimated.
     always : str or list of str
         Terms that every model holds. They are shrunk like any other.
     adjust : str or list of str
@@ -126,13 +142,14 @@ def dppselect(
     namespace = caller_namespace(1)
     return _fit(
         options,
-        lambda: design_from_formula(
+        lambda binomial: design_from_formula(
             formula,
             data,
             weights=weights,
             subset=subset,
             missing=missing,
             namespace=namespace,
+            binomial=binomial,
         ),
     )
 
@@ -149,7 +166,7 @@ class DPPRegression:
     intercept : bool
         Whether models have an intercept. Unlike in statsmodels there is no need to
         add a constant column; one that is there is taken as the intercept.
-    weights, subset, missing
+    family, weights, subset, missing
         As in `dppselect`.
 
     Examples
@@ -160,17 +177,22 @@ class DPPRegression:
     ['x1', 'x2']
     """
 
+    # For what was pickled without one.
+    _family: Any = "gaussian"
+
     def __init__(
         self,
         endog: Any,
         exog: Any,
         *,
         intercept: bool = True,
+        family: Any = "gaussian",
         weights: Any = None,
         subset: Any = None,
         missing: str = "drop",
     ) -> None:
         intercept = check_flag("intercept", intercept)
+        self._family = family
         self._design = design_from_arrays(
             endog,
             exog,
@@ -178,6 +200,7 @@ class DPPRegression:
             weights=weights,
             subset=subset,
             missing=missing,
+            binomial=is_binomial(family),
         )
 
     @classmethod
@@ -186,12 +209,14 @@ class DPPRegression:
         formula: str,
         data: Any,
         *,
+        family: Any = "gaussian",
         weights: Any = None,
         subset: Any = None,
         missing: str = "drop",
     ) -> "DPPRegression":
         """Build the design once, for several fits. The arguments are `dppselect`'s."""
         model = cls.__new__(cls)
+        model._family = family
         model._design = design_from_formula(
             formula,
             data,
@@ -199,6 +224,7 @@ class DPPRegression:
             subset=subset,
             missing=missing,
             namespace=caller_namespace(1),
+            binomial=is_binomial(family),
         )
         return model
 
@@ -206,12 +232,14 @@ class DPPRegression:
         self,
         prior: str = "ldpp",
         *,
+        family: Any = None,
         inference: str | None = None,
         g: float | str | None = None,
         w: float | str | tuple[str, float, float] | None = None,
         theta: float | str | None = None,
         alpha: float | str | None = None,
         sigma2: float | str | None = None,
+        dispersion: float | None = None,
         always: str | Sequence[str] = (),
         adjust: str | Sequence[str] = (),
         requires: Mapping[str, str | Sequence[str]] | None = None,
@@ -227,23 +255,35 @@ class DPPRegression:
         steps: int | None = None,
         max_hours: float = 24.0,
     ) -> DPPResults:
-        """Compute the posterior over models. The arguments are `dppselect`'s."""
-        return _fit(SimpleNamespace(**locals()), lambda: self._design)
+        """Compute the posterior over models. The arguments are `dppselect`'s.
+
+        `family` is by default the one that the regression was made with.
+        """
+        family = self._family if family is None else family
+        return _fit(SimpleNamespace(**locals()), lambda binomial: self._design)
 
 
-def _fit(o: SimpleNamespace, make_design: Callable[[], Design]) -> DPPResults:
+def _fit(o: SimpleNamespace, make_design: Callable[[bool], Design]) -> DPPResults:
     """The path of every fit. `o` holds the options, checked before the data is read."""
+    family = check_family(o.family, o.dispersion)
+    inference = check_inference(family, o.inference, o.sigma2, o.screen)
     request = check_request(
-        o.prior, o.inference, o.g, o.w, o.sigma2, theta=o.theta, alpha=o.alpha
+        o.prior, inference, o.g, o.w, o.sigma2, theta=o.theta, alpha=o.alpha
     )
     method = check_method(o.method, o.screen, o.chains, o.steps, o.random_state)
     runner = check_runner(o.n_jobs, o.progress, o.max_hours)
-    design = make_design()
+    design = make_design(is_binomial(o.family))
+    if family is not None:
+        check_response(family, design)
     warn_of(design.notes, stacklevel=3)
     given = Restrictions(
         o.always, o.adjust, o.requires, o.prior_odds, o.max_size, o.heredity
     )
-    roles, (problem,), limits = restricted_problems(design, given, request.kernel)
+    roles, (problem,), limits = restricted_problems(
+        design, given, request.kernel, family=family
+    )
+    if isinstance(problem, GlmProblem):
+        request = replace(request, family=problem.observed.family)
     posterior = fit(problem, request.for_engine(problem.data.y_scale), method, runner)
     remarks = [*limits, *fit_notes(design, roles, request, posterior, method.screen)]
     warn_of(remarks, stacklevel=3)

@@ -12,6 +12,9 @@ from dppreg.engine.exact.limits import FIT, refuse_if_endless
 from dppreg.engine.general.chain import fit_by_chain
 from dppreg.engine.general.listed import ListedPosterior
 from dppreg.engine.general.prior import MOST_LISTED
+from dppreg.engine.glm.chain import fit_by_informed_chains
+from dppreg.engine.glm.listed import LaplacePosterior, exact_seconds
+from dppreg.engine.glm.problem import GlmProblem
 from dppreg.engine.hyper import Fitted, Hyper
 from dppreg.engine.posterior import Posterior
 from dppreg.engine.problem import Problem
@@ -50,6 +53,8 @@ def fit(problem: Problem, wanted: Hyper, method: Method, runner: Runner) -> Post
         )
     if wanted.shape is not None and has_no_model(problem, wanted.shape):
         raise NoModelError
+    if isinstance(problem, GlmProblem):
+        return _fit_glm(problem, wanted, method, runner)
     if obstacle := jit.obstacle():
         if wanted.free:
             raise jit.KernelError(
@@ -89,6 +94,22 @@ def enumerator_for(problem: Problem, wanted: Hyper, screen: int | None) -> Enume
         searched = space.within(first_entered(problem, screen))
     return Enumerator(
         space, problem.kernel, len(problem.data.y), wanted.shape, searched
+    )
+
+
+def _fit_glm(
+    problem: GlmProblem, hyper: Hyper, method: Method, runner: Runner
+) -> Posterior:
+    if obstacle := jit.obstacle():
+        raise jit.KernelError(obstacle)
+    seconds = math.inf if method.name == "mcmc" else exact_seconds(problem, hyper)
+    if method.name == "exact" or seconds <= _AUTO_SECONDS:
+        refuse_if_endless(problem.space, seconds, runner, _INSIST)
+        with runner.watch(seconds):
+            return LaplacePosterior(problem, Fitted(hyper), runner)
+    rng = np.random.default_rng(method.random_state)
+    return fit_by_informed_chains(
+        problem, hyper, method.chains or 4, method.steps, rng, runner
     )
 
 

@@ -1,18 +1,21 @@
 """From a design to what an engine is given."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from dppreg.engine.glm.problem import GlmProblem
 from dppreg.engine.problem import Problem
 from dppreg.formula import Design
+from dppreg.likelihoods.glm.families import Family
+from dppreg.likelihoods.glm.null import Observed, null_fit, tabulate
 from dppreg.likelihoods.reduced import reduce_rows
 from dppreg.priors.correlation import Correlation
 from dppreg.priors.kernels import Kernel
 from dppreg.priors.space import Model, ModelSpace
 from dppreg.priors.terms import orthonormal_terms
-from dppreg.support.memory import require_fit
+from dppreg.support.memory import require_fit, require_room
 from dppreg.support.types import Floats, Ints
 
 
@@ -54,11 +57,14 @@ def problems(
     space: ModelSpace,
     kernel: type[Kernel],
     Y: Floats | None = None,
+    family: Family | None = None,
 ) -> list[Problem]:
     """A problem for each column of Y, or for the design's own response.
 
     They share one space, kernel and reduced X.
     """
+    if family is not None:
+        return [_glm_problem(design, roles, space, kernel, family)]
     remedy = "Use fewer columns, or prior='bernoulli'."
     n, width = design.X.shape
     require_fit(n, width, "The fit", remedy, built=True, spectrum=kernel.repels)
@@ -76,3 +82,29 @@ def problems(
         reduced[0].X[:, lost] = 0
     shared = kernel(Correlation(root))
     return [Problem(data, space, shared) for data in reduced]
+
+
+def _glm_problem(
+    design: Design,
+    roles: Roles,
+    space: ModelSpace,
+    kernel: type[Kernel],
+    family: Family,
+) -> GlmProblem:
+    """The kernel and the slopes' prior are those of the null fit's least squares."""
+    require_room(16 * design.X.size, "The fit", "Use fewer rows or columns.")
+    ones = np.ones(len(design.y))
+    observed = Observed(
+        family,
+        design.y,
+        ones if design.weights is None else design.weights,
+        0 * ones if design.offset is None else design.offset,
+    )
+    adjusted = columns_of(design, roles.adjusted)
+    observed, z, weights = null_fit(observed, design.X, adjusted, design.intercept)
+    (linear,) = problems(replace(design, y=z, weights=weights), roles, space, kernel)
+    # Counting the trials makes the limit on columns the same however they are grouped.
+    more = max(round(observed.n) - len(z), 0)
+    data = replace(linear.data, n=linear.data.n + more)
+    table = tabulate(observed, design.X, data, weights, space.starts)
+    return GlmProblem(data, space, linear.kernel, observed, table)

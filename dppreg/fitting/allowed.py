@@ -16,6 +16,7 @@ from dppreg.engine.setup import Roles, problems
 from dppreg.formula import Design
 from dppreg.formula.algebra import expand
 from dppreg.formula.syntax import parse_expression
+from dppreg.likelihoods.glm.families import Family
 from dppreg.priors.kernels import Kernel
 from dppreg.priors.space import Model, ModelSpace, build_space
 from dppreg.support.checks import check_count, check_flag, check_number
@@ -39,11 +40,15 @@ class Restrictions:
 
 
 def restricted_problems(
-    design: Design, given: Restrictions, kernel: type[Kernel], Y: Floats | None = None
+    design: Design,
+    given: Restrictions,
+    kernel: type[Kernel],
+    Y: Floats | None = None,
+    family: Family | None = None,
 ) -> tuple[Roles, list[Problem], list[str]]:
     """As `problems`, with notes on whatever limits the models that was not asked for."""
     roles, space, notes = _allowed_models(design, given)
-    found = problems(design, roles, space, kernel, Y)
+    found = problems(design, roles, space, kernel, Y, family)
     data, forced = found[0].data, space.columns(space.always)
     taken = int(independent(data.X[:, forced]).sum())
     # What is left for the optional terms once `always` and `adjust` have theirs.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,8 @@ from dppreg.formula.algebra import Expansion, Mention
 from dppreg.formula.build import build_design
 from dppreg.formula.design import Design
 from dppreg.formula.precoded import patsy_info, read_layout
+from dppreg.formula.response import read_response
 from dppreg.formula.variables import from_column
-
-_NEED = "The response must be numbers"
 
 
 def design_from_arrays(
@@ -25,6 +25,7 @@ def design_from_arrays(
     weights: Any = None,
     subset: Any = None,
     missing: str = "drop",
+    binomial: bool = False,
 ) -> Design:
     """Build a design with one term for each column of ``exog``.
 
@@ -38,7 +39,7 @@ def design_from_arrays(
         its formula has.
     intercept : bool
         Whether the model has one. If so, a constant column is dropped with a note.
-    weights, subset, missing
+    weights, subset, missing, binomial
         As in `design_from_formula`.
 
     Returns
@@ -79,7 +80,7 @@ def design_from_arrays(
         notes=notes,
     )
     return build_design(
-        from_column(name, y, table.index, _NEED),
+        read_response(partial(from_column, name, y, table.index), binomial),
         expansion,
         table,
         formula=None,
@@ -88,6 +89,7 @@ def design_from_arrays(
         missing=missing,
         namespace={},
         layout=layout,
+        binomial=binomial,
     )
 
 

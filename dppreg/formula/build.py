@@ -21,6 +21,7 @@ from dppreg.formula.factors import Factor, resolve_contrast
 from dppreg.formula.matrix import build_matrix, full_rank
 from dppreg.formula.precoded import Layout
 from dppreg.formula.reading import read_all
+from dppreg.formula.response import as_numbers
 from dppreg.formula.rows import choose_rows
 from dppreg.formula.sources import sources_of
 from dppreg.formula.variables import Reading
@@ -43,6 +44,7 @@ def build_design(
     missing: str,
     namespace: Mapping[str, Any],
     layout: Layout | None = None,
+    binomial: bool = False,
 ) -> Design:
     """Read the variables, choose the rows, settle the levels and code the terms.
 
@@ -58,21 +60,22 @@ def build_design(
     mentions = [expansion.variables[v] for v in used]
     readings, block = read_all(mentions, terms, offsets, table, namespace, arrays)
     everything = [response, *readings.values()]
-    for reading in [response, *(readings[v] for v in offsets)]:
+    for reading in (readings[v] for v in offsets):
         if np.asarray(reading.values).ndim != 1:
             raise ValueError(
-                f"{reading.name} has several columns, but a response or an offset "
-                "is one column. Fit one response at a time."
+                f"{reading.name} has several columns, but an offset is one column."
             )
 
     rows = choose_rows(table, everything, weights, subset, missing, namespace)
-    least = 3 if expansion.intercept else 2
+    response.check(rows.positions, table.index, _REMEDY)
+    y, event, rows = as_numbers(response, rows, table.index)
+    least = 3 if expansion.intercept and not binomial else 2
     if rows.n < least:
         raise ValueError(
             f"Too few rows: the fit has {counted(rows.n, 'row')} and needs at least "
             f"{least}. {' '.join(rows.notes)}".strip()
         )
-    for reading in everything:
+    for reading in readings.values():
         reading.check(rows.positions, table.index, _REMEDY)
     index = table.index if rows.positions is None else table.index[rows.positions]
 
@@ -94,9 +97,9 @@ def build_design(
         suffixes.append(ends)
         values.append(value)
 
-    y = np.asarray(response.take(rows.positions))
     offset = total_offset(offsets, values)
-    _check_response(response.name, y, offset, expansion.intercept)
+    if not binomial:
+        _check_response(response.name, y, offset, expansion.intercept)
     intercept = expansion.intercept
     if layout is None:
         matrix = build_matrix(
@@ -122,6 +125,7 @@ def build_design(
         weights=rows.weights,
         intercept=intercept,
         response=response.name,
+        event=event,
         formula=formula,
         columns=matrix.columns,
         terms=matrix.terms,

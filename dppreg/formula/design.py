@@ -88,6 +88,8 @@ class Design:
         The record that `new_rows` replays.
     sources : dict
         What a plot of a term needs beside X; see `sources_of`.
+    event : str or None
+        The level that y = 1 stands for, if the response is a factor.
 
     Examples
     --------
@@ -114,6 +116,7 @@ class Design:
     notes: tuple[str, ...]
     blueprint: Blueprint = field(repr=False)
     sources: dict[str, Any] = field(default_factory=dict, repr=False, kw_only=True)
+    event: str | None = None
 
     def term_index(self, name: Any) -> int:
         """Return the position of a term, however it is spaced, quoted or ordered."""
@@ -176,6 +179,7 @@ class Design:
             "weights": self.weights,
             "intercept": self.intercept,
             "response": self.response,
+            "event": self.event,
             "formula": self.formula,
             "columns": self.columns,
             "terms": [(term.name, term.columns, term.parents) for term in self.terms],
@@ -217,6 +221,7 @@ class Design:
             ),
             blueprint=blueprint,
             sources=dict(state.get("sources", ())),
+            event=state.get("event"),
         )
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -13,11 +14,10 @@ from dppreg.data.table import Table, as_table
 from dppreg.formula.algebra import Expansion, Mention, expand, mention, names_in
 from dppreg.formula.build import build_design
 from dppreg.formula.design import Design
+from dppreg.formula.response import read_response
 from dppreg.formula.syntax import parse_formula, walk
 from dppreg.formula.variables import read
 from dppreg.support.wording import backticked
-
-_NEED = "The response must be numbers"
 
 
 def design_from_formula(
@@ -28,6 +28,7 @@ def design_from_formula(
     subset: Any = None,
     missing: str = "drop",
     namespace: Mapping[str, Any] | None = None,
+    binomial: bool = False,
 ) -> Design:
     """Build the design of an R-style formula.
 
@@ -45,6 +46,8 @@ def design_from_formula(
         What to do about a row that lacks a value which the formula uses.
     namespace : Mapping, optional
         The caller's variables and functions; see `caller_namespace`.
+    binomial : bool
+        Whether the response may be a factor, or successes beside failures.
 
     Returns
     -------
@@ -72,7 +75,7 @@ def design_from_formula(
             f"in backticks: `{left.value}`."
         )
     target = mention(left, formula)
-    response = read(target, table, namespace, _NEED)
+    response = read_response(partial(read, target, table, namespace), binomial)
     names = [*names_in(left), *response.inputs]
     names += [  # In frame.y ~ ., the column y is the response too.
         name.partition(".")[2]
@@ -101,6 +104,7 @@ def design_from_formula(
         subset=subset,
         missing=missing,
         namespace=namespace,
+        binomial=binomial,
     )
     if not any(node[:2] == ("name", ".") for node in walk(right)):
         return design

@@ -49,6 +49,10 @@ class Coefficients(ABC):
     def predict(self, rows: Rows) -> Floats:
         """The posterior mean of each row's mean response."""
 
+    def linear(self, rows: Rows) -> Floats:
+        """The posterior mean of each row's linear predictor."""
+        return self.predict(rows)
+
     @abstractmethod
     def spread(self, rows: Rows, weights: Floats, probs: Sequence[float]) -> Floats:
         """For complete rows: the mean response's standard deviation, its quantiles,

@@ -25,7 +25,11 @@ from dppreg.support.wording import backticked
 
 @dataclass(frozen=True, eq=False)
 class Formula:
-    """A design without its rows, and the columns that a model has of each term."""
+    """A design without its rows, and the columns that a model has of each term.
+
+    An offset stays in the design if the model takes one. Otherwise `has_offset` says
+    that it was subtracted from the response.
+    """
 
     design: Design
     columns: dict[int, list[int]]
@@ -33,18 +37,22 @@ class Formula:
 
     @classmethod
     def of(
-        cls, design: Design, terms: Sequence[int], without: Collection[int]
+        cls,
+        design: Design,
+        terms: Sequence[int],
+        without: Collection[int],
+        takes_offset: bool = False,
     ) -> Formula:
         kept = {
             t: [j for j in design.terms[t].columns if j not in without] for t in terms
         }
+        offsets = design.blueprint.offsets * takes_offset
         bare = replace(
             design, y=np.empty(0), X=np.empty((0, 0)), offset=None, weights=None,
-            index=pd.RangeIndex(0), blueprint=replace(design.blueprint, offsets=()),
+            index=pd.RangeIndex(0), blueprint=replace(design.blueprint, offsets=offsets),
         )  # fmt: skip
-        return cls(
-            bare, {t: c for t, c in kept.items() if c}, design.offset is not None
-        )
+        has_offset = design.offset is not None and not takes_offset
+        return cls(bare, {t: c for t, c in kept.items() if c}, has_offset)
 
     @property
     def labels(self) -> list[str]:
@@ -83,6 +91,13 @@ class Formula:
                 stacklevel=3,
             )
         return self.frame(rows.X, rows.index)
+
+    def arguments(self, exog: Any, given: dict[str, Any]) -> dict[str, Any]:
+        """Return keywords for a prediction, with the offset of raw data if none is given."""
+        own = any(given.get(name) is not None for name in ("offset", "exposure"))
+        if own or not self.design.blueprint.offsets or self._ready(exog) is not None:
+            return given
+        return {**given, "offset": self.design.new_rows(exog, []).offset}
 
     def _ready(self, exog: Any) -> Any:
         """Return ``exog`` if it is the model's own matrix, and None if it is data."""
@@ -240,7 +255,8 @@ class _Results(_Mixin):
     ) -> Any:
         """Predict for raw data, or for rows of the model's own matrix."""
         if transform and exog is not None:
-            exog = self.model.data.carried.coded(exog)
+            formula = self.model.data.carried
+            exog, kwargs = formula.coded(exog), formula.arguments(exog, kwargs)
         return super().predict(exog, False, *args, **kwargs)  # type: ignore[misc]
 
     def get_prediction(
@@ -248,7 +264,8 @@ class _Results(_Mixin):
     ) -> Any:
         """Give intervals for raw data, or for rows of the model's own matrix."""
         if transform and exog is not None:
-            exog = self.model.data.carried.coded(exog)
+            formula = self.model.data.carried
+            exog, kwargs = formula.coded(exog), formula.arguments(exog, kwargs)
         return super().get_prediction(exog, False, *args, **kwargs)  # type: ignore[misc]
 
     @cached_property

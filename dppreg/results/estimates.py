@@ -89,16 +89,21 @@ class Estimates(ABC):
         """The response less `fittedvalues`."""
         return self._design.y - self.predict()
 
-    def predict(self, newdata: Any = None, *, unseen: str = "raise") -> pd.Series:
+    def predict(
+        self, newdata: Any = None, *, which: str = "mean", unseen: str = "raise"
+    ) -> pd.Series:
         """The posterior mean of the response, on the index of `newdata`.
 
         `newdata` is a frame, a dict, or one row as a Series; None is the fitted rows.
         A row that lacks a value which the prediction needs gets NaN. So does one with a
         level that the fit never saw if ``unseen="nan"``; by default that is an error.
+        With ``which="linear"`` it is the linear predictor: the log odds, or the log mean.
         """
+        linear = check_choice("which", which, ("mean", "linear")) == "linear"
         rows = rows_of(self._design, newdata, self._terms, unseen)
         plain = unlabelled(self._design, rows, self._terms)
-        return pd.Series(self._coefficients.predict(plain), rows.index)
+        own = self._coefficients
+        return pd.Series((own.linear if linear else own.predict)(plain), rows.index)
 
     def get_prediction(
         self, newdata: Any = None, weights: Any = None, *, unseen: str = "raise"
@@ -107,6 +112,7 @@ class Estimates(ABC):
 
         `weights` are the new rows' precision weights, which set the width of the
         intervals for an observation. They default to 1, or to the fitted rows' own.
+        For a binomial response they are the trials, and the observation is a proportion.
         """
         rows = rows_of(self._design, newdata, self._terms, unseen)
         if weights is None:
@@ -127,7 +133,9 @@ class Estimates(ABC):
         return Prediction(self, rows, np.broadcast_to(weights, len(rows.X)))
 
     def _default_weights(self, newdata: Any) -> Floats | float:
-        own = self._design.weights
+        own, family = self._design.weights, self._record.family
+        if family and not family.is_binomial:  # a count's weight is its frequency
+            return 1.0
         if own is None or newdata is None:
             return 1.0 if own is None else own
         caution = Caution(

@@ -12,6 +12,7 @@ from dppreg.formula import Design
 from dppreg.priors.hyperprior import Hyperprior
 from dppreg.priors.sizes import UniformW
 from dppreg.results.cautions import degeneracies
+from dppreg.results.families import dispersion_status, family_notes
 from dppreg.results.overlaps import overlap_notes
 from dppreg.support.wording import Caution
 
@@ -27,6 +28,8 @@ def _bound(posterior: Posterior) -> str | None:
 
 def status(name: str, request: Request, posterior: Posterior) -> str:
     """How this field of a `Hyper` got its value."""
+    if name == "dispersion":
+        return dispersion_status(posterior)
     fitted, given = posterior.fitted, getattr(request.given, name)
     if given is not None:
         return "integrated out" if isinstance(given, Hyperprior) else "fixed"
@@ -91,10 +94,9 @@ def fit_notes(
             f"error of {fitted.binning_error:.0e} only. The probabilities are exact at "
             "the values shown."
         )
-    cautions = degeneracies(request, posterior, names) + _unsettled_sampler(
-        names, posterior
-    )
-    return [*map(Caution, cautions), *remarks]
+    cautions = [] if request.family else degeneracies(request, posterior, names)
+    cautions += _unsettled_sampler(names, posterior)
+    return [*map(Caution, cautions), *family_notes(design, names, posterior), *remarks]
 
 
 def _unsettled_sampler(names: list[str], posterior: Posterior) -> list[str]:

@@ -6,6 +6,7 @@ from typing import Any
 from dppreg._version import __version__
 from dppreg.engine.exact import ExactPosterior
 from dppreg.engine.general.listed import ListedPosterior
+from dppreg.engine.glm.listed import LaplacePosterior
 from dppreg.engine.hyper import Fitted
 from dppreg.engine.posterior import Posterior
 from dppreg.engine.request import Request, from_spelling, spelt
@@ -13,12 +14,18 @@ from dppreg.engine.sampled import SampledPosterior
 from dppreg.engine.setup import Roles, problems
 from dppreg.engine.tasks import Runner
 from dppreg.formula import Design
+from dppreg.likelihoods.glm.families import Family
 from dppreg.priors.space import ModelSpace
 from dppreg.results.legacy import corrections, upgraded
 
 #: Raise this when the state changes, and bring the older ones up to it in `legacy`.
 FORMAT_VERSION = 2
-_ENGINES: list[type[Posterior]] = [ExactPosterior, ListedPosterior, SampledPosterior]
+_ENGINES: list[type[Posterior]] = [
+    ExactPosterior,
+    LaplacePosterior,
+    ListedPosterior,
+    SampledPosterior,
+]
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +36,11 @@ class Record:
     posterior: Posterior
     notes: list[str]
     max_hours: float
+
+    @property
+    def family(self) -> Family | None:
+        """With its dispersion settled; None for the normal family."""
+        return self.request.family
 
     def to_state(self) -> dict[str, Any]:
         posterior, fitted = self.posterior, self.posterior.fitted
@@ -58,7 +70,12 @@ class Record:
         design = Design.from_state(state["design"])
         roles, request = Roles(**state["roles"]), Request.from_state(state["request"])
         (problem,) = problems(
-            design, roles, ModelSpace(**state["space"]), request.kernel
+            design,
+            roles,
+            ModelSpace(**state["space"]),
+            request.kernel,
+            None,
+            request.family,
         )
         hyper = from_spelling(state["fitted"]["hyper"])
         fitted = Fitted(**{**state["fitted"], "hyper": hyper})

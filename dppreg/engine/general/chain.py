@@ -45,22 +45,31 @@ def fit_by_chain(
     warm_up = steps // 4
     walks = [_walk(space, log_density, warm_up + steps, rng) for _ in range(chains)]
     walks = [walk[warm_up:] for walk in walks]
+    return posterior_of(problem, hyper, prior, log_density, walks)
 
+
+def posterior_of(
+    problem: Problem,
+    hyper: Hyper,
+    prior: ModelPrior,
+    log_density: Callable[[Model], float],
+    walks: list[list[Model]],
+) -> SampledPosterior:
+    """From chains of equal length, less their warm-up."""
+    space, draws = problem.space, sum(map(len, walks))
     visits = Counter(model for walk in walks for model in walk)
     seen = Models.of(list(visits))
-    shares = np.array(list(visits.values())) / (chains * steps)
+    shares = np.array(list(visits.values())) / draws
     best, logs = rank(list(visits), np.array([log_density(m) for m in visits]))
     # The models that were seen hold all the probability but that of those never seen,
     # which is about the share of the stays that were a model's only one.
     stays = Counter(m for w in walks for i, m in enumerate(w) if not i or m != w[i - 1])
-    unseen = sum(visits[m] for m, count in stays.items() if count == 1) / (
-        chains * steps
-    )
+    unseen = sum(visits[m] for m, count in stays.items() if count == 1) / draws
     probs = np.exp(logs - log_sum(logs)) * (1 - unseen if len(best) > 1 else 1)
     state = {
         "inclusion": np.minimum(seen.inclusion(shares, space.n_terms), 1),
         "size_probs": np.bincount(seen.sizes, shares, space.n_terms + 1),
-        "sampling": vars(_precision(space, walks)),
+        "sampling": vars(precision_of(space, walks)),
         "draws": pack(seen, shares),
         "node_sizes": _node_sizes(prior, list(visits), shares),
         "log_a": prior.log_a,
@@ -77,14 +86,14 @@ def _walk(
 ) -> list[Model]:
     model, walk = space.always, []
     for _ in range(steps):
-        other = tuple(sorted({*model} ^ _toggled(space, model, rng)))
+        other = tuple(sorted({*model} ^ toggled(space, model, rng)))
         if -rng.exponential() < log_density(other) - log_density(model):
             model = other
         walk.append(model)
     return walk
 
 
-def _toggled(space: ModelSpace, model: Model, rng: np.random.Generator) -> set[int]:
+def toggled(space: ModelSpace, model: Model, rng: np.random.Generator) -> set[int]:
     """A swap of one term for another, or a term with some of those that it needs."""
     if not space.optional:
         return set()
@@ -99,13 +108,14 @@ def _toggled(space: ModelSpace, model: Model, rng: np.random.Generator) -> set[i
     )
 
 
-def _precision(space: ModelSpace, walks: list[list[Model]]) -> Precision:
+def precision_of(space: ModelSpace, walks: list[list[Model]]) -> Precision:
     steps = len(walks[0])
     length = -(-steps // _BATCHES)
     sums = np.zeros((len(walks), _BATCHES, space.n_terms))
     for chain, walk in zip(sums, walks, strict=True):
-        for step, model in enumerate(walk):
-            chain[step // length, list(model)] += 1
+        for batch, start in zip(chain, range(0, steps, length), strict=False):
+            models = Models.of(walk[start : start + length])
+            batch += np.bincount(models.terms, minlength=space.n_terms)
     return Precision.of(sums, length, steps, steps, space.always)
 
 

@@ -19,7 +19,7 @@ from dppreg.likelihoods.glm.laplace import PRECISE, Laplace
 from dppreg.likelihoods.glm.null import standardised
 from dppreg.likelihoods.gpriors import GPrior
 from dppreg.likelihoods.quantiles import Components, mixture_quantiles
-from dppreg.likelihoods.units import flat_rows, places_of
+from dppreg.likelihoods.units import _arranged, _flat
 from dppreg.priors.space import Model
 from dppreg.support.types import Floats, Ints
 
@@ -108,14 +108,17 @@ class NormalMixture(Coefficients):
             for g in groups
         ]  # fmt: skip
         column, *rest = (
-            np.concatenate([a.ravel() for a in field]) for field in zip(*fields, strict=True)
+            np.concatenate([a.ravel() for a in field])
+            for field in zip(*fields, strict=True)
         )
         order = np.argsort(column, kind="stable")
         starts = np.searchsorted(column[order], np.arange(len(self._mean) + 1))
         weight, location, scale = (array[order] for array in rest)
         own = Components(starts, weight, location, scale, self._lacking(groups))
         flat = mixture_quantiles(self._components(groups, rows), np.inf, probs)
-        return self._arranged(level[:, None] + flat, mixture_quantiles(own, np.inf, probs))
+        return self._arranged(
+            level[:, None] + flat, mixture_quantiles(own, np.inf, probs)
+        )
 
     def linear(self, rows: Rows) -> Floats:
         parts = self._rows(rows, 1)
@@ -232,23 +235,22 @@ class NormalMixture(Coefficients):
         lacking = np.zeros(len(self._mean))
         for weight, columns, _, _ in groups:
             absent = self._by_column(columns, np.ones(1)) < len(weight)
-            lacking += absent * (weight.sum() - self._by_column(columns, weight[:, None]))
+            lacking += absent * (
+                weight.sum() - self._by_column(columns, weight[:, None])
+            )
         return np.maximum(lacking, 0)
 
     @cached_property
     def _flat(self) -> tuple[Floats, Floats]:
         """The coefficients with a flat prior, as `standardised` gives rows."""
         data = self.likelihood.data
-        level, rows, root = flat_rows(data)
+        level, rows, root = _flat(data)
         return level, np.hstack([root[:, 1 - data.intercept :], rows])
 
     def _arranged(self, flat: Floats, by_column: Floats) -> Floats:
         """In the design's order and units, along the first axis."""
         data = self.likelihood.data
-        slopes = (by_column[len(flat) :].T / data.x_scale).T
-        out = np.zeros((data.intercept + data.flat.width, *slopes.shape[1:]))
-        out[places_of(data)] = np.concatenate([flat, slopes])
-        return out
+        return _arranged(data, flat, (by_column[len(flat) :].T / data.x_scale).T)
 
     def _rows(self, rows: Rows, cells: int) -> Iterator[tuple[slice, Floats, Floats]]:
         """Batches of standardised rows. The level of one that lacks a value is NaN."""
@@ -308,7 +310,8 @@ def _power(family: Family, level: Floats, mixtures: Components, power: int) -> F
         some = np.flatnonzero((low < scale) & (scale <= high))
         centre, width, low = eta[some], scale[some], high
         values[some] = sum(
-            mass * family.mean(centre + z * width) ** power for z, mass in _hermite(count)
+            mass * family.mean(centre + z * width) ** power
+            for z, mass in _hermite(count)
         )
     owners = np.repeat(np.arange(len(level)), counts)
     means = np.bincount(owners, mixtures.weight * values, len(level))

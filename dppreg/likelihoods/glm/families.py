@@ -40,6 +40,7 @@ class Family:
 
     #: Of the negative binomial only, where None is to be estimated.
     dispersion: float | None = None
+    estimated: bool = False
 
     name: ClassVar[str] = ""
     label: ClassVar[str]

@@ -13,6 +13,7 @@ from dppreg.likelihoods.glm import newton
 from dppreg.likelihoods.glm.newton import Found, Grid, Table, Work
 from dppreg.likelihoods.glm.null import NewtonError, Observed
 from dppreg.likelihoods.gpriors import GPrior
+from dppreg.likelihoods.normal import Normal
 from dppreg.likelihoods.reduced import Reduced
 from dppreg.priors.overlap import overlap
 from dppreg.priors.space import Model, ModelSpace
@@ -69,7 +70,7 @@ class Laplace(Likelihood):
         return deficient and bool(overlap(self.data.X, self.space, model).idle)
 
     def aliased(self, model: Model) -> Ints:
-        return self.data.aliased(overlap(self.data.X, self.space, model).aliased)
+        return Normal(self.data, self.space, 1.0, 1.0).aliased(model)
 
     def goodness(self, models: Sequence[Model]) -> Floats:
         """The deviance at the posterior mean of the coefficients."""
@@ -90,7 +91,9 @@ class Laplace(Likelihood):
         """Its posterior mean in one model, for the rows that were fitted."""
         found, table = self.fit([model], tolerance, slots=1), self.table
         size = table.flat + found.rank[0]
-        theta = np.linalg.solve(found.triangle[0, :size, :size].T, found.mean[0, 0, :size])
+        theta = np.linalg.solve(
+            found.triangle[0, :size, :size].T, found.mean[0, 0, :size]
+        )
         eta = table.eta + theta @ table.columns[found.kept[0, :size]]
         return eta[: len(self.observed.y)]
 
@@ -101,6 +104,28 @@ class Laplace(Likelihood):
             for factor in (math.exp(-0.5), math.exp(0.5))
         )
         return bool(np.abs(after - before).max() > newton.DRIFT)
+
+    def variance_ratio(self, model: Model) -> tuple[float, float]:
+        """Pearson's chi-square over its degrees of freedom, and its standard error if
+        the counts were Poisson or binomial."""
+        family, y, weights = (
+            self.observed.family,
+            self.observed.y,
+            self.observed.weights,
+        )
+        mu = family.mean(self.linear_predictor(model, 1e-3))
+        trials, copies = np.ones(len(y)), weights
+        if family.is_binomial:  # rows that are all 0 or 1 are single trials, repeated
+            trials, copies = weights, 1.0 * (weights > 1) * (y % 1).any()
+        variances = np.maximum(trials * family.variance(mu), 1e-100)
+        spare = copies.sum() - self.table.flat - len(self.space.columns(model))
+        if spare < 1:
+            return 1.0, np.inf
+        squares = copies @ ((trials * (y - mu)) ** 2 / variances)
+        # Rows that expect next to nothing would make the error infinite.
+        return squares / spare, np.sqrt(
+            copies @ (2 + 1 / np.maximum(variances, 0.01))
+        ) / spare
 
     def fit(
         self,

@@ -211,7 +211,13 @@ def _extend(table: Table, work: Work, size: int, column: int) -> int:
 
 @inlined
 def _integral(
-    table: Table, grid: Grid, work: Work, size: int, tolerance: float, found: Found, i: int
+    table: Table,
+    grid: Grid,
+    work: Work,
+    size: int,
+    tolerance: float,
+    found: Found,
+    i: int,
 ) -> float:
     k, digits = size - table.flat, math.log(2 + 2 / tolerance)
     # The integrand is like a gamma density of shape (k + 1) / 2, in log g.

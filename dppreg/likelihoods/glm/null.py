@@ -8,7 +8,7 @@ import numpy as np
 from dppreg.likelihoods.glm.families import Counts, Family, NegativeBinomial
 from dppreg.likelihoods.glm.newton import Table
 from dppreg.likelihoods.reduced import Reduced
-from dppreg.likelihoods.units import linear_rows
+from dppreg.likelihoods.units import _linear
 from dppreg.support import lanes
 from dppreg.support.linalg import independent, lengths
 from dppreg.support.types import Floats, Ints
@@ -21,6 +21,15 @@ _MOST_COLUMNS, _ROWS_EACH = 200, 3
 _WEAK_RIDGE = 1e-2
 #: The bounds on an estimate: on the dispersion times the mean count, and on itself.
 _LEAST_EXCESS, _MOST_DISPERSION = 1e-4, 1e4
+_SEPARATED_BY_FLAT = (
+    "the terms in `adjust` predict some rows perfectly, as a level with no events does, "
+    "and under their flat prior a coefficient is then infinite. Put them in `always`, "
+    "merge levels, or leave those rows out."
+)
+_WILD_OFFSET = (
+    "the offset is out of range. It is added to the linear predictor, so an exposure "
+    "enters as offset(log(exposure))."
+)
 
 
 class NewtonError(ArithmeticError, ValueError):
@@ -99,8 +108,30 @@ class Observed:
         return _LEAST_EXCESS / max(float(self.weights @ self.y) / self.n, 1)
 
 
-def estimate_dispersion(observed: Observed, flat: Floats, X: Floats) -> float:
-    """The negative binomial's, where it maximises the evidence of a generous model.
+def null_fit(
+    observed: Observed, X: Floats, adjusted: Ints, intercept: bool
+) -> tuple[Observed, Floats, Floats]:
+    """With its dispersion settled; and the null fit's working response and weights."""
+    flat = observed.basis(X[:, adjusted], intercept)
+    try:
+        if observed.family.has_dispersion and observed.family.dispersion is None:
+            observed = replace(observed, family=_estimated(observed, flat, X))
+        eta = observed.mode(flat)[0]
+    except NewtonError:
+        cause = _SEPARATED_BY_FLAT if len(adjusted) else _WILD_OFFSET
+        raise NewtonError(f"The null model cannot be fitted: {cause}") from None
+    weights = np.maximum(observed.weights * observed.family.information(eta), 1e-200)
+    residuals = observed.counts.at(eta)[1] / weights
+    if np.abs(residuals).max() < 1e-11:
+        raise ValueError(
+            "The null model, with any offset and `adjust`, fits the response exactly, so "
+            "there is nothing left to explain."
+        )
+    return observed, eta + residuals, weights
+
+
+def _estimated(observed: Observed, flat: Floats, X: Floats) -> Family:
+    """The negative binomial whose dispersion maximises the evidence of a generous model.
 
     That is Cox and Reid's adjusted profile likelihood. `flat` is the null fit's `basis`.
     """
@@ -108,7 +139,9 @@ def estimate_dispersion(observed: Observed, flat: Floats, X: Floats) -> float:
     every = X.shape[1] <= most
     chosen = list(range(X.shape[1])) if every else []
     while True:
-        Z = observed.basis(np.column_stack([flat, _rest(observed, flat, X[:, chosen])]), False)
+        Z = observed.basis(
+            np.column_stack([flat, _rest(observed, flat, X[:, chosen])]), False
+        )
         ridge = _WEAK_RIDGE * (np.arange(Z.shape[1]) >= flat.shape[1])
         fitted, eta = _best_dispersion(observed, Z, ridge)
         if every or len(chosen) >= most:
@@ -119,8 +152,7 @@ def estimate_dispersion(observed: Observed, flat: Floats, X: Floats) -> float:
         if scores.max() < 2 * np.log(2 * X.shape[1]):
             break
         chosen.append(int(scores.argmax()))
-    assert fitted.family.dispersion is not None
-    return fitted.family.dispersion
+    return fitted.family
 
 
 def _rest(observed: Observed, flat: Floats, X: Floats) -> Floats:
@@ -156,7 +188,7 @@ def _best_dispersion(
     bounds = np.log([least, _MOST_DISPERSION])
     best = minimize_scalar(loss, bounds=bounds, options={"xatol": 1e-6})
     d = least if loss(bounds[0]) < best.fun + 1e-6 else float(np.exp(best.x))
-    fitted = replace(observed, family=NegativeBinomial(d))
+    fitted = replace(observed, family=NegativeBinomial(d, estimated=True))
     return fitted, fitted.mode(Z, ridge, eta)[0]
 
 
@@ -164,7 +196,7 @@ def standardised(data: Reduced, X: Floats) -> tuple[Floats, Floats]:
     """For rows of the design: the null fit's linear predictor less its offset, and the
     columns of a `Table`, which are the flat ones and then the candidates."""
     flat = data.flat
-    level, rows, root = linear_rows(
+    level, rows, root = _linear(
         data,
         np.ones(len(X)),
         X[:, flat.columns] - flat.mean,

@@ -1,0 +1,192 @@
+"""The sum over all models, each scored as precisely as its probability needs.
+
+Most models are too improbable to change any digit of a result, and one or two passes
+over the rows show it. So all are scored roughly, and then those that matter again.
+"""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dppreg.engine.exact import Enumerator
+from dppreg.engine.exact.heads import (
+    Reduction,
+    data_factor,
+    kernel_factor,
+    reduce_heads,
+)
+from dppreg.engine.exact.plan import Plan
+from dppreg.engine.general.listed import ListedPosterior
+from dppreg.engine.glm.problem import GlmProblem
+from dppreg.engine.hyper import Fitted, Hyper
+from dppreg.engine.models import Models
+from dppreg.engine.posterior import Shortlist, rank
+from dppreg.engine.problem import Problem
+from dppreg.engine.tasks import Runner
+from dppreg.likelihoods.glm.coefficients import MOST_AVERAGED, thinned
+from dppreg.likelihoods.glm.laplace import PRECISE, Laplace, score
+from dppreg.likelihoods.glm.newton import Found
+from dppreg.priors.model import ModelPrior
+from dppreg.priors.sizes import SizeSums, size_weights
+from dppreg.priors.space import Model
+from dppreg.support.linalg import log_sum
+from dppreg.support.memory import require_room
+from dppreg.support.types import Floats, Ints
+
+#: A bound on the error of a rough log evidence.
+_ROUGH = 3.0
+#: If scoring every model precisely takes no longer than this, that is done at once.
+_FEW_SECONDS = 0.05
+#: The share of the models that is expected to matter.
+_MATTERING = 0.2
+
+
+def exact_seconds(problem: GlmProblem, hyper: Hyper) -> float:
+    """The nominal cost of a `LaplacePosterior`, on one core."""
+    likelihood = problem.likelihood(hyper)
+    columns, nodes = likelihood.typical_columns, len(problem.nodes(hyper.shape)[0])
+    each = likelihood.seconds(columns, False) + _MATTERING * likelihood.seconds(columns)
+    count = math.exp(min(problem.space.log_count, 600))
+    return count * (each + 2e-7 * (4 + nodes)) + _enumerator(problem, hyper).seconds(
+        hyper
+    )
+
+
+def summed_prior(
+    problem: Problem, hyper: Hyper, runner: Runner
+) -> tuple[ModelPrior, list[SizeSums]]:
+    """As `normalised_prior`, by the exact engine's passes."""
+    assert hyper.w is not None
+    enumerator, (shapes, log_mass) = (
+        _enumerator(problem, hyper),
+        problem.nodes(hyper.shape),
+    )
+    sums = [enumerator.prior(shape).sums(runner) for shape in shapes.tolist()]
+    log_a = np.array([size_weights(own, hyper.w) for own in sums]) + log_mass[:, None]
+    return ModelPrior(problem.space, problem.kernel, shapes, log_a), sums
+
+
+def _enumerator(problem: Problem, hyper: Hyper) -> Enumerator:
+    space = problem.space
+    return Enumerator(space, problem.kernel, len(problem.data.y), hyper.shape, space)
+
+
+class LaplacePosterior(ListedPosterior):
+    """The models are in the order of `Plan.heads`, on which saved results depend."""
+
+    engine = "laplace"
+    likelihood: Laplace
+
+    def __init__(
+        self,
+        problem: Problem,
+        fitted: Fitted,
+        runner: Runner,
+        state: dict[str, Any] | None = None,
+    ) -> None:
+        space, nodes = problem.space, len(problem.nodes(fitted.hyper.shape)[0])
+        size = (
+            math.exp(min(space.log_count, 600)) * 8 * (3 * (space.largest_size + nodes))
+        )
+        require_room(size, "The list of models", "Use method='mcmc', or max_size.")
+        self._runner, self._plan = runner, Plan(space, (), len(problem.data.y))
+        self._heads = np.concatenate(list(self._plan.heads()))
+        #: The log evidences at the fit, and a bound on the error of each.
+        self._state = state or {}
+        super().__init__(problem, fitted, self._state.get("log_evidences"))
+
+    @cached_property
+    def _models(self) -> Models:
+        sizes, places = self._heads[:, 0], self._heads[:, 2:]
+        held = np.arange(places.shape[1]) < sizes[:, None]
+        return Models.sized(self._plan.head[places[held]], sizes)
+
+    @cached_property
+    def _linear(self) -> Reduction:
+        """Ranks, overlaps and idle terms are as in the linear model."""
+        factor = data_factor(self._plan, self.problem.data)
+        return reduce_heads(self._plan, factor, self._heads)
+
+    def _weigh(self, hyper: Hyper) -> tuple[ModelPrior, list[SizeSums], Floats]:
+        prior, sums = summed_prior(self.problem, hyper, self._runner)
+        logs, count = prior.log_a[:, self._heads[:, 0]], len(self._heads)
+        for row, matrix in zip(logs, prior.matrices, strict=True):
+            if factor := kernel_factor(self._plan, matrix):
+                row += reduce_heads(self._plan, factor, self._heads).log_det[:count]
+                row += factor.log_scale * self._heads[:, 1]
+                row[self._linear.overlaps[:count] & factor.singular] = -np.inf
+        return prior, sums, logs
+
+    def _score(self, log_prior: Floats) -> Floats:
+        state, count = self._state or self._first_scores(), len(log_prior)
+        logs, errors = state["log_evidences"].copy(), state["errors"].copy()
+        joint = log_prior + logs
+        most = np.exp(np.clip(joint + errors - log_sum(joint - errors), -600, 0))
+        # The errors of all the models then move no probability by more than PRECISE.
+        wanted = np.maximum(PRECISE / np.minimum(count * most, 1), PRECISE)
+        again = np.flatnonzero(wanted < errors)
+        errors[again] = np.minimum(wanted[again], 0.1)
+        logs[again] = self._log_evidences_of(again, errors[again])
+        self._state = self._state or {"log_evidences": logs, "errors": errors}
+        return logs
+
+    def _first_scores(self) -> dict[str, Floats]:
+        likelihood, count = self.likelihood, len(self._heads)
+        few = count * likelihood.seconds(likelihood.typical_columns) <= _FEW_SECONDS
+        able = ~np.isnan(self._linear.blocks.ravel()[:count])
+        logs, errors = np.full(count, -np.inf), able * (PRECISE if few else _ROUGH)
+        logs[able] = self._log_evidences_of(np.flatnonzero(able), errors[able])
+        return {"log_evidences": logs, "errors": errors}
+
+    def _log_evidences_of(self, places: Ints, tolerances: Floats) -> Floats:
+        if not len(places):
+            return np.empty(0)
+        likelihood, precise = self.likelihood, tolerances[0] < _ROUGH
+        models = (
+            self._models
+            if len(places) == len(self._models)
+            else self._models.take(places)
+        )
+        batches = list(likelihood.batches(len(places), precise))
+        tasks = (
+            (
+                likelihood.table,
+                likelihood.grid,
+                models.terms[models.ends[some.start] : models.ends[some.stop]],
+                models.ends[some.start : some.stop + 1] - models.ends[some.start],
+                tolerances[some],
+                int(self._heads[places[some], 1].max()),
+                Found.of(some.stop - some.start),
+            )
+            for some in batches
+        )
+        seconds = len(places) * likelihood.seconds(likelihood.typical_columns, precise)
+        found = self._runner.map(score, tasks, len(batches), seconds)
+        return np.concatenate([likelihood.relative(one) for one in found])
+
+    def top(self, count: int) -> tuple[list[Model], Floats]:
+        errors, logs = self._state["errors"], self._logs
+        bar = np.sort(logs - errors)[-min(count, len(logs))]
+        best = np.flatnonzero((logs + errors >= bar) & (logs > -np.inf))
+        logs, rough = logs[best], best[errors[best] > PRECISE]
+        precise = self._log_evidences_of(rough, np.full(len(rough), PRECISE))
+        logs[errors[best] > PRECISE] += precise - self._log_evidences[rough]
+        models, logs = rank(self._models.take(best).tuples(), logs)
+        return models[:count], np.exp(logs[:count])
+
+    @cached_property
+    def shortlist(self) -> Shortlist:
+        kept, weights, bar = thinned(self._probs, MOST_AVERAGED, 1e-14)
+        share = 1 - float(self._probs[self._probs < bar].sum())
+        return Shortlist(self._models.take(kept).tuples(), weights, share)
+
+    def to_state(self) -> dict[str, Any]:
+        return dict(self._state)
+
+    @classmethod
+    def from_state(
+        cls, problem: Problem, fitted: Fitted, state: dict[str, Any], runner: Runner
+    ) -> "LaplacePosterior":
+        return cls(problem, fitted, runner, state)
