@@ -5,6 +5,7 @@ over the rows show it. So all are scored roughly, and then those that matter aga
 """
 
 import math
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -27,7 +28,7 @@ from dppreg.engine.problem import Problem
 from dppreg.engine.tasks import Runner
 from dppreg.likelihoods.glm.coefficients import MOST_AVERAGED, thinned
 from dppreg.likelihoods.glm.laplace import PRECISE, Laplace, score
-from dppreg.likelihoods.glm.newton import Found
+from dppreg.likelihoods.glm.integral import Found
 from dppreg.priors.model import ModelPrior
 from dppreg.priors.sizes import SizeSums, size_weights
 from dppreg.priors.space import Model
@@ -73,6 +74,21 @@ def _enumerator(problem: Problem, hyper: Hyper) -> Enumerator:
     return Enumerator(space, problem.kernel, len(problem.data.y), hyper.shape, space)
 
 
+def _strongest_first(problem: Problem) -> Model:
+    """The optional terms. Most models add a late term to a known one, and the weaker
+    that is, the nearer they start to their mode."""
+    space, X, y = problem.space, problem.data.X, problem.data.y
+    gains = (y @ X) ** 2
+    if X.shape[1] < len(X):  # what a column adds to all the others counts too
+        inverse = np.linalg.inv(X.T @ X + 1e-8 * np.eye(X.shape[1]))
+        gains += 3 * (y @ X @ inverse) ** 2 / inverse.diagonal()
+    strength = np.bincount(np.repeat(np.arange(space.n_terms), space.widths), gains)
+    for term in reversed(space.optional):  # a term must follow those that it needs
+        for parent in space.parents[term]:
+            strength[parent] = max(strength[parent], strength[term])
+    return tuple(sorted(space.optional, key=lambda term: -strength[term]))
+
+
 class LaplacePosterior(ListedPosterior):
     """The models are in the order of `Plan.heads`, on which saved results depend."""
 
@@ -91,10 +107,11 @@ class LaplacePosterior(ListedPosterior):
             math.exp(min(space.log_count, 600)) * 8 * (3 * (space.largest_size + nodes))
         )
         require_room(size, "The list of models", "Use method='mcmc', or max_size.")
+        #: The order of the terms; the log evidences, and a bound on the error of each.
+        self._state = dict(state or {"order": _strongest_first(problem)})
+        space = replace(space, optional=self._state["order"])
         self._runner, self._plan = runner, Plan(space, (), len(problem.data.y))
         self._heads = np.concatenate(list(self._plan.heads()))
-        #: The log evidences at the fit, and a bound on the error of each.
-        self._state = state or {}
         super().__init__(problem, fitted, self._state.get("log_evidences"))
 
     @cached_property
@@ -120,7 +137,8 @@ class LaplacePosterior(ListedPosterior):
         return prior, sums, logs
 
     def _score(self, log_prior: Floats) -> Floats:
-        state, count = self._state or self._first_scores(), len(log_prior)
+        first, count = "errors" not in self._state, len(log_prior)
+        state = self._first_scores() if first else self._state
         logs, errors = state["log_evidences"].copy(), state["errors"].copy()
         joint = log_prior + logs
         most = np.exp(np.clip(joint + errors - log_sum(joint - errors), -600, 0))
@@ -129,7 +147,8 @@ class LaplacePosterior(ListedPosterior):
         again = np.flatnonzero(wanted < errors)
         errors[again] = np.minimum(wanted[again], 0.1)
         logs[again] = self._log_evidences_of(again, errors[again])
-        self._state = self._state or {"log_evidences": logs, "errors": errors}
+        if first:
+            self._state |= {"log_evidences": logs, "errors": errors}
         return logs
 
     def _first_scores(self) -> dict[str, Floats]:

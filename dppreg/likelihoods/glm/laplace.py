@@ -9,8 +9,9 @@ from itertools import chain
 import numpy as np
 
 from dppreg.likelihoods.base import Coefficients, Likelihood
-from dppreg.likelihoods.glm import newton
-from dppreg.likelihoods.glm.newton import Found, Grid, Table, Work
+from dppreg.likelihoods.glm import integral
+from dppreg.likelihoods.glm.integral import Found, Grid
+from dppreg.likelihoods.glm.newton import Table, Work
 from dppreg.likelihoods.glm.null import NewtonError, Observed
 from dppreg.likelihoods.gpriors import GPrior
 from dppreg.likelihoods.normal import Normal
@@ -103,7 +104,7 @@ class Laplace(Likelihood):
             replace(self, g=_CUT * self.scale * factor).linear_predictor(model, 1e-3)
             for factor in (math.exp(-0.5), math.exp(0.5))
         )
-        return bool(np.abs(after - before).max() > newton.DRIFT)
+        return bool(np.abs(after - before).max() > integral.DRIFT)
 
     def variance_ratio(self, model: Model) -> tuple[float, float]:
         """Pearson's chi-square over its degrees of freedom, and its standard error if
@@ -142,7 +143,7 @@ class Laplace(Likelihood):
         widest = max(sum(widths[term] for term in model) for model in models)
         nodes = by_node * len(self.grid.log_g)
         found = Found.of(len(models), self.table.flat + widest, slots, nodes)
-        tolerances = np.full(len(models), tolerance)
+        tolerances = np.full(len(models), tolerance, dtype=float)
         return score(self.table, self.grid, terms, ends, tolerances, widest, found)
 
     def relative(self, found: Found) -> Floats:
@@ -207,7 +208,8 @@ def score(
     found: Found,
 ) -> Found:
     """Run the kernel for models of at most `widest` columns. None may fail."""
-    newton.score(table, grid, terms, ends, tolerances, Work.of(table, widest), found)
+    work, path = Work.of(table, widest), np.empty((widest, 2), dtype=np.int64)
+    integral.score(table, grid, terms, ends, tolerances, work, path, found)
     if (failed := np.isnan(found.log_evidence)).any():
         i = failed.argmax()
         raise ModelError(terms[ends[i] : ends[i + 1]].tolist())
