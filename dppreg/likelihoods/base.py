@@ -53,6 +53,10 @@ class Coefficients(ABC):
         """The posterior mean of each row's linear predictor."""
         return self.predict(rows)
 
+    def linear_limits(self, rows: Rows, probs: Sequence[float]) -> Floats:
+        """For complete rows: the quantiles of the linear predictor."""
+        return self.spread(rows, np.ones(len(rows.X)), probs)[:, 1 : 1 + len(probs)]
+
     @abstractmethod
     def spread(self, rows: Rows, weights: Floats, probs: Sequence[float]) -> Floats:
         """For complete rows: the mean response's standard deviation, its quantiles,

@@ -59,7 +59,8 @@ def posterior_of(
     space, draws = problem.space, sum(map(len, walks))
     visits = Counter(model for walk in walks for model in walk)
     seen = Models.of(list(visits))
-    shares = np.array(list(visits.values())) / draws
+    counts = np.array(list(visits.values()), dtype=float)
+    shares = counts / draws
     best, logs = rank(list(visits), np.array([log_density(m) for m in visits]))
     # The models that were seen hold all the probability but that of those never seen,
     # which is about the share of the stays that were a model's only one.
@@ -67,7 +68,7 @@ def posterior_of(
     unseen = sum(visits[m] for m, count in stays.items() if count == 1) / draws
     probs = np.exp(logs - log_sum(logs)) * (1 - unseen if len(best) > 1 else 1)
     state = {
-        "inclusion": np.minimum(seen.inclusion(shares, space.n_terms), 1),
+        "inclusion": seen.inclusion(counts, space.n_terms) / draws,
         "size_probs": np.bincount(seen.sizes, shares, space.n_terms + 1),
         "sampling": vars(precision_of(space, walks)),
         "draws": pack(seen, shares),

@@ -90,7 +90,7 @@ class Proposal:
         products = np.vstack([slopes, across]).astype(kind) @ self.columns
         whole = (curves.astype(kind) @ self.squares).astype(float) + 1e-30
         explained = np.einsum("ij,ij->j", products[1:], products[1:])
-        share = np.maximum(1 - explained / whole, 100 * np.finfo(kind).eps)
+        share = np.maximum(1 - explained / whole, 100 * np.spacing(kind.type(1)))
         occam = (self.ridge + (1 - self.ridge) * share) ** 2 * self.precision / whole
         gains = products[0].astype(float) ** 2 / (share * whole) + np.log(
             np.minimum(occam, 1)

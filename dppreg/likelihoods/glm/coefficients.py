@@ -25,8 +25,8 @@ from dppreg.support.types import Floats, Ints
 
 #: The most models that coefficients are averaged over, and predictions; see `thinned`.
 MOST_AVERAGED, _MOST_PREDICTING = 2**15, 2**9
-#: In quantiles and draws, a model of this probability keeps its values of g apart.
-_HEAVY, _SLOTS = 0.02, 48
+#: In quantiles and draws, this many of the best models keep their values of g apart.
+_APART, _APART_PREDICTING, _SLOTS = 128, 16, 64
 #: A row that its model says next to nothing about, as in a level with no events, has a
 #: posterior far from normal. A lognormal's mean would then be absurd, so the mean
 #: response sees no more than this standard deviation of the linear predictor.
@@ -124,6 +124,13 @@ class NormalMixture(Coefficients):
         parts = self._rows(rows, 1)
         return np.concatenate([level + x @ self._mean for _, level, x in parts])
 
+    def linear_limits(self, rows: Rows, probs: Sequence[float]) -> Floats:
+        groups, limits = self._few_apart, []
+        for _, level, x in self._rows(rows, sum(group.mean.size for group in groups)):
+            mixtures = self._components(groups, x)
+            limits.append(level[:, None] + mixture_quantiles(mixtures, np.inf, probs))
+        return np.concatenate(limits)
+
     def predict(self, rows: Rows) -> Floats:
         groups, means = self._few, []
         for _, level, x in self._rows(rows, sum(group.mean.size for group in groups)):
@@ -189,27 +196,28 @@ class NormalMixture(Coefficients):
 
     @cached_property
     def _merged(self) -> list[_Group]:
-        return self._groups(MOST_AVERAGED, 1e-14, np.inf)
+        return self._groups(MOST_AVERAGED, 1e-14, 0)
 
     @cached_property
     def _apart(self) -> list[_Group]:
-        return self._groups(MOST_AVERAGED, 1e-9, _HEAVY)
+        return self._groups(MOST_AVERAGED, 1e-9, _APART)
 
     @cached_property
     def _few(self) -> list[_Group]:
-        return self._groups(_MOST_PREDICTING, 1e-8, np.inf)
+        return self._groups(_MOST_PREDICTING, 1e-8, 0)
 
     @cached_property
     def _few_apart(self) -> list[_Group]:
-        return self._groups(_MOST_PREDICTING, 1e-6, _HEAVY)
+        return self._groups(_MOST_PREDICTING, 1e-6, _APART_PREDICTING)
 
-    def _groups(self, most: int, least: float, heavy: float) -> list[_Group]:
+    def _groups(self, most: int, least: float, apart: int) -> list[_Group]:
         likelihood, alike = self.likelihood, defaultdict(list)
         kept, weights, _ = thinned(self.weights, most, least)
         mixed, widths = isinstance(likelihood.g, GPrior), likelihood.space.widths
+        best = set(kept[np.argsort(-weights)[: apart * mixed]].tolist())
         for i, weight in zip(kept.tolist(), weights.tolist(), strict=True):
             model = self.models[i]
-            slots = _SLOTS if mixed and weight >= heavy else 1
+            slots = _SLOTS if i in best else 1
             alike[sum(widths[term] for term in model), slots].append((model, weight))
         return [
             group

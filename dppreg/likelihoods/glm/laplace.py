@@ -115,7 +115,7 @@ class Laplace(Likelihood):
             self.observed.weights,
         )
         mu = family.mean(self.linear_predictor(model, 1e-3))
-        trials, copies = np.ones(len(y)), weights
+        trials, copies = np.ones_like(weights), weights
         if family.is_binomial:  # rows that are all 0 or 1 are single trials, repeated
             trials, copies = weights, 1.0 * (weights > 1) * (y % 1).any()
         variances = np.maximum(trials * family.variance(mu), 1e-100)

@@ -182,7 +182,9 @@ def _best_dispersion(
         nonlocal eta
         family = NegativeBinomial(float(np.exp(log_d)))
         eta, log_evidence = replace(observed, family=family).mode(Z, ridge, eta)
-        return -log_evidence - observed.weights @ family.log_constants(observed.y)
+        return -log_evidence - float(
+            observed.weights @ family.log_constants(observed.y)
+        )
 
     least = observed.least_dispersion
     bounds = np.log([least, _MOST_DISPERSION])
