@@ -19,6 +19,7 @@ import pandas as pd
 
 from dppreg.data.table import is_frame
 from dppreg.formula import Design
+from dppreg.likelihoods.effects import effects
 from dppreg.support.types import DPPWarning, Floats
 from dppreg.support.wording import backticked
 
@@ -271,4 +272,4 @@ class _Results(_Mixin):
     @cached_property
     def effects(self: Any) -> Floats:
         """Q'y for type 1 ANOVA, in which statsmodels would leave the weights out."""
-        return np.linalg.qr(self.model.wexog)[0].T @ self.model.wendog
+        return effects(self.model.wexog, self.model.wendog)
