@@ -77,7 +77,7 @@ def dots(count: int) -> dict[str, Any]:
 
 def xlabel(ax: "Axes", label: str, *footnotes: str) -> None:
     ax.set_xlabel(label)
-    if text := textwrap.fill(" ".join(filter(None, footnotes)), 66):
+    if text := textwrap.fill(" ".join(filter(None, footnotes)), 72):
         ax.annotate(
             text, (1, 0), (0, -4), xycoords=("axes fraction", ax.xaxis.label),
             textcoords="offset points", ha="right", va="top", fontsize=8, color="#444444",

@@ -25,6 +25,7 @@ from dppreg.support.wording import counted
 _MOST_ROWS, _HUGE = 50, 12
 _HEADERS = {"prior_prob": "prior", "inclusion_prob": "P(in)", "bayes_prob": "bayes"}
 _ESTIMATES = ["coef", "sd", "lower", "upper"]
+_RATIOS = ["ratio", "ratio_lower", "ratio_upper"]
 
 
 @dataclass(frozen=True)
@@ -37,14 +38,21 @@ class Style:
     max_terms: int
     digits: int
     full: bool
+    ratios: bool
 
     def __post_init__(self) -> None:
         check_count("max_terms", self.max_terms, 1)
         check_flag("full", self.full)
+        check_flag("ratios", self.ratios)
         checked_digits(self.digits)
 
 
 def frames(view: View, style: Style) -> dict[str, pd.DataFrame]:
+    if style.ratios and view.family is None:
+        raise ValueError(
+            "ratios=True shows the odds or rate ratios of a binomial, Poisson or "
+            "negative binomial fit, and this fit is linear."
+        )
     estimates, bayes = view.estimates(style.estimator), view.second_opinion()
     terms = pd.DataFrame(
         {
@@ -60,6 +68,9 @@ def frames(view: View, style: Style) -> dict[str, pd.DataFrame]:
     table[_ESTIMATES] = np.column_stack(
         [estimates.params, estimates.bse, estimates.conf_int(style.alpha)]
     )
+    if style.ratios:
+        with np.errstate(over="ignore"):
+            table[_RATIOS] = np.exp(table[["coef", "lower", "upper"]].to_numpy())
     forced = terms.index.isin(view.forced)
     return {"terms": terms.assign(forced=forced), "coefficients": table}
 
@@ -73,11 +84,13 @@ def table(view: View, style: Style, numbers: Mapping[str, pd.DataFrame]) -> Tabl
     widest = math.inf if style.full else _widest([len(view.columns[t]) for t in shown])
     forced = dict.fromkeys(view.always, "always") | dict.fromkeys(view.adjust, "adjust")
     aliased = set(view.aliased(estimator))
-    by_label = dict(zip(values.index, values[_ESTIMATES].to_numpy(), strict=True))
+    values = values[_RATIOS if style.ratios else _ESTIMATES]
+    by_label = dict(zip(values.index, values.to_numpy(), strict=True))
+    nothing, blanks = "1" if style.ratios else "0", [""] * (values.shape[1] - 1)
 
     def cells(label: str, present: bool) -> list[str]:
         if label in aliased or not present:
-            return ["aliased" if present else "0", "", "", ""]
+            return ["aliased" if present else nothing, *blanks]
         return [number(value, digits) for value in by_label[label]]
 
     rows, folded = [], False
@@ -90,7 +103,7 @@ def table(view: View, style: Style, numbers: Mapping[str, pd.DataFrame]) -> Tabl
             rows += [[label, *chances, *cells(label, present)] for label in labels]
         else:
             name, folded = f"{term} ({len(labels):,})", True
-            rows.append([name, *chances, "..." if present else "0", "", "", ""])
+            rows.append([name, *chances, "..." if present else nothing, *blanks])
     caption = [
         rest_of(view.inclusion_probs, shown),
         "A term with a number in brackets has that many coefficients; "
@@ -102,12 +115,15 @@ def table(view: View, style: Style, numbers: Mapping[str, pd.DataFrame]) -> Tabl
         _forced(view),
         "An aliased column is a combination of others, and its coefficient is set to "
         "zero." * any("aliased" in row[1:] for row in rows),
-        _scope(view, estimator),
+        _units(view, style),
+        _scope(view, style),
     ]
-    headers = [*map(_HEADERS.__getitem__, probs), "coef", "sd"]
+    what = f"{view.family.ratio_label}s" if style.ratios else "Coefficients"
+    headers = [_HEADERS[name] for name in probs]
+    headers += ["ratio"] if style.ratios else ["coef", "sd"]
     headers += interval_names(style.alpha)
     return Table(
-        f"Coefficients of the {ESTIMATORS[estimator]}",
+        f"{what} of the {ESTIMATORS[estimator]}",
         ["", *headers],
         rows,
         "l" + "r" * len(headers),
@@ -139,18 +155,35 @@ def _forced(view: View) -> str:
     )
 
 
-def _scope(view: View, estimator: str) -> str:
-    if estimator != "bma":
+def _units(view: View, style: Style) -> str:
+    if view.family is None:
+        return ""
+    of = "odds" if view.family.is_binomial else "mean"
+    if style.ratios:
         return (
-            "The standard deviations and credible intervals take this model as given; "
+            f"A ratio is exp(coef): the factor by which one unit multiplies the {of}."
+            + f" The intercept's is the {of} where every column is zero."
+            * view.intercept
+        )
+    ratios = view.family.ratio_label.lower()
+    return (
+        f"Coefficients are changes in the log {of}; summary(ratios=True) has {ratios}s."
+    )
+
+
+def _scope(view: View, style: Style) -> str:
+    spread = "" if style.ratios else "standard deviations and "
+    if style.estimator != "bma":
+        return (
+            f"The {spread}credible intervals take this model as given; "
             'summary("bma") allows for the choice of model.'
         )
     if view.method == "mcmc":
         return "The averages and credible intervals are over the sampled models."
     if (share := view.estimates("bma").exact_share) < 1:
         return (
-            "Means and standard deviations are over all models. The credible intervals"
+            "The averages are over all models. The credible intervals"
             f" use the models that hold {math.floor(1000 * share) / 10:.1f}% of the"
             " posterior, and a sample of the rest."
         )
-    return "Means, standard deviations and credible intervals are over all models."
+    return "The averages and credible intervals are over all models."

@@ -34,6 +34,8 @@ def side_by_side(fits: Sequence[View], labels: Any, digits: int) -> Summary:
         return [name, *(MISSING if math.isnan(v) else format(v, style) for v in values)]
 
     rows = [row("Observations", frame.nobs, ","), ["Method", *frame.method]]
+    if any(fit.family for fit in fits):
+        rows.insert(0, ["Family", *map(_family, fits)])
     for name in dict.fromkeys(name for fit in fits for name in fit.hyperparameters):
         found = [fit.hyperparameters.get(name) for fit in fits]
         rows.append([name, *(number(h.value, digits) if h else "" for h in found)])
@@ -116,19 +118,21 @@ def _ranking(fits: Sequence[View], groups: list[list[int]]) -> pd.DataFrame:
 def _ranking_notes(
     fits: Sequence[View], labels: list[str], groups: list[list[int]]
 ) -> list[str]:
-    first = groups[0][0] if groups else 0
-    apart: dict[str, list[str]] = {}
+    order = [*(groups[0] if groups else ()), *range(len(fits))]
+    apart: dict[tuple[str, int], list[str]] = {}
     for i, fit in enumerate(fits):
-        if (i != first or len(fits) == 1) and (why := _obstacle(fit, fits[first])):
-            apart.setdefault(why, []).append(labels[i])
+        # The reason that helps is the one against a fit of the same family, if any.
+        near = next(j for j in order if _family(fits[j]) == _family(fit))
+        other = order[0] if near == i else near
+        if (i != other or len(fits) == 1) and (why := _obstacle(fit, fits[other])):
+            apart.setdefault((why, other), []).append(labels[i])
     if not groups:
-        reasons = "; ".join(apart)
+        reasons = "; ".join(dict.fromkeys(why for why, _ in apart))
         return [f"The evidences are not comparable, so they are not ranked: {reasons}."]
-    ranked = listing([labels[i] for i in groups[0]])
     notes = [
         f"{listing(some)} {'is' if len(some) == 1 else 'are'} not comparable with "
-        f"{ranked}: {why}."
-        for why, some in apart.items()
+        f"{labels[other]}: {why}."
+        for (why, other), some in apart.items()
     ]
     if len(groups) > 1:
         notes.append("Each group is ranked by itself.")
@@ -176,10 +180,14 @@ def _fit_notes(fits: Sequence[View], labels: list[str]) -> list[str]:
 
 def _obstacle(one: View, other: View) -> str:
     """Why two evidences cannot be ranked, if they cannot."""
+    if _family(one) != _family(other):
+        return "each is relative to the null model of its own family"
     if not _same(one.y, other.y):
         return "the fits have different responses or rows"
     if not _same(one.weights, other.weights):
         return "the fits have different weights"
+    if one.family and one.family.dispersion != other.family.dispersion:
+        return "their null models have different dispersions; give both the same one"
     if one.relative != other.relative:
         return 'only under sigma2="jeffreys" is the evidence relative to the null model'
     same_null = one.intercept == other.intercept and _same(one.offset, other.offset)
@@ -190,6 +198,10 @@ def _obstacle(one: View, other: View) -> str:
     if math.isnan(one.log_evidence) or math.isnan(other.log_evidence):
         return "sampling does not give the evidence"
     return ""
+
+
+def _family(fit: View) -> str:
+    return "gaussian" if fit.family is None else fit.family.name
 
 
 def _same(a: Floats | None, b: Floats | None) -> bool:

@@ -178,7 +178,8 @@ def _text_table(table: Table) -> str:
     if not rows:
         return "(none)"
     prose = table.align.endswith("p")
-    if table.room(-prose) < 10 + 6 * prose and len(table.align) > 2:
+    least = 16 if prose else min(max(len(row[0]) for row in rows), 13)
+    if table.room(-prose) < least and len(table.align) > 2:
         return "\n\n".join(map(_text_table, table.halves()))
     if prose:
         width = table.room(-1)
@@ -186,11 +187,15 @@ def _text_table(table: Table) -> str:
         return "\n".join(
             map(str.rstrip, table.render(style, rows=wrapped).splitlines())
         )
-    # A name that is too long stays whole, on a line of its own above its numbers.
+    # A name that is too long stays whole: above its numbers, if it would run into them.
     fits = table.room(0)
     short = [[row[0] * (len(row[0]) <= fits), *row[1:]] for row in rows]
     lines = table.render(style, rows=short).splitlines()
     out = lines[: len(lines) - len(rows)]
     for row, line in zip(rows, lines[len(out) :], strict=True):
-        out += [_wrap(row[0])] * (len(row[0]) > fits) + [line]
+        name = row[0] * (len(row[0]) > fits)
+        if name and len(name) >= len(line) - len(line.lstrip()):
+            out += [_wrap(name), line]
+        else:
+            out.append(name + line[len(name) :])
     return "\n".join(line.rstrip() for line in out)

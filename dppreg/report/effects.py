@@ -32,6 +32,8 @@ if TYPE_CHECKING:
 
 #: The points of a curve, and the most levels that are written side by side.
 _POINTS, _ACROSS = 80, 6
+#: The precision that a pooled residual is to have.
+_POOLED = 3.0
 
 
 def coefficients(
@@ -59,8 +61,9 @@ def coefficients(
             label="several columns: no sign",
         )  # fmt: skip
     ax.locator_params(axis="x", nbins=6)
+    response = _scale(view)
     per = "standard deviation" if standardize else "unit"
-    xlabel(ax, f"Change in {plain(view.response, 24)} per {per}", *notes)
+    xlabel(ax, textwrap.fill(f"Change in {response} per {per}", 58), *notes)
     legend_above(ax, 2)
     return figure(ax)
 
@@ -174,14 +177,23 @@ def effect(
             )
         if residuals:
             y = found.fit(at(main.values[rows])) + found.resid[rows]
-            style = dots(len(found.resid))
-            style.update(color=colour if others else GREY, alpha=0.6 * style["alpha"])
+            if view.family:
+                x, y = _pooled(
+                    x, y, found.precision[rows], steps.places[rows] if steps else None
+                )
+            style = dots(len(x) * len(groups))
+            faint = 0.6 if len(x) > 50 else 1.2
+            style.update(color=colour if others else GREY, alpha=faint * style["alpha"])
             ax.plot(*((y, x) if flipped else (x, y)), marker=marker, zorder=1, **style)
 
-    response = plain(view.response) + " less the offset" * (view.offset is not None)
+    response = _scale(view)
+    response += ", less the offset" * (view.offset is not None)
+    pooled = ", pooled over neighbouring rows" * bool(view.family)
     notes.append(
         f"The {ESTIMATORS[estimator]} and its {100 * (1 - alpha):g}% credible interval, "
-        f"with other variables at their means.{' Dots are partial residuals.' * residuals}"
+        "with other variables at their means."
+        + f" Dots are partial residuals{pooled}."
+        * residuals
     )
     across, up = (
         (response, plain(main.name)) if flipped else (plain(main.name), response)
@@ -194,6 +206,33 @@ def effect(
         columns = max(1, 60 // (8 + max(map(len, labels))))
         legend_above(ax, columns, handles=handles, labels=labels, title=title)
     return figure(ax)
+
+
+def _scale(view: View) -> str:
+    """What the terms add up to."""
+    response = plain(view.response, 24)
+    if view.family is None:
+        return response
+    if not view.family.is_binomial:
+        return f"log mean of {response}"
+    return f"log odds of {response}" + (
+        f" = {plain(view.event, 12)}" if view.event else ""
+    )
+
+
+def _pooled(x: Floats, y: Floats, precision: Floats, levels: Ints | None) -> Floats:
+    """Weighted means of runs of rows, as one binary row's residual says next to nothing."""
+    # Ties are shuffled, since the data may be sorted by the response.
+    means, order = [], np.lexsort((np.random.default_rng(0).random(len(x)), x))
+    for level in [None] if levels is None else np.unique(levels):
+        rows = order if levels is None else order[levels[order] == level]
+        weights = precision[rows]
+        count = np.clip(weights.sum() // _POOLED, 1, 200)
+        runs = ((np.cumsum(weights) - weights / 2) / weights.sum() * count).astype(int)
+        runs = np.unique(runs, return_inverse=True)[1]
+        sums = [np.bincount(runs, weights * values[rows]) for values in (x, y)]
+        means.append(sums / np.bincount(runs, weights))
+    return np.hstack(means)
 
 
 def _is_continuous(axis: Any) -> bool:

@@ -104,6 +104,7 @@ def sets(view: View, ax: "Axes | None", level: float, min_corr: float) -> "Figur
     more = f"in {counted(len(others) - len(alone), 'more set')}"
     grouped = [term for terms in others if len(terms) > 1 for term in terms]
     mark(grouped, "o", mfc="none", mec="#444444", ms=5, label=more)
+    leads = [(np.inf, np.inf)]
     for count, (one, (colour, marker)) in enumerate(
         zip(named, STYLES, strict=False), 1
     ):
@@ -112,8 +113,13 @@ def sets(view: View, ax: "Axes | None", level: float, min_corr: float) -> "Figur
         name = f"{plain(lead, 16)} or {rest:,} others" if rest > 1 else name
         label = f"{count}: {name} ({probability(one.prob, 3)})"
         mark(one.terms, marker, color=colour, mec="white", mew=0.4, ms=6.5, label=label)
+        place = probs.index.get_loc(lead) + 1, probs[lead]
+        close = (np.abs(np.subtract(leads, place)) < (len(probs) / 50, 0.08)).all(
+            axis=1
+        )
+        leads.append(place)
         ax.annotate(
-            str(count), (probs.index.get_loc(lead) + 1, probs[lead]), (0, 6),
+            str(count), place, (10, -4) if close.any() else (0, 6),
             textcoords="offset points", ha="center", color=colour, weight="bold",
         )  # fmt: skip
     if few:
@@ -136,6 +142,8 @@ def models(view: View, ax: "Axes | None", top: int, max_terms: int) -> "Figure":
     table = view.model_probs(top)
     held = [set(model) for model in table.terms]
     terms = _terms(view, max_terms, list(set.union(*held)))
+    if len(terms) < len(view.columns):  # some must go anyway, so no row need be empty
+        terms = [term for term in terms if any(term in model for model in held)]
     footnote = rest_of(view.inclusion_probs, terms)
     shared = set.intersection(*held)
     if len(held) > 1 and len(set.union(*held)) > max_terms and shared:
@@ -218,9 +226,15 @@ def evidence(view: View, ax: "Axes | None") -> "Figure":
 
 def _shape_posterior(view: View, ax: "Axes", name: str) -> "Figure":
     shapes, density = view.shape_density()
-    mean, lower, upper = view.hyperposterior(0.05)[view.shape_name]
-    ax.plot(shapes, density, color=BLUE, label=f"posterior, mean {mean:.2f}")
-    inside = np.clip(shapes, lower, upper)
+    areas = np.append(0, np.cumsum(np.diff(shapes) * (density[1:] + density[:-1]) / 2))
+    lower, upper = np.interp([0.025, 0.975], areas, shapes)
+    if view.diagnostics is not None:
+        # Few draws fall near either end, where a sampled density is mostly noise.
+        edges = np.linspace(shapes[0], shapes[-1], 11)
+        heights = np.diff(np.interp(edges, shapes, areas)) / np.diff(edges)
+        shapes, density = np.repeat(edges, 2)[1:-1], np.repeat(heights, 2)
+    ax.plot(shapes, density, color=BLUE, label="posterior")
+    inside = np.linspace(lower, upper, 1000)
     ax.fill_between(
         inside, np.interp(inside, shapes, density), color=SKY, alpha=0.5, lw=0,
         label="95% interval",

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from dppreg.report import families
 from dppreg.report.canvas import BLUE, GREY, PAGE, RED, dots, plain, pyplot
 from dppreg.report.view import View
 from dppreg.report.wording import ESTIMATORS
@@ -24,29 +25,64 @@ def diagnostics(view: View, fig: "Figure | None", estimator: str) -> "Figure":
     if fig is None:
         fig = pyplot().figure(figsize=(PAGE[0], 8), layout="constrained")
     panels = fig.subplots(3, 2).ravel()
-    estimates, weights = view.estimates(estimator), view.weights
-    fitted, index = estimates.fittedvalues.to_numpy(), estimates.resid.index
-    resid = estimates.resid.to_numpy() * (1 if weights is None else np.sqrt(weights))
-    scaled = resid / (np.hypot.reduce(resid) / np.sqrt(len(resid)) or 1)
-    name = "Residual" if weights is None else "Weighted residual"
-    normal = ndtri((resid.argsort().argsort() + 0.5) / len(resid))
-    points: list[tuple[Floats, Floats, str, str]] = [
-        (fitted, resid, "Fitted value", name),
-        (normal, scaled, "Normal quantile", "Scaled residual"),
-        (fitted, np.sqrt(np.abs(scaled)), "Fitted value", "Root of |scaled residual|"),
-        (np.arange(1.0, len(resid) + 1), resid, "Row, in order", name),
-    ]
-    for ax, (x, y, *names) in zip(panels, points, strict=False):
-        _scatter(ax, x, y, *names)
-        _name_rows(ax, x, y, np.abs(resid), index)
-        if x is not normal:
-            ax.plot(*smooth(x, y), color=RED, lw=1.5)
-    panels[1].axline((0, 0), slope=1, color=GREY, lw=0.8)
-    for ax in panels[[0, 3]]:
-        ax.axhline(0, color=GREY, lw=0.8)
-    _influence(view, estimator, index, *panels[-2:])
+    estimates = view.estimates(estimator)
+    fitted = estimates.fittedvalues
+    if view.family is None:
+        _linear(view, fitted, panels)
+    else:
+        _generalised(view, estimates, fitted, panels)
+    _influence(view, estimator, fitted.index, *panels[-2:])
+    for ax in panels:
+        ax.locator_params(nbins=5)
+        ax.spines[["top", "right"]].set_visible(False)
     fig.suptitle(f"Residuals of the {ESTIMATORS[estimator]}", fontsize="medium")
     return fig
+
+
+def _linear(view: View, fitted: pd.Series, panels: Any) -> None:
+    mu, index = fitted.to_numpy(), fitted.index
+    resid = (view.y - mu) * np.sqrt(view.row_weights)
+    scaled = resid / (np.hypot.reduce(resid) / np.sqrt(len(resid)) or 1)
+    name = "Residual" if view.weights is None else "Weighted residual"
+    _trend(panels[0], mu, resid, "Fitted value", name, index)
+    _quantiles(panels[1], scaled, "Scaled residual", index)
+    spread = np.sqrt(np.abs(scaled))
+    _trend(panels[2], mu, spread, "Fitted value", "Root of |scaled residual|", index)
+    _trend(panels[3], np.arange(1.0, len(mu) + 1), resid, "Row, in order", name, index)
+
+
+def _generalised(view: View, estimates: Any, fitted: pd.Series, panels: Any) -> None:
+    mu, index, name = fitted.to_numpy(), fitted.index, "Quantile residual"
+    resid = families.quantile_residuals(view, mu)
+    if view.family.is_binomial:
+        families.binned_residuals(panels[0], view, mu)
+        families.calibration(panels[1], view, mu)
+        _trend(
+            panels[2], np.arange(1.0, len(mu) + 1), resid, "Row, in order", name, index
+        )
+    else:
+        eta = estimates.predict(which="linear").to_numpy()
+        _trend(panels[0], eta, resid, "Log of the fitted mean", name, index)
+        families.rootogram(panels[1], view, mu)
+        families.variance(panels[2], view, mu)
+    _quantiles(panels[3], resid, name, index)
+
+
+def _trend(
+    ax: "Axes", x: Floats, y: Floats, across: str, up: str, index: pd.Index
+) -> None:
+    _scatter(ax, x, y, across, up)
+    ax.plot(*smooth(x, y), color=RED, lw=1.5)
+    if y.min() < 0:
+        ax.axhline(0, color=GREY, lw=0.8)
+    _name_rows(ax, x, y, np.abs(y), index)
+
+
+def _quantiles(ax: "Axes", y: Floats, up: str, index: pd.Index) -> None:
+    normal = ndtri((y.argsort().argsort() + 0.5) / len(y))
+    _scatter(ax, normal, y, "Normal quantile", up)
+    ax.axline((0, 0), slope=1, color=GREY, lw=0.8)
+    _name_rows(ax, normal, y, np.abs(y), index)
 
 
 def _influence(
@@ -55,9 +91,9 @@ def _influence(
     leverage, standardised, cooks = view.influence(estimator)
     of = ", in the best model" * (estimator == "bma")
     _scatter(left, leverage, standardised, f"Leverage{of}", "Standardised residual")
-    _name_rows(left, leverage, standardised, cooks, index)
     left.axhline(0, color=GREY, lw=0.8)
     left.set_xlim(0, None)
+    _name_rows(left, leverage, standardised, cooks, index)
     if count := int(np.isnan(cooks).sum()):
         note = f"{counted(count, 'row')} of leverage 1 not shown"
         left.set_title(note, fontsize=8, loc="right", color="#444444")
@@ -89,8 +125,6 @@ def smooth(x: Floats, y: Floats) -> tuple[Floats, Floats]:
 def _scatter(ax: "Axes", x: Floats, y: Floats, across: str, up: str) -> None:
     ax.plot(x, y, marker="o", color=BLUE, **dots(len(x)))
     ax.set(xlabel=across, ylabel=up)
-    ax.locator_params(nbins=5)
-    ax.spines[["top", "right"]].set_visible(False)
 
 
 def _name_rows(ax: Any, x: Floats, y: Floats, score: Floats, index: pd.Index) -> None:

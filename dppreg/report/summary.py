@@ -54,6 +54,8 @@ def _overview(view: View) -> list[list[str]]:
     if formula is not None and len(formula) > _LONGEST_FORMULA:
         formula = formula[:_LONGEST_FORMULA] + " ..."
     rows = f"{view.nobs:,}" + ", weighted" * (view.weights is not None)
+    if view.weights is not None and view.family and view.family.is_binomial:
+        rows = f"{view.nobs:,} rows of {view.weights.sum():,.10g} trials in all"
     if view.n_missing:
         rows += f" ({view.n_missing:,} dropped for missing values)"
     models = huge_count(view.log_models, view.counted)
@@ -85,12 +87,24 @@ def _overview(view: View) -> list[list[str]]:
         )
     return [
         ["Response", view.response] if formula is None else ["Formula", formula],
+        *_family(view),
         ["Observations", rows],
         ["Models", models],
         *([name, listing(some, _MOST_NAMED)] for name, some in chosen.items() if some),
         ["Method", method],
         ["Log evidence", evidence],
     ]
+
+
+def _family(view: View) -> list[list[str]]:
+    if view.family is None:
+        return []
+    rows = [["Family", f"{view.family.label}; evidence by Laplace's approximation"]]
+    if view.event is not None:
+        rows.append(["Event", f"{view.response} = {view.event!r}"])
+    elif view.family.is_binomial and view.weights is None:
+        rows.append(["Event", f"{view.response} = 1"])
+    return rows
 
 
 def _largest(values: pd.Series, style: str) -> str:
@@ -125,8 +139,8 @@ def _hyperparameters(view: View, style: Style, frame: pd.DataFrame) -> Table:
         ]
         return Table("Hyperparameters", (), rows, "lrlp")
     meanings = {
-        "g/(1+g)": "share of a slope that shrinkage leaves",
-        "w/(1+w)": "prior chance of a term, before repulsion",
+        "g/(1+g)": "shrinkage of slopes (1: none)",
+        "w/(1+w)": "weight of a term, from 0 to 1",
     }
     rows = []
     for (label, row), one in zip(frame.iterrows(), known.values(), strict=True):
@@ -172,13 +186,15 @@ def _substitutes(view: View, style: Style, sets: pd.DataFrame) -> list[Table]:
 
 def _models(style: Style, models: pd.DataFrame) -> Table:
     digits, best = style.digits, models.terms.iloc[0]
+    name, goodness = models.columns[2], models.iloc[:, 2].tolist()
+    places = max(digits, 2) if name == "rsquared" else max(digits - 2, 1)
     # Long lists that differ in a term or two cannot be told apart.
     brief = len(best) > _MOST_NAMED and not style.full
     rows = [
         [
             model_probability(model.prior_prob, digits),
             model_probability(model.post_prob, digits),
-            f"{model.rsquared:.{max(digits, 2)}f}",
+            f"{goodness[rank]:.{places}f}",
             _changes(best, model.terms) if brief and rank else _sum(model.terms, brief),
         ]
         for rank, model in enumerate(models.itertuples())
@@ -189,7 +205,7 @@ def _models(style: Style, models: pd.DataFrame) -> Table:
         if len(rows) > 1 and not math.isnan(mass)
         else ""
     )
-    headers = ["prior", "posterior", "R2", "terms"]
+    headers = ["prior", "posterior", "R2" if name == "rsquared" else name, "terms"]
     return Table("Most probable models", headers, rows, "rrrp", caption)
 
 

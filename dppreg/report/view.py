@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from dppreg.support.influence import Influence
@@ -27,8 +28,9 @@ class Effect(NamedTuple):
     fit: Callable[[Sequence[Any]], Floats]
     #: Given those and alpha, the ends of its credible interval, in two columns.
     band: Callable[[Sequence[Any], float], Floats]
-    #: By row, on the same scale.
+    #: By row, the residuals on the same scale, and their weights.
     resid: Floats
+    precision: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +47,11 @@ class View:
     y: Floats
     offset: Floats | None
     weights: Floats | None
+    #: None for the linear model. Otherwise it has `name`, `label`, `ratio_label`,
+    #: `is_binomial`, `dispersion`, `variance(mu)` and `below(count, mu, trials)`.
+    family: Any
+    #: The level of a binary response that counts as 1, if it has levels.
+    event: str | None
 
     prior: str
     prior_label: str
@@ -101,6 +108,10 @@ class View:
     hyperposterior: Callable[[float], dict[str, Floats]]
     #: The fully Bayesian inclusion probabilities, if a caution advises them.
     second_opinion: Callable[[], pd.Series | None]
+
+    @property
+    def row_weights(self) -> Floats:
+        return np.ones(self.nobs) if self.weights is None else self.weights
 
     @property
     def forced(self) -> list[str]:

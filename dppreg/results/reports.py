@@ -40,6 +40,7 @@ class Reports(ABC):
         max_terms: int = 40,
         digits: int = 4,
         full: bool = False,
+        ratios: bool = False,
     ) -> "Summary":
         """The fit, its coefficients, its best models and its notes.
 
@@ -59,6 +60,8 @@ class Reports(ABC):
         full : bool
             List every term and column. Otherwise, if the table would be long, the
             terms with most columns get one row each.
+        ratios : bool
+            Show odds or rate ratios, for a family other than the normal.
 
         Returns
         -------
@@ -70,7 +73,8 @@ class Reports(ABC):
         from dppreg.report.summary import summarise
 
         name = self._estimator_name(estimator)
-        return summarise(self._view, Style(name, alpha, top, max_terms, digits, full))
+        style = Style(name, alpha, top, max_terms, digits, full, ratios)
+        return summarise(self._view, style)
 
     def plot_inclusion(
         self, ax: "Axes | None" = None, *, max_terms: int = 30
@@ -125,7 +129,8 @@ class Reports(ABC):
 
         `term` is a term, or the column that one is computed from: ``"ns(age, df=4)"``
         or ``"age"``. All the terms in that column move with it, and other variables
-        stay at their means. An interaction gets a curve for each group.
+        stay at their means. An interaction gets a curve for each group. A family other
+        than the normal is drawn on the scale of its link.
         """
         name = self._estimator_name(estimator)
         return effects.effect(self._view, term, ax, name, alpha, residuals)

@@ -76,14 +76,21 @@ class DPPResults(Reports, Estimates):
 
     @property
     def hyperparams(self) -> dict[str, Any]:
-        """g, w, sigma2, and theta or alpha; one that was integrated out has its name."""
+        """g, w, sigma2, and theta or alpha; one that was integrated out has its name.
+
+        Only the linear model has sigma2, and the negative binomial has `dispersion`.
+        """
         posterior = self._posterior
         scale = posterior.problem.data.y_scale
         return self._record.request.report(posterior.fitted.hyper, scale)
 
     @property
     def log_evidence(self) -> float:
-        """log p(y); relative to the null model under "jeffreys", NaN if sampled."""
+        """log p(y), or NaN if sampled.
+
+        Under "jeffreys", and for a family other than the normal, it is relative to the
+        null model.
+        """
         return self._posterior.log_evidence + self._posterior.likelihood.log_units
 
     @property
@@ -185,7 +192,7 @@ class DPPResults(Reports, Estimates):
         return {}
 
     def draws(self, size: int = 4000, random_state: Any = None) -> pd.DataFrame:
-        """Joint draws from the posterior over all models: every coefficient, and sigma2.
+        """Joint draws from the posterior over all models: every coefficient, and any sigma2.
 
         A coefficient is exactly zero in a draw whose model lacks it.
 
@@ -238,13 +245,15 @@ class DPPResults(Reports, Estimates):
         return model, note if left_out else ""
 
     def to_statsmodels(self) -> Any:
-        """The selected model refitted by OLS or WLS, for statsmodels' diagnostics.
+        """The selected model refitted by OLS, WLS or GLM, for statsmodels' diagnostics.
 
         Its slopes are not shrunk, its p-values take no account of the selection, and
-        an offset is subtracted from its response.
+        a linear model's offset is subtracted from its response.
         """
         aliased = self._posterior.likelihood.aliased(self.hpm._model)
-        return refit(self._design, self.hpm._terms, set(aliased.tolist()))
+        return refit(
+            self._design, self.hpm._terms, set(aliased.tolist()), self._record.family
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result, with the data that it was fitted to, for `dppreg.load`."""

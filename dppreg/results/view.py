@@ -12,7 +12,7 @@ from dppreg.formula.effects import Slice, contributions
 from dppreg.likelihoods.base import Rows
 from dppreg.priors.kernels import ShapePrior
 from dppreg.report.view import Effect, Hyperparameter, View
-from dppreg.results.estimates import ModelEstimates, tail_probs
+from dppreg.results.estimates import Estimates, ModelEstimates, tail_probs
 from dppreg.results.notes import status
 from dppreg.support.influence import Influence, influence
 from dppreg.support.linalg import weighted_sds
@@ -29,6 +29,7 @@ def view_of(res: "DPPResults") -> View:
         "g": "scale of the slopes' prior",
         "w": f"prior {'probability' if kernel.w_is_probability else 'weight'} of a term",
         "sigma2": "error variance",
+        "dispersion": "variance = mu + d mu^2",
         "shape": kernel.shape_meaning,
     }
     values = res.hyperparams
@@ -51,6 +52,8 @@ def view_of(res: "DPPResults") -> View:
         y=design.y,
         offset=design.offset,
         weights=design.weights,
+        family=res._record.family,
+        event=design.event,
         prior=kernel.name,
         prior_label=kernel.label(),
         w_is_probability=kernel.w_is_probability,
@@ -79,7 +82,7 @@ def view_of(res: "DPPResults") -> View:
         steps=posterior.precision.steps if posterior.precision else 0,
         diagnostics=res.diagnostics,
         log_evidence=res.log_evidence,
-        relative=values["sigma2"] == "jeffreys",
+        relative=res._record.family is not None or values["sigma2"] == "jeffreys",
         selected=res.selected,
         inclusion_probs=res.inclusion_probs,
         size_probs=res.size_probs,
@@ -136,16 +139,29 @@ def _effect(res: "DPPResults", term: str, estimator: str) -> Effect:
     coefficients = estimates._coefficients
 
     def band(at: Sequence[Any], alpha: float) -> Floats:
-        X = along.rows(at)
-        rows = Rows(X, columns_of(res._design, estimates._terms), None)
-        return coefficients.spread(rows, np.ones(len(X)), tail_probs(alpha))[:, 1:3]
+        rows = Rows(along.rows(at), columns_of(res._design, estimates._terms), None)
+        return coefficients.linear_limits(rows, tail_probs(alpha))
 
     fit = partial(along.fit, params=coefficients.mean)
-    return Effect(along.axes, fit, band, estimates.resid.to_numpy())
+    return Effect(along.axes, fit, band, *_working(estimates))
 
 
 def _influence(res: "DPPResults", estimator: str) -> Influence:
     design, model = res._design, res.mpm if estimator == "mpm" else res.hpm
-    weights = np.ones(res.nobs) if design.weights is None else design.weights
-    X, resid = design.X[:, columns_of(design, model._terms)], model.resid.to_numpy()
-    return influence(X, design.intercept, weights, resid * np.sqrt(weights), None)
+    X, (resid, weights) = design.X[:, columns_of(design, model._terms)], _working(model)
+    scale = None if res._record.family is None else 1.0
+    return influence(X, design.intercept, weights, resid * np.sqrt(weights), scale)
+
+
+def _working(estimates: Estimates) -> tuple[Floats, Floats]:
+    """The residuals on the scale of the link, and their weights."""
+    design, family = estimates._design, estimates._record.family
+    eta = estimates.predict(which="linear").to_numpy()
+    weights = np.ones(len(eta)) if design.weights is None else design.weights
+    if family is None:
+        return design.y - eta, weights
+    # Beyond this, a probability would round to 1 and its variance to 0.
+    eta = eta.clip(-30, 30 if family.is_binomial else None)
+    mu, information = family.mean(eta), family.information(eta)
+    slope = np.sqrt(information * family.variance(mu))
+    return (design.y - mu) / slope, weights * information

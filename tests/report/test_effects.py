@@ -1,6 +1,5 @@
 """`plot_effect` against predictions, and `plot_coefficients` against recodings."""
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import patsy
@@ -12,12 +11,6 @@ from dppreg import DPPRegression, load
 
 GIVEN = {"g": 200, "w": 3.0, "theta": 0.5, "sigma2": "jeffreys"}
 LIMITS = ["mean_ci_lower", "mean_ci_upper"]
-
-
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
 
 
 @pytest.fixture(scope="module")

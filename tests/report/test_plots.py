@@ -29,12 +29,6 @@ def assert_fits_a_page(figure):
     assert min(drawn.x0, drawn.y0, width - drawn.x1, height - drawn.y1) > -0.02
 
 
-@pytest.fixture(autouse=True)
-def close_figures():
-    yield
-    plt.close("all")
-
-
 @pytest.fixture(scope="module")
 def fits():
     X, y = collinear(np.random.default_rng(0), 60, 500, noise=0.3)
@@ -142,6 +136,16 @@ def test_the_posterior_of_theta():
     ]
     wanted = np.exp(np.array(logs) - res.log_evidence)
     assert_allclose(np.interp(some, theta, density), wanted, rtol=5e-3)
+
+
+def test_a_sampled_posterior_of_theta_is_a_histogram():
+    exact, sampled = (
+        dppselect("y ~ .", HALD, inference="bayes", method=method, random_state=0)
+        .plot_evidence().axes[0].lines[0].get_data()
+        for method in ("exact", "mcmc")
+    )  # fmt: skip
+    middles = sampled[0].reshape(10, 2).mean(axis=1)
+    assert_allclose(sampled[1][::2], np.interp(middles, *exact), atol=0.2)
 
 
 @pytest.mark.parametrize("weights", [None, np.arange(1.0, 14)])

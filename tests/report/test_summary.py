@@ -187,7 +187,7 @@ def test_compare_ranks_those_that_it_can():
     }
     table = compare(*fits.values(), labels=fits)
     assert line_with(str(table), "Rank").split()[1:] == ["n/a", "2", "1"]
-    assert "logged is not comparable with plain and repelled" in flowing(table)
+    assert "logged is not comparable with plain: the fits have" in flowing(table)
     frames = table.as_frames()
     gap = fits["plain"].log_evidence - fits["repelled"].log_evidence
     assert_allclose(frames["fits"].less_the_best, [np.nan, gap, 0])
