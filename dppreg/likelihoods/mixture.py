@@ -8,7 +8,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
-from dppreg.likelihoods.fits import ROWS, Fits, fit_all, project, ranges, within_room
+from dppreg.likelihoods.fits import (
+    MANY,
+    ROWS,
+    Fits,
+    fit_all,
+    project,
+    ranges,
+    within_room,
+)
 from dppreg.likelihoods.nodes import Nodes, for_moments, for_quantiles
 from dppreg.likelihoods.quantiles import Components, mixture_quantiles
 from dppreg.likelihoods.scales import draw_scales, summarise_scales
@@ -81,7 +89,12 @@ class Mixture:
         return float(nodes.weight @ nodes.scale) * self.likelihood.inflation
 
     def cov(self) -> Floats:
-        used = np.unique(self._entries[1])
+        out = np.zeros((self._width, self._width))
+        out[np.ix_(self._used, self._used)] = self._cov()
+        return out
+
+    def _cov(self) -> Floats:
+        used = self._used
         total = np.zeros((len(used), len(used)))
         for fits, own in self._groups():
             weight, b = self._listed.weight[own], fits.slopes
@@ -89,13 +102,12 @@ class Mixture:
             roots, places = fits.roots(), np.searchsorted(used, fits.columns)
             within = roots.transpose(0, 2, 1) @ roots * (weight * noise)[:, None, None]
             within += (weight * variance)[:, None, None] * b[:, :, None] * b[:, None, :]
-            np.add.at(total, (places[:, :, None], places[:, None, :]), within)
+            cells = places[:, :, None] * len(used) + places[:, None, :]
+            np.add.at(total.reshape(-1), cells.ravel(), within.ravel())
             gaps = np.tile(-self.mean[used], (len(b), 1))
             gaps[np.arange(len(b))[:, None], places] += s[:, None] * b
             total += gaps.T @ (weight[:, None] * gaps)
-        out = np.zeros((self._width, self._width))
-        out[np.ix_(used, used)] = total
-        return out
+        return total
 
     def variances(self, rows: Floats | None = None) -> Floats:
         weight, (s, variance, noise) = self._listed.weight, self._shrinkage
@@ -104,6 +116,9 @@ class Mixture:
             own = (s[m] * b - self.mean[column]) ** 2 + variance[m] * b**2
             total = self._by_column(column, weight[m] * (own + noise[m] * unscaled))
             return total + self._lacking * self.mean**2
+        if len(weight) >= MANY and len(rows) > 2 * len(self._used):
+            x = rows[:, self._used]
+            return np.maximum(((x @ self._cov()) * x).sum(axis=1), 0)
         found = np.empty(len(rows))
         for some in self._blocks(len(rows)):
             fit, leverage = project(self._listed.groups, rows[some])
@@ -222,6 +237,10 @@ class Mixture:
             np.concatenate(field, axis=None) for field in zip(*parts, strict=True)
         )
         return model, column, slope, unscaled
+
+    @cached_property
+    def _used(self) -> Ints:
+        return np.flatnonzero(np.bincount(self._entries[1]))
 
     @cached_property
     def _lacking(self) -> Floats:

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 
 _FEW_ROWS = 100
 _HIGHEST_ORDER = 24
+#: In a longer list, even the rules for moments are interpolated, to about 1e-7.
+_MOST_DIRECT = 1024
 #: A bound on the sum of the models' errors, in standard deviations; it is far from sharp.
 #: A list shorter than `_LONG` can afford far less.
 _ERROR, _LONG = 1e-3, 2**15
@@ -41,6 +43,8 @@ class Nodes(NamedTuple):
 
 def for_moments(normal: "Normal", k: Ints, rss: Floats, weights: Floats) -> Nodes:
     """Three for each model, which give the slopes' means and variances exactly."""
+    if isinstance(normal.g, GPrior) and len(k) > _MOST_DIRECT:
+        return _interpolated(normal, k, rss, weights, np.full(len(k), 3))
     return _gauss_nodes(normal, k, rss, weights, 3)
 
 
@@ -52,21 +56,19 @@ def for_quantiles(
     order, few_rows = min(budget, _HIGHEST_ORDER), normal.data.dof < _FEW_ROWS
     if not isinstance(normal.g, GPrior) or (len(k) < MANY and not few_rows):
         return _gauss_nodes(normal, k, rss, weights, order)
-    table = normal.table(int(k.max()), rss.min() / 2)
     if len(k) < MANY:  # heavy tails want the whole grid
-        log_u, mass = table.posterior(k, rss)
+        log_u, mass = normal.table(int(k.max()), rss.min()).posterior(k, rss)
         used = mass > 1e-18
         u = np.exp(log_u[used])
         return _nodes(normal, rss, weights, np.nonzero(used)[0], u, mass[used])
-    rss = np.clip(rss, table.floor, 1)
     # Across u's posterior the slopes move by about sqrt(2 E u) standard deviations,
     # and each node divides the error by the square of that.
-    ratio = 2 * (k + 1) * rss / np.maximum(table.dof * (1 - rss), 3 * (k + 1) * rss)
+    noise = (k + 1) * np.maximum(rss, 1e-20)
+    ratio = 2 * noise / np.maximum(normal.data.dof * (1 - rss), 3 * noise)
     allowed = 1e-30 if far else _ERROR * min(len(k) / _LONG, 1) ** 3 / len(k)
     needed = np.log(allowed / np.maximum(weights, 1e-300)) / np.log(ratio)
     counts = np.clip(np.ceil(needed), 1, order).astype(np.intp)
-    u, mass = _interpolated(table, k, rss, counts)
-    return _nodes(normal, rss, weights, np.repeat(np.arange(len(k)), counts), u, mass)
+    return _interpolated(normal, k, rss, weights, counts)
 
 
 def _gauss_nodes(
@@ -92,11 +94,12 @@ def _nodes(
 
 
 def _interpolated(
-    table: GTable, k: Ints, rss: Floats, counts: Ints
-) -> tuple[Floats, Floats]:
-    """Gauss rules of these sizes end to end, by cubics through rules at a few RSS."""
+    normal: "Normal", k: Ints, rss: Floats, weights: Floats, counts: Ints
+) -> Nodes:
+    """Gauss rules of these sizes, by cubics through the rules at a few values of RSS."""
+    table = normal.table(int(k.max()), rss.min() / 2)
     step = 0.4 / np.sqrt(k.max() + 10)
-    place = np.log1p(table.dof / 4 * (1 / rss - 1)) / step
+    place = np.log1p(table.dof / 4 * (1 / np.clip(rss, table.floor, 1) - 1)) / step
     first = np.maximum(place.astype(np.intp) - 1, 0)
     shares = cubic_shares(place - first - 1)
     span = first.max() + 4
@@ -114,7 +117,8 @@ def _interpolated(
         u, mass = np.exp(np.einsum("mi,amic->amc", shares[own], near))
         mass /= mass.sum(axis=1, keepdims=True)
         found[:, ranges(starts[own], counts[own])] = u.ravel(), mass.ravel()
-    return np.minimum(found[0], 1), found[1]
+    model = np.repeat(np.arange(len(k)), counts)
+    return _nodes(normal, rss, weights, model, np.minimum(found[0], 1), found[1])
 
 
 def _jacobi(table: GTable, k: Ints, rss: Floats, order: int) -> Floats:

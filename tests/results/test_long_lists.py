@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 from dppreg import datasets, dppselect
-from dppreg.likelihoods import fits
+from dppreg.likelihoods import fits, units
 from dppreg.likelihoods.base import Rows
 from dppreg.likelihoods.squares import ranks_and_rss
 
@@ -113,6 +113,8 @@ def test_cross_products_with_aliased_and_nearly_dependent_columns(
     assert_allclose(found.sd(), sd, rtol=rounding)
     gaps = found.cov() - res.bma.cov_params().to_numpy()
     assert_allclose(gaps / sd / sd[:, None], 0, atol=2 * rounding)
+    moments, x = found.moments, rng.normal(size=(50, problem.data.X.shape[1]))
+    assert_allclose(moments.variances(x)[:3], moments.variances(x[:3]), rtol=rounding)
     limits = found.quantiles([0.05, 0.95]) / sd[:, None]
     monkeypatch.setattr(fits, "MANY", 10**9)
     assert_allclose(
@@ -128,6 +130,16 @@ def test_a_list_too_large_to_keep_is_sampled(monkeypatch):
     # A simple random sample of its 1,500 models would have errors of 0.025 sd.
     assert_allclose(found.mean / sd, res.bma.params / sd, atol=0.04)
     assert_allclose(found.sd(), sd, rtol=0.05)
+
+
+def test_adjusted_levels_get_the_limits_that_they_would_get_one_by_one(monkeypatch):
+    rng = np.random.default_rng(4)
+    data = frame(*collinear(rng, 120, 11)).assign(f=np.arange(120) % 40)
+    bma = dppselect("y ~ . - f + C(f)", data, inference="bayes", adjust="C(f)").bma
+    quick = bma.conf_int()
+    monkeypatch.setattr(units, "_FEW_FLAT", 100)
+    gaps = (quick - bma.conf_int()).div(bma.bse, axis=0).abs()
+    assert 0 < gaps.max(axis=None) < 3e-5
 
 
 @pytest.mark.parametrize("count", [1, 7, 100, 499, 500, 900])
