@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 from dppreg import datasets, dppselect
-from dppreg.likelihoods import fits, units
+from dppreg.likelihoods import fits, mixture, units
 from dppreg.likelihoods.base import Rows
 from dppreg.likelihoods.squares import ranks_and_rss
 
@@ -136,10 +136,19 @@ def test_adjusted_levels_get_the_limits_that_they_would_get_one_by_one(monkeypat
     rng = np.random.default_rng(4)
     data = frame(*collinear(rng, 120, 11)).assign(f=np.arange(120) % 40)
     bma = dppselect("y ~ . - f + C(f)", data, inference="bayes", adjust="C(f)").bma
+    monkeypatch.setattr(mixture, "_FEWEST_SWEPT", 0)
     quick = bma.conf_int()
     monkeypatch.setattr(units, "_FEW_FLAT", 100)
     gaps = (quick - bma.conf_int()).div(bma.bse, axis=0).abs()
     assert 0 < gaps.max(axis=None) < 3e-5
+
+
+def test_a_wide_exact_fit_needs_no_covariance_matrix_for_its_errors():
+    data = frame(*collinear(np.random.default_rng(6), 30, 600, noise=3.0))
+    res = dppselect("y ~ .", data, "bernoulli", inference="bayes", max_size=1)
+    errors = res.bse
+    assert "cov" not in res._posterior._known
+    assert_allclose(errors, np.sqrt(np.diag(res.cov_params())), rtol=1e-7)
 
 
 @pytest.mark.parametrize("count", [1, 7, 100, 499, 500, 900])

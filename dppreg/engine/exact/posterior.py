@@ -1,14 +1,14 @@
 """The exact posterior. Each costly quantity is one more pass, made when first asked."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cache, cached_property, reduce
+from dataclasses import replace
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 
 from dppreg.engine.degenerate import NoModelError
-from dppreg.engine.exact.averages import Averages, Averaging, average_span
+from dppreg.engine.exact.averages import Averages
 from dppreg.engine.exact.enumerator import (
     KERNEL_COST,
     Enumerator,
@@ -19,6 +19,7 @@ from dppreg.engine.exact.enumerator import (
 )
 from dppreg.engine.exact.heads import data_factor, kernel_factor
 from dppreg.engine.exact.limits import refuse_if_endless
+from dppreg.engine.exact.moments import ExactMoments, survey
 from dppreg.engine.exact.search import Search
 from dppreg.engine.exact.tails import Tree
 from dppreg.engine.exact.tally import Tally, best_models
@@ -44,8 +45,6 @@ from dppreg.support.types import Floats
 _MOST_DRAWN = 2**16
 #: Beyond it, they use every model of this probability and a sample of the rest.
 _DRAW_BAR = 2.0**-15
-#: With more columns the covariances are too dear to come with the means unasked.
-_MOST_SURVEYED = 100
 _FEWEST_LEADERS = 10
 _LARGEST_TIE = 1e-4
 
@@ -263,7 +262,7 @@ class ExactPosterior(Posterior):
             models, weights = self.shortlist.models, self.shortlist.weights
             return Mixture(self._normal, models, weights, self._runner.on_threads)
 
-        moments = _ExactMoments(self)
+        moments = ExactMoments(self, mixture)
         return NormalCoefficients(
             self.problem.data, moments, mixture, self._normal.t_dof
         )
@@ -279,52 +278,7 @@ class ExactPosterior(Posterior):
 
     @cached_property
     def _survey(self) -> Averages:
-        """All that a summary needs, from one pass, when the prior has several nodes."""
-        return self._average(len(self._tree.plan.columns) <= _MOST_SURVEYED, self._bar)
-
-    def _means(self) -> tuple[Floats, float]:
-        if "mean" not in self._known:
-            sums = self._survey if self._mixed else self._average(squares=False)
-            first = sums.first / sums.mass
-            mean = np.zeros(self.problem.data.X.shape[1])
-            mean[self._tree.plan.columns] = first[1:]
-            self._known["mean"] = mean, float(first[0])
-        return self._known["mean"]
-
-    def _cov(self) -> Floats:
-        if "cov" not in self._known:
-            columns, gap = self._tree.plan.columns, self._means()[0] - self._centre
-            surveyed = self._mixed and len(columns) <= _MOST_SURVEYED
-            sums = self._survey if surveyed else self._average(squares=True)
-            cov = np.zeros((len(gap),) * 2)
-            # The mass is 1 but for the rounding of a log evidence that may be large.
-            cov[np.ix_(columns, columns)] = sums.second[1:, 1:] / sums.mass
-            cov -= np.outer(gap, gap)
-            self._known["cov"] = (cov + cov.T) / 2
-        return self._known["cov"]
-
-    @cached_property
-    def _centre(self) -> Floats:
-        """Slopes near enough to their means for products about them to keep their digits."""
-        best = Mixture(self._normal, self.top(1)[0], np.ones(1)).mean
-        return best * (np.repeat(self.inclusion, self.problem.space.widths) > 0.5)
-
-    def _average(self, squares: bool, bar: float = -1.0) -> Averages:
-        centre = np.empty(0)
-        if squares:
-            centre = np.append(0.0, self._centre[self._tree.plan.columns])
-        tables = self._normal.shrinkage_tables(*self._bounds)
-        task = Averaging(
-            self._weighting,
-            self._log_total,
-            self._normal.inflation,
-            tables,
-            centre,
-            bar,
-        )
-        cost = 12 if squares else 2
-        parts = each_span(average_span, self._tree, task, self._runner, cost)
-        return reduce(Averages.plus, parts)
+        return survey(self)
 
     def profile(self, free: Sequence[str]) -> tuple[Floats, Floats]:
         wanted = replace(self.fitted.hyper, **dict.fromkeys({*free, "shape"}))
@@ -356,24 +310,3 @@ class ExactPosterior(Posterior):
         space, rows = problem.space, len(problem.data.y)
         enumerator = Enumerator(space, problem.kernel, rows, fitted.hyper.shape, space)
         return cls(enumerator, problem, fitted, runner, dict(state))
-
-
-@dataclass(frozen=True, eq=False)
-class _ExactMoments:
-    posterior: ExactPosterior
-
-    @property
-    def mean(self) -> Floats:
-        return self.posterior._means()[0]
-
-    @property
-    def sigma2(self) -> float:
-        return self.posterior._means()[1]
-
-    def cov(self) -> Floats:
-        return self.posterior._cov()
-
-    def variances(self, rows: Floats | None = None) -> Floats:
-        cov = self.cov()
-        values = np.diag(cov) if rows is None else ((rows @ cov) * rows).sum(axis=1)
-        return np.maximum(values, 0)
