@@ -101,5 +101,5 @@ def _bin_means(
     count = int(np.clip(np.sqrt(mass.sum()), 2, most))
     bins = ((np.cumsum(mass) - mass / 2) / mass.sum() * count).astype(int)
     bins = np.unique(bins, return_inverse=True)[1][member]
-    size = np.bincount(bins, weights)
+    size = np.bincount(bins, weights).astype(float)
     return size, [np.bincount(bins, weights * column) / size for column in columns]
