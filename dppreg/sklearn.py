@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import logit
 
 from dppreg.data.columns import kind_of
 from dppreg.data.table import as_table, is_frame
@@ -18,8 +19,9 @@ from dppreg.support.types import Bools, Floats
 
 require("sklearn", "sklearn", "dppreg.sklearn")
 
-from sklearn.base import BaseEstimator, RegressorMixin  # noqa: E402
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin  # noqa: E402
 from sklearn.feature_selection import SelectorMixin  # noqa: E402
+from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
 from sklearn.utils.validation import (  # noqa: E402
     check_array,
     check_consistent_length,
@@ -28,7 +30,7 @@ from sklearn.utils.validation import (  # noqa: E402
     validate_data,
 )
 
-__all__ = ["DPPRegressor"]
+__all__ = ["DPPClassifier", "DPPRegressor"]
 
 
 class _Selector(SelectorMixin, BaseEstimator):
@@ -43,6 +45,10 @@ class _Selector(SelectorMixin, BaseEstimator):
     requires: Any = None
     prior_odds: Any = None
     _factors: tuple[int, ...] = ()
+
+    def _keep(self, parameters: dict[str, Any]) -> None:
+        for name in parameters.keys() - {"self"}:
+            setattr(self, name, parameters[name])
 
     def _checked(self, X: Any, y: Any) -> tuple[pd.DataFrame, Any]:
         """The features as a frame of numbers and factors, and y as a vector."""
@@ -116,6 +122,13 @@ class _Selector(SelectorMixin, BaseEstimator):
         own = self.estimator == "selected"
         return self.results_ if own else getattr(self.results_, self.estimator)
 
+    def _at(self, X: Any) -> tuple[Any, Any]:
+        """The posterior of the coefficients, and the rows of X in the form that it takes."""
+        check_is_fitted(self)
+        design, terms = self._estimates._design, self._estimates._terms
+        rows = rows_of(design, self._features(X), terms, "raise")
+        return self._estimates._coefficients, unlabelled(design, rows, terms)
+
     def _get_support_mask(self) -> Bools:
         check_is_fitted(self)
         return self._support.copy()
@@ -177,7 +190,7 @@ class DPPRegressor(RegressorMixin, _Selector):
         n_jobs: int | None = None,
         random_state: Any = None,
     ) -> None:
-        vars(self).update({k: v for k, v in locals().items() if k != "self"})
+        self._keep(locals())
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "DPPRegressor":
         """Select among the columns of X, and estimate their coefficients.
@@ -195,15 +208,96 @@ class DPPRegressor(RegressorMixin, _Selector):
 
         With `return_std`, also the standard deviation of a new observation of weight 1.
         """
-        check_is_fitted(self)
-        estimates = self._estimates
-        design, terms = estimates._design, estimates._terms
-        rows = unlabelled(
-            design, rows_of(design, self._features(X), terms, "raise"), terms
-        )
-        coefficients: Any = estimates._coefficients
+        coefficients, rows = self._at(X)
         mean = coefficients.predict(rows)
         return (mean, coefficients.predictive_sd(rows)) if return_std else mean
+
+
+class DPPClassifier(ClassifierMixin, _Selector):
+    """Logistic regression of two classes with DPP variable selection; also a selector.
+
+    The parameters and attributes are those of `DPPRegressor`, for a fit with
+    ``family="binomial"``. The event is ``classes_[1]``. `results_` has a row for each
+    distinct row, with its count as weight and its first position as label.
+
+    Examples
+    --------
+    >>> from dppreg import datasets
+    >>> fat = datasets.load_bodyfat()
+    >>> X, obese = fat[["age", "height", "abdomen"]], fat["bodyfat"] > 25
+    >>> DPPClassifier().fit(X, obese).inclusion_probs_.argmax().item()
+    2
+    """
+
+    def __init__(
+        self,
+        prior: str = "ldpp",
+        *,
+        g: float | str | None = None,
+        w: float | str | tuple[str, float, float] | None = None,
+        theta: float | str | None = None,
+        alpha: float | str | None = None,
+        always: Sequence[str | int] = (),
+        adjust: Sequence[str | int] = (),
+        requires: Mapping[Any, Any] | None = None,
+        prior_odds: Mapping[Any, float] | None = None,
+        max_size: int | None = None,
+        estimator: str = "selected",
+        fit_intercept: bool = True,
+        method: str = "auto",
+        n_jobs: int | None = None,
+        random_state: Any = None,
+    ) -> None:
+        self._keep(locals())
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> "DPPClassifier":
+        """Select among the columns of X. A `sample_weight` of 2 counts as two rows."""
+        X, y = self._checked(X, y)
+        check_classification_targets(y)
+        classes, event = np.unique(y, return_inverse=True)
+        if len(classes) != 2:
+            raise ValueError(
+                "Only binary classification is supported, and y has "
+                + ("one class." if len(classes) == 1 else f"{len(classes)} classes.")
+            )
+        self._fit(*_merged(X, event, _weights(sample_weight, X)), family="binomial")
+        self.classes_ = classes
+        self.coef_, self.intercept_ = self._slopes[None], np.array([self._intercept])
+        return self
+
+    def predict_proba(self, X: Any) -> Floats:
+        """The probability of each class, averaged over the posterior."""
+        coefficients, rows = self._at(X)
+        event = coefficients.predict(rows)
+        return np.column_stack([1 - event, event])
+
+    def decision_function(self, X: Any) -> Floats:
+        """The log odds of `predict_proba`, nearer zero than `coef_` alone would give."""
+        return logit(self.predict_proba(X)[:, 1].clip(1e-300, 1 - 1e-16))
+
+    def predict(self, X: Any) -> Any:
+        """The more probable class."""
+        event = self.decision_function(X) > 0
+        return self.classes_[event.astype(int)]
+
+
+def _merged(X: pd.DataFrame, y: Any, weights: Floats | None) -> tuple[Any, Any, Any]:
+    """Equal rows as one, and sorted: then even a sampled fit is the same for the same
+    data, however they are ordered or weighted."""
+    weights = np.ones(len(X)) if weights is None else weights
+    if (weights < 0).any():
+        raise ValueError("sample_weight cannot be negative.")
+    kept = np.flatnonzero(weights)
+    ranks = [pd.factorize(X[name].iloc[kept], sort=True)[0] for name in X]
+    keys = np.column_stack([*ranks, y[kept]])
+    _, first, which = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    rows, counts = kept[first], np.bincount(which.ravel(), weights[kept])
+    return X.iloc[rows], y[rows].astype(float), None if (counts == 1).all() else counts
 
 
 def _factor_positions(X: Any) -> tuple[int, ...]:

@@ -11,20 +11,21 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from dppreg import datasets, dppselect
-from dppreg.sklearn import DPPRegressor
+from dppreg.sklearn import DPPClassifier, DPPRegressor
 
 FAT = datasets.load_bodyfat()
 X, y = FAT.drop(columns=["density", "bodyfat"]), FAT.density
 
 
 @parametrize_with_checks(
-    [DPPRegressor(), DPPRegressor(inference="bayes")],
+    [DPPRegressor(), DPPRegressor(inference="bayes"), DPPClassifier(max_size=2)],
 )
 @pytest.mark.filterwarnings(
     "ignore::dppreg.DPPWarning", "ignore:No features were selected"
 )
 def test_estimator_checks(estimator, check):
-    if "weight_equivalence" in check.func.__name__:
+    weighted = "weight_equivalence" in check.func.__name__
+    if weighted and isinstance(estimator, DPPRegressor):
         pytest.skip("a precision weight does not count as repeated rows")
     check(estimator)
 
@@ -80,3 +81,20 @@ def test_factors_weights_and_spread(estimator, library):
     assert_allclose(model.inclusion_probs_, res.inclusion_probs)
     assert list(model.get_feature_names_out()) == res.selected
     assert model.transform(X).shape == (len(d), len(res.selected))
+
+
+def test_the_classifier_is_the_binomial_fit():
+    d = rdata("MASS", "birthwt").assign(race=lambda d: d.race.astype("category"))
+    X, low = d[["lwt", "race", "smoke", "ht"]], d.low.map({0: "a", 1: "b"})
+    res = dppselect("low ~ lwt + race + smoke + ht", d, family="binomial")
+    model = DPPClassifier().fit(X, low)
+    assert_allclose(model.predict_proba(X)[:, 1], res.predict())
+    assert_allclose(model.coef_, [res.params.iloc[1:]])
+    assert list(model.predict(X) == "b") == list(res.predict() > 0.5)
+    counts = np.random.default_rng(0).integers(0, 3, len(d))
+    rows = d.index.repeat(counts)[::-1]
+    sampled = DPPClassifier(method="mcmc", random_state=0)
+    weighted = sampled.fit(X, low, counts).predict_proba(X)
+    assert (weighted == sampled.fit(X.loc[rows], low[rows]).predict_proba(X)).all()
+    with pytest.raises(ValueError, match="negative"):
+        sampled.fit(X, low, counts - 1)
