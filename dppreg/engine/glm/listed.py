@@ -41,7 +41,7 @@ _ROUGH = 3.0
 #: If scoring every model precisely takes no longer than this, that is done at once.
 _FEW_SECONDS = 0.05
 #: The share of the models that is expected to matter.
-_MATTERING = 0.2
+_MATTERING = 0.3
 
 
 def exact_seconds(problem: GlmProblem, hyper: Hyper) -> float:

@@ -153,9 +153,9 @@ class Laplace(Likelihood):
     def seconds(self, columns: float, precise: bool = True) -> float:
         """The nominal cost of one model of so many columns."""
         size, mixed = columns + self.table.flat, isinstance(self.g, GPrior)
-        passes = (30 if precise else 4) if mixed else (4 if precise else 2)
-        each = len(self.table.y) * (4e-9 + 4e-11 * size * (size + 8)) + 2e-10 * size**3
-        return passes * (each + 3e-7)
+        passes = (30 if precise else 2) if mixed else (4 if precise else 1)
+        each = len(self.table.y) * (4e-9 + 5e-11 * size * (size + 8)) + 3e-10 * size**3
+        return passes * (each + 5e-7)
 
     def batches(self, count: int, precise: bool = True) -> Iterator[slice]:
         """Cut a list of models into tasks, whatever the number of workers."""
