@@ -17,16 +17,20 @@ from dppreg.support.types import Bools, Floats
 #: A term that the tests misjudge must still come and go. So these shares of the
 #: proposals use the roots of the chances, and equal ones.
 _TEMPERED, _UNIFORM = 0.08, 0.02
+#: A score test understates a strong term, so the best are fitted to this tolerance,
+#: unless their log chance is this far behind.
+_MOST_FITTED, _ROUGH, _FAR_BEHIND = 24, 1.0, 6.0
 #: Beyond this many cells, the columns do not fit the cache in double precision.
 _SINGLE = 2**17
 
 
 class Proposal:
     def __init__(self, likelihood: Laplace, prior: ModelPrior) -> None:
+        self.likelihood = likelihood
         self.space = space = likelihood.space
         self.table, self.counts = likelihood.table, likelihood.observed.counts
         self.n = n = len(self.counts.y)
-        g = likelihood.scale / 4 if isinstance(likelihood.g, GPrior) else likelihood.g
+        g = likelihood.scale / 2 if isinstance(likelihood.g, GPrior) else likelihood.g
         self.given_g, self.precision = replace(likelihood, g=g), 1 / g
         # A term's test is then nearly the sum of its columns'.
         root = np.sqrt(self.table.weights[:n, None])
@@ -51,9 +55,14 @@ class Proposal:
         if able[:-1].any():
             fewer, more = np.maximum(self.log_a[size : size + 2], -1e6)
             ways = size - len(self.space.always) + 1
-            logs[:-1] = (
-                self._log_gains(base) + self.log_odds + more - fewer - np.log(ways)
+            bayes_factors, dets = self._tests(base)
+            priors = dets + self.log_odds + more - fewer - np.log(ways)
+            best = self._best(bayes_factors + priors, able[:-1])
+            found = self.likelihood.fit([base, *((*base, j) for j in best)], _ROUGH)
+            logs[best] = (
+                found.log_evidence[1:] - found.log_evidence[0] - bayes_factors[best]
             )
+            logs[:-1] += bayes_factors + priors
         roots = np.exp((logs[able] - logs[able].max()) / 2)
         chances = np.zeros(len(able) + 1)
         chances[1:][able] = (
@@ -72,8 +81,8 @@ class Proposal:
         able[self.children[~held[self.parents]]] = False
         return able & (len(base) < space.largest_size)
 
-    def _log_gains(self, base: Model) -> Floats:
-        """By term, about the log of its Bayes factor times its factor on det(K)."""
+    def _tests(self, base: Model) -> Floats:
+        """By term, about the log of its Bayes factor, and of its factor on det(K)."""
         table, n, kind = self.table, self.n, self.columns.dtype
         eta = self.given_g.linear_predictor(base, 1.0)
         _, slopes, curves = self.counts.at(eta)
@@ -91,8 +100,13 @@ class Proposal:
         whole = (curves.astype(kind) @ self.squares).astype(float) + 1e-30
         explained = np.einsum("ij,ij->j", products[1:], products[1:])
         share = np.maximum(1 - explained / whole, 100 * np.spacing(kind.type(1)))
-        occam = (self.ridge + (1 - self.ridge) * share) ** 2 * self.precision / whole
-        gains = products[0].astype(float) ** 2 / (share * whole) + np.log(
-            np.minimum(occam, 1)
-        )
-        return np.nan_to_num(np.add.reduceat(gains, self.space.starts[:-1]) / 2)
+        occam = np.log(np.minimum(self.precision / whole, 1))
+        gains = (products[0].astype(float) ** 2 / (share * whole) + occam) / 2
+        by_column = [gains, np.log(self.ridge + (1 - self.ridge) * share)]
+        return np.nan_to_num(np.add.reduceat(by_column, self.space.starts[:-1], axis=1))
+
+    @staticmethod
+    def _best(logs: Floats, able: Bools) -> list[int]:
+        """The terms that are worth a fit."""
+        terms = np.flatnonzero(able & (logs > max(logs[able].max(), 0) - _FAR_BEHIND))
+        return terms[np.argsort(-logs[terms])[:_MOST_FITTED]].tolist()
