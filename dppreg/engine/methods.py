@@ -12,9 +12,9 @@ from dppreg.engine.exact.limits import FIT, refuse_if_endless
 from dppreg.engine.general.chain import fit_by_chain
 from dppreg.engine.general.listed import ListedPosterior
 from dppreg.engine.general.prior import MOST_LISTED
-from dppreg.engine.glm.chain import fit_by_informed_chains
 from dppreg.engine.glm.listed import LaplacePosterior, exact_seconds
 from dppreg.engine.glm.problem import GlmProblem
+from dppreg.engine.glm.sample import fit_by_informed_chains
 from dppreg.engine.hyper import Fitted, Hyper
 from dppreg.engine.posterior import Posterior
 from dppreg.engine.problem import Problem

@@ -61,12 +61,13 @@ def posterior_of(
     seen = Models.of(list(visits))
     counts = np.array(list(visits.values()), dtype=float)
     shares = counts / draws
-    best, logs = rank(list(visits), np.array([log_density(m) for m in visits]))
-    # The models that were seen hold all the probability but that of those never seen,
-    # which is about the share of the stays that were a model's only one.
+    often = [model for model, _ in visits.most_common(2 * _MOST_RANKED)]
+    best, logs = rank(often, np.array([log_density(model) for model in often]))
+    # Models that were met once are about as probable as those never met, so the share
+    # of the steps that the others had is what these models hold together.
     stays = Counter(m for w in walks for i, m in enumerate(w) if not i or m != w[i - 1])
-    unseen = sum(visits[m] for m, count in stays.items() if count == 1) / draws
-    probs = np.exp(logs - log_sum(logs)) * (1 - unseen if len(best) > 1 else 1)
+    held = max(sum(visits[model] for model in often if stays[model] > 1), 1) / draws
+    probs = np.exp(logs - log_sum(logs)) * (held if len(best) > 1 else 1)
     state = {
         "inclusion": seen.inclusion(counts, space.n_terms) / draws,
         "size_probs": np.bincount(seen.sizes, shares, space.n_terms + 1),

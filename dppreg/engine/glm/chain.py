@@ -15,149 +15,62 @@ tests are made at the base's *core*, its terms that the chains often hold, and k
 """
 
 import math
-from dataclasses import dataclass, field, replace
-from functools import lru_cache
-from typing import Any
+from collections.abc import Callable
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dppreg.engine.degenerate import NoModelError
-from dppreg.engine.diagnostics import MCSE_TARGET
-from dppreg.engine.general.chain import posterior_of, precision_of, toggled
-from dppreg.engine.general.prior import normalised_prior
-from dppreg.engine.glm.listed import summed_prior
+from dppreg.engine.general.chain import toggled
+from dppreg.engine.glm import moves
 from dppreg.engine.glm.prior import QuickPrior
 from dppreg.engine.glm.problem import GlmProblem
 from dppreg.engine.glm.proposal import Proposal
 from dppreg.engine.hyper import Hyper
-from dppreg.engine.models import Models
-from dppreg.engine.sampled import SampledPosterior
-from dppreg.engine.tasks import Runner
-from dppreg.priors.model import ModelPrior
+from dppreg.likelihoods.glm.laplace import ModelError
+from dppreg.likelihoods.glm.newton import Work
 from dppreg.priors.space import Model
+from dppreg.support import lanes
+from dppreg.support.types import Floats
 
-#: Nominal seconds of one core: for a run that has not converged, for a task, and for
-#: Python's part of a step that meets nothing new, or of a fit.
-_BUDGET, _TASK_SECONDS, _STEP_SECONDS, _FIT_SECONDS = 120.0, 0.2, 1e-5, 1e-4
-_LEAST_STEPS = 2000
-#: The error allowed in a log evidence, which is far below the chains' own.
+#: The error allowed in a log evidence. What it comes to is far below the chains' own.
 _TOLERANCE = 0.02
+#: Nominal seconds for Python's part of a step that meets nothing new, and of a fit.
+_STEP_SECONDS, _FIT_SECONDS = 1.5e-5, 2e-4
 #: The share of the steps that may change several terms, where some need others.
 _PLAIN_SHARE = 0.1
 #: A term is of the core if this share of the steps have held it.
 _CORE_SHARE = 0.02
-#: Up to this many models, the prior's sums are exact.
-_MOST_SUMMED = 2**22
+#: A compiled step makes so many moves, and each tests so many terms.
+_MOVES, _TESTED = 32, 64
 
 
-def fit_by_informed_chains(
-    problem: GlmProblem,
-    hyper: Hyper,
-    chains: int,
-    steps: int | None,
-    rng: np.random.Generator,
-    runner: Runner,
-) -> SampledPosterior:
-    """Without `steps`, run until the errors are small or the budget is spent."""
-    space = problem.space
-    few = space.log_count <= math.log(_MOST_SUMMED)
-    prior, _ = (
-        summed_prior(problem, hyper, runner)
-        if few
-        else normalised_prior(problem, hyper)
-    )
-    target = _Target(
-        problem, hyper, QuickPrior(space, prior.kernel, prior.shapes, prior.log_a)
-    )
-    if target.log_density(space.always) == -np.inf:
-        raise NoModelError
-    if target.step_seconds(space.always) < 20 * _FIT_SECONDS and runner.n_jobs is None:
-        runner = replace(
-            runner, n_jobs=1
-        )  # threads would only queue for the interpreter
-    run = _Run(target, [[target.start(rng)] for _ in range(chains)], rng, runner)
-    warm_up = max(steps // 4, 1) if steps else _LEAST_STEPS // 5
-    with runner.watch(
-        chains * (steps or _LEAST_STEPS) * target.step_seconds(space.always)
-    ):
-        for length in (warm_up // 4, warm_up):
-            run.extend(length, math.inf if steps else _BUDGET / 2)
-            run.learn()
-        if steps:
-            run.extend(len(run.walks[0]) + steps, math.inf)
-        length = _LEAST_STEPS
-        while not steps and run.extend(length, _BUDGET):
-            # Stopping at the first error below the target would favour underestimates.
-            precision = precision_of(space, run.last(None))
-            if precision.converged and precision.mcse.max() < 0.9 * MCSE_TARGET:
-                break
-            length += length // 4
-            run.learn()
-    return posterior_of(
-        problem, hyper, target.prior, target.log_density, run.last(steps)
-    )
+class Piece(NamedTuple):
+    """What some steps of one chain come to."""
+
+    #: The model after each step, and what else the next piece starts from.
+    models: list[Model]
+    state: Any
+    #: Nominal seconds: those spent in any case, and by key those spent only once.
+    seconds: float
+    once: dict[Any, float]
 
 
-@dataclass(eq=False)
-class _Run:
-    """The chains so far. Their cost is nominal, so a seed gives one answer anywhere."""
-
-    target: "_Target"
-    walks: list[list[Model]]
-    rng: np.random.Generator
-    runner: Runner
-    core: frozenset[int] | None = None
-    spent: float = 0.0
-    tested: set[Model] = field(default_factory=set)
-    fitted: set[Model] = field(default_factory=set)
-
-    def extend(self, length: int, budget: float) -> bool:
-        """Run each chain to this length, and say whether the budget allowed it."""
-        target, walks = self.target, self.walks
-        while len(walks[0]) < length and self.spent < budget:
-            each = max(target.step_seconds(walk[-1]) for walk in walks)
-            count = min(max(int(_TASK_SECONDS / each), 4), length - len(walks[0]))
-            tasks = [(w[-1], count, self.core, self.rng.integers(2**63)) for w in walks]
-            found = self.runner.map(
-                target.walk, tasks, len(walks), len(walks) * count * each
-            )
-            for walk, (piece, tested, fitted) in zip(walks, list(found), strict=True):
-                walk += piece
-                self.spent += count * _STEP_SECONDS
-                self.spent += sum(map(target.test_seconds, tested - self.tested))
-                self.spent += sum(map(target.fit_seconds, fitted - self.fitted))
-                self.tested |= tested
-                self.fitted |= fitted
-        return len(walks[0]) >= length
-
-    def last(self, steps: int | None) -> list[list[Model]]:
-        """By default, all but the first fifth."""
-        return [walk[-(steps or 4 * len(walk) // 5) :] for walk in self.walks]
-
-    def learn(self) -> None:
-        space = self.target.space
-        models = Models.of(
-            [m for w in self.last(None) for m in w[:: 1 + len(w) // 500]]
-        )
-        counts = np.bincount(models.terms, minlength=space.n_terms)
-        often = np.flatnonzero(counts >= _CORE_SHARE * len(models)).tolist()
-        self.core = frozenset(often).union(*space.parents)
-
-
-class _Target:
+class Chain:
     """Each value depends on its model alone, so no thread or cache changes a result."""
 
-    def __init__(self, problem: GlmProblem, hyper: Hyper, prior: ModelPrior) -> None:
+    def __init__(self, problem: GlmProblem, hyper: Hyper, prior: QuickPrior) -> None:
         self.problem, self.hyper, self.prior = problem, hyper, prior
         self.space, self.likelihood = problem.space, problem.likelihood(hyper)
-        self.proposal = Proposal(self.likelihood, prior)
         self.log_density = lru_cache(2**19)(self._log_density)
-        self.chances = lru_cache(16 + 2**23 // (self.space.n_terms + 64))(
-            self.proposal.cumulative
-        )
+
+    @cached_property
+    def chances(self) -> Callable[[Model], Floats]:
+        kept = 16 + 2**23 // (self.space.n_terms + 64)
+        return lru_cache(kept)(Proposal(self.likelihood, self.prior).cumulative)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Target, (self.problem, self.hyper, self.prior)
+        return type(self), (self.problem, self.hyper, self.prior)
 
     def fit_seconds(self, model: Model) -> float:
         columns = sum(self.space.widths[term] for term in model) + 1
@@ -166,7 +79,7 @@ class _Target:
     def test_seconds(self, base: Model) -> float:
         columns = sum(self.space.widths[term] for term in base)
         cells = self.problem.table.columns.size + 100 * len(self.problem.table.y)
-        return 3 * _FIT_SECONDS + 6e-11 * cells * (columns + 8)
+        return 5 * _FIT_SECONDS + 1e-10 * cells * (columns + 8)
 
     def step_seconds(self, model: Model) -> float:
         """The nominal cost of a step that meets only what is new."""
@@ -181,12 +94,17 @@ class _Target:
         return model
 
     def walk(
-        self, model: Model, steps: int, core: frozenset[int] | None, seed: int
-    ) -> tuple[list[Model], set[Model], set[Model]]:
-        """The models after each step; the bases that were tested, and the models fitted."""
+        self, model: Model, last: Any, steps: int, shares: Floats | None, seed: int
+    ) -> Piece:
+        """`shares` are the inclusion probabilities so far, and `last` a `Piece.state`."""
         space, rng = self.space, np.random.default_rng(seed)
         forced, none = set(space.always), space.n_terms
-        walk, tested, fitted = [], set(), set()
+        often = (
+            range(none)
+            if shares is None
+            else np.flatnonzero(shares >= _CORE_SHARE).tolist()
+        )
+        core, walk, tested, fitted = set(often).union(*space.parents), [], set(), set()
         for kind, which, where, luck in rng.random((steps, 4)).tolist():
             other, log_ratio = model, 0.0
             optional = [term for term in model if term not in forced]
@@ -197,7 +115,7 @@ class _Target:
                 other = tuple(sorted({*model} ^ toggled(space, model, rng)))
             elif (optional or which >= 0.5) and not needed:
                 base = tuple(term for term in model if term != old)
-                key = base if core is None else tuple(t for t in base if t in core)
+                key = tuple(term for term in base if term in core)
                 tested.add(key)
                 chances = self.chances(key)
                 new = int(chances.searchsorted(where, "right")) - 1
@@ -211,7 +129,9 @@ class _Target:
                 log_ratio += self.log_density(other) - self.log_density(model)
                 model = other if math.log1p(-luck) < log_ratio else model
             walk.append(model)
-        return walk, tested, fitted
+        once = {("test", base): self.test_seconds(base) for base in tested}
+        once |= {("fit", model): self.fit_seconds(model) for model in fitted}
+        return Piece(walk, None, steps * _STEP_SECONDS, once)
 
     def _log_density(self, model: Model) -> float:
         if not self.space.allows(model):
@@ -221,3 +141,56 @@ class _Target:
             return -np.inf
         log_prior = np.logaddexp.reduce(self.prior.log_by_node([model])[:, 0])
         return float(log_prior + self.likelihood.relative(found)[0])
+
+
+class CompiledChain(Chain):
+    """Its steps are runs of `moves`."""
+
+    def step_seconds(self, model: Model) -> float:
+        size, rows = len(model) + 2, len(self.problem.table.y) + 60
+        return _MOVES * rows * (6e-8 + 1.6e-8 * size + 4e-10 * size * size)
+
+    def walk(
+        self, model: Model, last: Any, steps: int, shares: Floats | None, seed: int
+    ) -> Piece:
+        space, table, grid = self.space, self.problem.table, self.likelihood.grid
+        rng, depth = np.random.default_rng(seed), space.largest_size + 1
+        # A term that is often held is worth more tests, up to a point.
+        worth = np.zeros(space.n_terms) if shares is None else np.minimum(shares, 0.05)
+        counts = np.rint(3 + 6 * worth / max(worth.mean(), 1e-12)).astype(np.intp)
+        urn = np.repeat(np.arange(space.n_terms), counts)
+        prior = self._prior._replace(log_draws=np.log(_TESTED * counts / len(urn)))
+        terms, rows = np.zeros(depth, dtype=np.int64), np.zeros((3, len(table.y)))
+        terms[: len(model)] = space.in_order(model)
+        places = np.array([len(model), grid.log_mass.argmax(), len(prior.ridges) // 2])
+        if last is not None:
+            places[1:], rows[0] = last
+        directions = np.empty((depth, prior.roots.shape[1] + depth + lanes.WIDTH))
+        state = moves.State(
+            terms, len(space.always), places.astype(np.int64), rows[0],
+            np.empty(_TESTED), directions, rows[1], rows[2],
+        )  # fmt: skip
+        count, out = steps * _MOVES, np.empty((steps, depth + 1), dtype=np.int64)
+        draws = urn[rng.integers(len(urn), size=(count, _TESTED))]
+        work, randoms = Work.of(table, depth, 2), rng.random((count, 4))
+        if not moves.run(
+            table, grid, prior, work, state, _TOLERANCE, randoms, draws, out
+        ):
+            raise ModelError(terms[: state.places[0]].tolist())
+        models = [tuple(sorted(row[1 : 1 + row[0]].tolist())) for row in out]
+        seconds = sum(map(self.step_seconds, models))
+        return Piece(models, (state.places[1:], state.shift), seconds, {})
+
+    @cached_property
+    def _prior(self) -> moves.Prior:
+        space, matrices = self.space, self.prior.matrices
+        arrays, scales = zip(*(matrix.factored for matrix in matrices), strict=True)
+        padding = (0, 0), (0, -len(arrays[0]) % lanes.WIDTH)
+        roots, by_node = (
+            np.ascontiguousarray(np.pad(a, padding)) for a in (arrays[0].T, scales)
+        )
+        ridges = np.array([matrix.ridge for matrix in matrices], dtype=float)
+        odds = np.array(space.log_odds or np.zeros(space.n_terms))
+        return moves.Prior(
+            roots, by_node, ridges, np.ascontiguousarray(self.prior.log_a), odds, odds
+        )

@@ -24,9 +24,9 @@ class QuickPrior(ModelPrior):
     """Where it cannot be quick and right, it is its parent."""
 
     def log_by_node(self, models: Sequence[Model]) -> Floats:
-        if self._shared is None:
+        if self.shared is None:
             return super().log_by_node(models)
-        space, (array, values, ridges) = self.space, self._shared
+        space, (array, values, ridges) = self.space, self.shared
         logs, dets = self.log_a.T[list(map(len, models))], np.empty(len(ridges))
         for row, model in zip(logs, models, strict=True):
             root = array[space.columns(model)]
@@ -41,7 +41,7 @@ class QuickPrior(ModelPrior):
         return logs.T
 
     @cached_property
-    def _shared(self) -> tuple[Floats, Floats, Floats] | None:
+    def shared(self) -> tuple[Floats, Floats, Floats] | None:
         """B with a row for each column; and the values and ridges, in lanes of nodes."""
         arrays, scales = zip(
             *(matrix.factored for matrix in self.matrices), strict=True

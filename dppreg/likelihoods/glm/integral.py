@@ -79,24 +79,25 @@ def score(
 ) -> None:
     """Model i holds terms[ends[i] : ends[i + 1]], and may err by tolerances[i].
 
-    `path` is for the last model's columns, each with the size of the basis after it.
+    A model's level is its number of terms. By level, `path` has the last term, and the
+    nearest level at or below it that has been fitted.
     """
-    flat, held = table.flat, 0
-    for j in range(flat):
-        for row in range(len(table.y)):
-            work.basis[j, row] = table.columns[j, row]
-        work.kept[j], work.triangle[j, j] = j, 1.0
+    depth, path[0, 1] = 0, 0
+    newton.evaluate(table, work, 0)
     for i in range(len(tolerances)):
-        size, place = flat, 0
+        level = 0
         for term in terms[ends[i] : ends[i + 1]]:
-            for column in range(table.starts[term], table.starts[term + 1]):
-                if place >= held or path[place, 0] != column:
-                    path[place, 0], held = column, place + 1
-                    path[place, 1] = newton.extend(table, work, size, column)
-                size, place = path[place, 1], place + 1
-        newton.start(table, work, size)
-        found.rank[i] = size - flat
-        found.log_evidence[i] = _walk(table, grid, work, size, tolerances[i], found, i)
+            size, level = work.sizes[level], level + 1
+            if level > depth or path[level, 0] != term:
+                for column in range(table.starts[term], table.starts[term + 1]):
+                    size = newton.extend(table, work, size, column)
+                work.sizes[level], depth = size, level
+                path[level, 0], path[level, 1] = term, path[level - 1, 1]
+        if path[level, 1] < level:
+            newton.inherit(work, path[level, 1], level)
+        size, path[level, 1] = work.sizes[level], level
+        found.rank[i] = size - table.flat
+        found.log_evidence[i] = _walk(table, grid, work, level, tolerances[i], found, i)
         for j in range(size if len(found.kept) else 0):
             found.kept[i, j] = work.kept[j]
             for q in range(j + 1):
@@ -108,36 +109,35 @@ def _walk(
     table: Table,
     grid: Grid,
     work: Work,
-    size: int,
+    level: int,
     tolerance: float,
     found: Found,
     i: int,
 ) -> float:
-    k, digits = size - table.flat, math.log(2 + 2 / tolerance)
+    k, digits = work.sizes[level] - table.flat, math.log(2 + 2 / tolerance)
     # The integrand is like a gamma density of shape (k + 1) / 2, in log g.
     widest = grid.per_unit / math.sqrt((digits / 8.5) ** 2 + (k + 1) * digits / 39.5)
     stride = max(1, int(min(widest, grid.per_step * 36 / digits)))
-    factor = math.exp(grid.log_least[k])
-    cut = grid.cut - int(grid.log_least[k] * grid.per_unit)
+    cut = cut_of(grid, k)
     gap = grid.cut - grid.peak + math.log(k + 1) * grid.per_unit
     first = max(cut - stride * round(gap / stride), 0)
     node, direction, log_total = first, -1, -np.inf
     last = at_first = -np.inf
     while True:
-        precision = 1 / (math.exp(grid.log_g[node]) * factor + (factor - 1))
+        precision = precision_at(grid, k, node)
         log_mass = grid.log_mass[node] + math.log(stride)
         value = newton.settle(
-            table, work, size, precision, tolerance, log_total - log_mass
+            table, work, level, precision, tolerance, log_total - log_mass
         )
         if math.isnan(value):
             return np.nan
         at_first = value if node == first else at_first
-        runs_away = first < node == cut and _drift(table, work, size, precision) > DRIFT
+        runs_away = first < node == cut and drift(table, work, level, precision) > DRIFT
         part = value + log_mass - math.log(2) * runs_away
         if part > -np.inf:
             log_total = np.logaddexp(log_total, part)
             if len(found.kept):
-                _record(work, size, part, found, i, node, (node - first) // stride)
+                _record(work, level, part, found, i, node, (node - first) // stride)
         # Once the evidence is falling, it bounds what is left of the integral.
         rest = value + grid.log_beyond[(direction + 1) // 2, node] + 10 * (value > last)
         node, last = node + direction * stride, value
@@ -148,21 +148,32 @@ def _walk(
 
 
 @inlined
-def _drift(table: Table, work: Work, size: int, precision: float) -> float:
+def precision_at(grid: Grid, k: int, node: int) -> float:
+    factor = math.exp(grid.log_least[k])
+    return 1 / (math.exp(grid.log_g[node]) * factor + (factor - 1))
+
+
+@inlined
+def cut_of(grid: Grid, k: int) -> int:
+    return grid.cut - int(grid.log_least[k] * grid.per_unit)
+
+
+@inlined
+def drift(table: Table, work: Work, level: int, precision: float) -> float:
     """The fastest that a row's linear predictor changes with log g."""
-    rates = work.scratch[0]
+    size, rates = work.sizes[level], work.scratch[0]
     for j in range(size):
-        rates[j] = precision * (work.theta[size, j] + work.step[j]) * (j >= table.flat)
+        rates[j] = precision * (work.theta[level, j] + work.step[j]) * (j >= table.flat)
     newton.solve(work.factor, size, rates)
     return newton.combine(work.basis, size, rates, 0, len(table.y) // WIDTH, work.spare)
 
 
 @inlined
 def _record(
-    work: Work, size: int, part: float, found: Found, i: int, node: int, away: int
+    work: Work, level: int, part: float, found: Found, i: int, node: int, away: int
 ) -> None:
     """Merge the node's normal distribution into its slot, `away` from the middle one."""
-    slots = found.log_weight.shape[1]
+    size, slots = work.sizes[level], found.log_weight.shape[1]
     slot = min(max(slots // 2 + away, 0), slots - 1)
     if found.by_node.shape[1]:
         found.by_node[i, node] = part
@@ -171,7 +182,7 @@ def _record(
     mean, cov = found.mean[i, slot], found.cov[i, slot]
     gap, own = work.scratch[0], work.scratch[1]
     for a in range(size):
-        gap[a] = work.theta[size, a] + work.step[a] - mean[a]
+        gap[a] = work.theta[level, a] + work.step[a] - mean[a]
         mean[a] += share * gap[a]
     for a in range(size):
         for b in range(size):

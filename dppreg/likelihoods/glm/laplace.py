@@ -208,7 +208,8 @@ def score(
     found: Found,
 ) -> Found:
     """Run the kernel for models of at most `widest` columns. None may fail."""
-    work, path = Work.of(table, widest), np.empty((widest, 2), dtype=np.int64)
+    levels = 1 + int((ends[1:] - ends[:-1]).max())
+    work, path = Work.of(table, widest, levels), np.empty((levels, 2), dtype=np.int64)
     integral.score(table, grid, terms, ends, tolerances, work, path, found)
     if (failed := np.isnan(found.log_evidence)).any():
         i = failed.argmax()

@@ -23,7 +23,7 @@ from dppreg.support import lanes
 from dppreg.support.jit import called, inlined
 from dppreg.support.lanes import WIDTH, fill, if_above, larger, load, store, total
 from dppreg.support.linalg import DEPENDENT
-from dppreg.support.types import Bools, Floats, Ints
+from dppreg.support.types import Floats, Ints
 
 _MOST_STEPS = 200
 #: Groups of eight rows that are worked on together, so as to stay in the cache.
@@ -48,15 +48,15 @@ class Table(NamedTuple):
 
 
 class Work(NamedTuple):
-    """The current model, whose `size` is the number of columns in `basis`."""
+    """Models whose columns are the first so many of one basis. Each has a *level*."""
 
     basis: Floats
     #: Row j gives the j-th column that counts, which is kept[j], in terms of `basis`.
     triangle: Floats
     kept: Ints
-    #: By size, where the model with that much of the basis ended, if that is `known`:
-    #: its coefficients, and its log likelihood with the derivatives in them and by row.
-    known: Bools
+    #: By level: the model's number of columns, its coefficients, and its log likelihood
+    #: with the derivatives in the coefficients and by row.
+    sizes: Ints
     theta: Floats
     fit: Floats
     gradient: Floats
@@ -71,15 +71,20 @@ class Work(NamedTuple):
     spare: Floats
 
     @classmethod
-    def of(cls, table: Table, widest: int) -> "Work":
+    def of(cls, table: Table, widest: int, levels: int) -> "Work":
         size, n = table.flat + widest + 1, len(table.y)
-        rows = lanes.empty(3 * size + 1, n // WIDTH).reshape(-1, n)
-        squares, vectors = np.zeros((4, size, size)), np.zeros((4, size))
+        rows = lanes.empty(size + 2 * levels + 1, n // WIDTH).reshape(-1, n)
+        short, by_level = np.zeros((3, size)), np.zeros((2, levels, size))
+        squares = np.empty((levels + 2, size, size))
+        rows[: table.flat], squares[0, : table.flat] = (
+            table.columns[: table.flat],
+            np.eye(table.flat, size),
+        )
         return cls(
-            rows[:size], squares[0], np.zeros(size, np.int64), np.zeros(size, bool),
-            squares[1], vectors[0], squares[2], np.empty((size, size, size)),
-            rows[size : 2 * size], rows[2 * size : -1], vectors[1], squares[3],
-            vectors[2:], rows[-1],
+            rows[:size], squares[0], np.arange(size, dtype=np.int64),
+            np.full(levels, table.flat, dtype=np.int64), by_level[0], np.zeros(levels),
+            by_level[1], squares[2:], rows[size : size + levels], rows[size + levels : -1],
+            short[0], squares[1], short[1:], rows[-1],
         )  # fmt: skip
 
 
@@ -91,8 +96,8 @@ def extend(table: Table, work: Work, size: int, column: int) -> int:
     own[:] = 0.0
     for _ in range(2):
         along[:] = 0.0
-        _multiply(source, table.weights, 0, groups, work.spare)
-        _add_products(work.basis, size, work.spare, 0, groups, along)
+        multiply(source, table.weights, 0, groups, work.spare)
+        add_products(work.basis, size, work.spare, 0, groups, along)
         combine(work.basis, size, along, 0, groups, work.spare)
         squares = fill(0.0)
         for b in range(groups):
@@ -104,7 +109,6 @@ def extend(table: Table, work: Work, size: int, column: int) -> int:
         if total(squares) > 1e-3:  # too little has cancelled to need a second round
             break
         source = new
-    work.known[size + 1 :] = False
     if total(squares) < DEPENDENT:
         return size
     own[size], work.kept[size] = math.sqrt(total(squares)), column
@@ -115,48 +119,40 @@ def extend(table: Table, work: Work, size: int, column: int) -> int:
 
 
 @inlined
-def start(table: Table, work: Work, size: int) -> None:
-    """Take over from the largest smaller model that is known, or from the null fit."""
-    near, groups = size, len(table.y) // WIDTH
-    while near >= table.flat and not work.known[near]:
-        near -= 1
-    work.known[size] = True
-    if near < table.flat:
-        work.theta[size, :] = 0.0
-        evaluate(table, work, size)
-    elif near < size:
-        work.fit[size] = work.fit[near]
-        for j in range(size):
-            work.theta[size, j] = work.theta[near, j] if j < near else 0.0
-            work.gradient[size, j] = work.gradient[near, j] if j < near else 0.0
-            for i in range(j + 1):
-                work.curvature[size, j, i] = (
-                    work.curvature[near, j, i] if j < near else 0.0
-                )
-        for b in range(groups):
-            store(work.row_slope[size], b, load(work.row_slope[near], b))
-            store(work.row_curvature[size], b, load(work.row_curvature[near], b))
-        _add_derivatives(work, near, size, 0, groups)
+def inherit(work: Work, near: int, level: int) -> None:
+    """Start where the smaller model at the level `near` ended."""
+    old, size, groups = work.sizes[near], work.sizes[level], len(work.spare) // WIDTH
+    work.fit[level] = work.fit[near]
+    for j in range(size):
+        work.theta[level, j] = work.theta[near, j] if j < old else 0.0
+        work.gradient[level, j] = work.gradient[near, j] if j < old else 0.0
+        for i in range(j + 1):
+            work.curvature[level, j, i] = work.curvature[near, j, i] if j < old else 0.0
+    for b in range(groups):
+        store(work.row_slope[level], b, load(work.row_slope[near], b))
+        store(work.row_curvature[level], b, load(work.row_curvature[near], b))
+    _add_derivatives(work, level, old, 0, groups)
 
 
-@inlined
+@called
 def settle(
-    table: Table, work: Work, size: int, precision: float, tolerance: float, bar: float
+    table: Table, work: Work, level: int, precision: float, tolerance: float, bar: float
 ) -> float:
     """The log evidence at g = 1 / precision, or NaN. The mode is then theta + step.
 
     The error may be `tolerance`, and more in proportion as the evidence is below `bar`.
     """
-    theta, step, flat = work.theta[size], work.step, table.flat
+    theta, step, flat = work.theta[level], work.step, table.flat
+    size = work.sizes[level]
     for _ in range(_MOST_STEPS):
-        log_det = _factorise(work, flat, size, precision)
+        log_det = _factorise(work, flat, level, precision)
         for j in range(size):
-            step[j] = work.gradient[size, j] - precision * theta[j] * (j >= flat)
+            step[j] = work.gradient[level, j] - precision * theta[j] * (j >= flat)
         decrement = solve(work.factor, size, step)
         moved = combine(work.basis, size, step, 0, len(table.y) // WIDTH, work.spare)
         if not moved + decrement + log_det < np.inf:
             break
-        height = _height(work, flat, size, precision)
+        height = _height(work, flat, level, precision)
         value = height + (decrement + (size - flat) * math.log(precision) - log_det) / 2
         error = moved * (size + decrement) / 2
         if moved < 1 and error < tolerance:
@@ -170,32 +166,33 @@ def settle(
             for j in range(size):
                 theta[j] += sign * step[j]
                 step[j] /= 2
-            evaluate(table, work, size)
-            if moved <= 1 or _height(work, flat, size, precision) > height:
+            evaluate(table, work, level)
+            if moved <= 1 or _height(work, flat, level, precision) > height:
                 break
             sign, moved = -1.0, moved / 2
     return np.nan
 
 
 @inlined
-def _height(work: Work, flat: int, size: int, precision: float) -> float:
+def _height(work: Work, flat: int, level: int, precision: float) -> float:
     squares = 0.0
-    for j in range(flat, size):
-        squares += work.theta[size, j] ** 2
-    return work.fit[size] - precision * squares / 2
+    for j in range(flat, work.sizes[level]):
+        squares += work.theta[level, j] ** 2
+    return work.fit[level] - precision * squares / 2
 
 
 @called
-def evaluate(table: Table, work: Work, size: int) -> None:
+def evaluate(table: Table, work: Work, level: int) -> None:
     """The log likelihood at theta, less a constant, with its derivatives."""
     d, groups, fit = table.d, len(table.y) // WIDTH, fill(0.0)
-    slopes, curves, exps = work.row_slope[size], work.row_curvature[size], work.spare
-    work.gradient[size, :] = 0.0
+    slopes, curves, exps = work.row_slope[level], work.row_curvature[level], work.spare
+    size = work.sizes[level]
+    work.gradient[level, :] = 0.0
     for j in range(size):
-        work.curvature[size, j, : j + 1] = 0.0
+        work.curvature[level, j, : j + 1] = 0.0
     for low in range(0, groups, _BAND):
         high = min(low + _BAND, groups)
-        combine(work.basis, size, work.theta[size], low, high, exps)
+        combine(work.basis, size, work.theta[level], low, high, exps)
         # In short loops the processor overlaps the groups.
         for b in range(low, high):
             shift, y = load(exps, b), load(table.y, b)
@@ -214,29 +211,29 @@ def evaluate(table: Table, work: Work, size: int) -> None:
         for b in range(low, high if d else low):
             trials = load(table.f, b) * (1 / d) + load(table.y, b)
             fit -= trials * lanes.log(1.0 + d * load(exps, b))
-        _add_derivatives(work, 0, size, low, high)
-    work.fit[size] = total(fit)
+        _add_derivatives(work, level, 0, low, high)
+    work.fit[level] = total(fit)
 
 
 @called
-def _add_derivatives(work: Work, first: int, size: int, low: int, high: int) -> None:
+def _add_derivatives(work: Work, level: int, first: int, low: int, high: int) -> None:
     """In the coefficients from `first` on, over some groups of rows."""
-    basis, gradient = work.basis, work.gradient[size]
-    slopes, curves = work.row_slope[size], work.row_curvature[size]
-    _add_products(basis[first:], size - first, slopes, low, high, gradient[first:])
+    basis, size, gradient = work.basis, work.sizes[level], work.gradient[level]
+    slopes, curves = work.row_slope[level], work.row_curvature[level]
+    add_products(basis[first:], size - first, slopes, low, high, gradient[first:])
     for j in range(first, size):
-        _multiply(basis[j], curves, low, high, work.spare)
-        _add_products(basis, j + 1, work.spare, low, high, work.curvature[size, j])
+        multiply(basis[j], curves, low, high, work.spare)
+        add_products(basis, j + 1, work.spare, low, high, work.curvature[level, j])
 
 
 @inlined
-def _multiply(a: Floats, b: Floats, low: int, high: int, out: Floats) -> None:
+def multiply(a: Floats, b: Floats, low: int, high: int, out: Floats) -> None:
     for i in range(low, high):
         store(out, i, load(a, i) * load(b, i))
 
 
 @inlined
-def _add_products(
+def add_products(
     basis: Floats, count: int, vector: Floats, low: int, high: int, out: Floats
 ) -> None:
     """out += basis[:count] @ vector, over some groups of rows."""
@@ -283,12 +280,12 @@ def combine(
 
 
 @inlined
-def _factorise(work: Work, flat: int, size: int, precision: float) -> float:
+def _factorise(work: Work, flat: int, level: int, precision: float) -> float:
     """Fill in `factor`, and return the log determinant; NaN if it is not positive."""
     L, log_det, product = work.factor, 0.0, 1.0
-    for i in range(size):
+    for i in range(work.sizes[level]):
         for j in range(i + 1):
-            left = work.curvature[size, i, j] + precision * (flat <= i == j)
+            left = work.curvature[level, i, j] + precision * (flat <= i == j)
             for m in range(j):
                 left -= L[i, m] * L[j, m]
             if j < i:
