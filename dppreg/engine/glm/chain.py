@@ -34,7 +34,7 @@ from dppreg.support import lanes
 from dppreg.support.types import Floats
 
 #: The error allowed in a log evidence. What it comes to is far below the chains' own.
-_TOLERANCE = 0.02
+_TOLERANCE = 0.05
 #: Nominal seconds for Python's part of a step that meets nothing new, and of a fit.
 _STEP_SECONDS, _FIT_SECONDS = 1.5e-5, 2e-4
 #: The share of the steps that may change several terms, where some need others.
@@ -43,6 +43,8 @@ _PLAIN_SHARE = 0.1
 _CORE_SHARE = 0.02
 #: A compiled step makes so many moves, and each tests so many terms.
 _MOVES, _TESTED = 32, 64
+#: A term is tested in proportion to its probability, up to this one.
+_MOST_WORTH = 0.05
 
 
 class Piece(NamedTuple):
@@ -155,8 +157,11 @@ class CompiledChain(Chain):
     ) -> Piece:
         space, table, grid = self.space, self.problem.table, self.likelihood.grid
         rng, depth = np.random.default_rng(seed), space.largest_size + 1
-        # A term that is often held is worth more tests, up to a point.
-        worth = np.zeros(space.n_terms) if shares is None else np.minimum(shares, 0.05)
+        worth = (
+            np.zeros(space.n_terms)
+            if shares is None
+            else np.minimum(shares, _MOST_WORTH)
+        )
         counts = np.rint(3 + 6 * worth / max(worth.mean(), 1e-12)).astype(np.intp)
         urn = np.repeat(np.arange(space.n_terms), counts)
         prior = self._prior._replace(log_draws=np.log(_TESTED * counts / len(urn)))

@@ -1,0 +1,117 @@
+"""The sampled posterior of each family, against the exact one."""
+
+import pickle
+
+import numpy as np
+import pytest
+from checks import quietly
+from glm_twin import simulate
+from numpy.testing import assert_allclose, assert_array_equal
+
+from dppreg import DPPWarning, dppselect
+from dppreg.engine.glm import chain, sample
+from dppreg.engine.glm.prior import QuickPrior
+
+PLAIN = "y ~ a + b + c + log(t) + twice + near"
+
+
+@pytest.fixture
+def compiled(monkeypatch):
+    monkeypatch.setattr(sample, "_MANY_TERMS", 0)
+    monkeypatch.setattr(chain, "_MOVES", 8)
+    monkeypatch.setattr(chain, "_TESTED", 4)
+
+
+def frame(family):
+    data = simulate(family, 70)
+    return data.assign(twice=2 * data.a, near=data.c + 0.3 * data.t, z=data.a > 0)
+
+
+def assert_agree(formula, family, steps, **options):
+    data, options = frame(family), {"family": family, **options}
+    exact = quietly(formula, data, method="exact", **options)
+    res = quietly(formula, data, method="mcmc", steps=steps, random_state=0, **options)
+    errors = res.diagnostics.mcse
+    assert errors.max() < 0.02
+    assert ((res.inclusion_probs - exact.inclusion_probs).abs() <= 4 * errors).all()
+    assert_allclose(res.size_probs, exact.size_probs, atol=0.04)
+    assert_allclose(
+        res.model_probs(3).post_prob, exact.model_probs(3).post_prob, rtol=0.03
+    )
+    assert (np.abs(res.params - exact.params) <= 0.08 * exact.bse).all()
+    return res
+
+
+@pytest.mark.parametrize(
+    ("formula", "family", "options"),
+    [
+        ("y ~ a * f + c + near + twice", "binomial", {}),
+        ("y ~ a * c + f + b", "negbin", {"prior": "dpp", "always": "b", "max_size": 4}),
+        (PLAIN, "poisson", {"prior": "gdpp", "prior_odds": {"b": 9}, "adjust": "near"}),
+    ],
+)
+def test_the_chain(formula, family, options):
+    assert_agree(formula, family, 8000, **options)
+
+
+@pytest.mark.parametrize(
+    ("formula", "family", "options"),
+    [
+        (PLAIN, "binomial", {}),
+        (PLAIN, "binomial", {"prior": "bernoulli", "g": 5, "w": 0.6, "max_size": 2}),
+        (PLAIN, "negbin", {"prior": "dpp", "g": "robust", "always": "log(t)"}),
+        (PLAIN, "poisson", {"prior": "gdpp", "g": "hyper-g", "prior_odds": {"b": 9}}),
+        ("z ~ a + b + c + t", "binomial", {"adjust": "t"}),
+    ],
+)
+def test_the_compiled_chain(compiled, formula, family, options):
+    assert_agree(formula, family, 4000, **options)
+
+
+def test_it_runs_until_its_errors_are_small_and_is_saved():
+    data = frame("binomial")
+    res = dppselect(
+        "y ~ a + c + f", data, family="binomial", method="mcmc", random_state=0
+    )
+    assert 0 < res.diagnostics.mcse.max() <= 0.01
+    again = pickle.loads(pickle.dumps(res))
+    assert str(again.summary()) == str(res.summary())
+
+
+def test_a_spent_budget_is_a_warning(monkeypatch):
+    monkeypatch.setattr(sample, "_BUDGET", 1e-3)
+    with pytest.warns(DPPWarning, match="stopped"):
+        dppselect(
+            "y ~ a + b + c",
+            frame("binomial"),
+            family="binomial",
+            method="mcmc",
+            random_state=0,
+        )
+
+
+@pytest.mark.parametrize("formula", [PLAIN, "y ~ a * f"])
+def test_threads_change_nothing(compiled, formula):
+    options = {"family": "binomial", "method": "mcmc", "steps": 300, "random_state": 1}
+    one, two = (
+        quietly(formula, frame("binomial"), n_jobs=n, **options) for n in (1, 2)
+    )
+    assert_array_equal(one.inclusion_probs, two.inclusion_probs)
+
+
+@pytest.mark.parametrize("prior", ["ldpp", "gdpp", "dpp", "bernoulli"])
+def test_the_quick_prior_is_the_plain_one(prior):
+    data = frame("binomial").assign(near=lambda d: d.c + 1e-5 * d.t)
+    res = quietly(
+        "y ~ a * f + c + near + twice",
+        data,
+        prior,
+        family="binomial",
+        prior_odds={"f": 3},
+    )
+    plain = res._posterior.prior
+    quick, models = (
+        QuickPrior(plain.space, plain.kernel, plain.shapes, plain.log_a),
+        plain.space.models(),
+    )
+    assert_allclose(quick.log_by_node(models), plain.log_by_node(models), atol=1e-5)
