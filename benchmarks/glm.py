@@ -74,10 +74,10 @@ def rows():
         X = rng.normal(size=(n, 15)) + 0.5 * rng.normal(size=(n, 1))
         y = rng.random(n) < expit(X[:, :5] @ [0.5, -0.4, 0.3, -0.2, 0.1])
         model = DPPRegression(y, X, family="binomial")
-        for method, seed in (("exact", None), ("auto", 0)):
-            fit = partial(model.fit, method=method, random_state=seed)
+        for name, options in (("g = n", {"g": n, "method": "exact"}), ("default", {})):
+            fit = partial(model.fit, random_state=0, **options)
             *seconds, res = timed(fit)
-            table.append([n, f"{method}: {res.method}", *seconds, 1e3 * seconds[1] / n])
+            table.append([n, f"{name}, {res.method}", *seconds, 1e3 * seconds[1] / n])
         tracemalloc.start()
         fit()
         table[-1].append(tracemalloc.get_traced_memory()[1] / 1e6)

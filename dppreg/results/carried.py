@@ -267,7 +267,10 @@ class _Results(_Mixin):
         if transform and exog is not None:
             formula = self.model.data.carried
             exog, kwargs = formula.coded(exog), formula.arguments(exog, kwargs)
-        return super().get_prediction(exog, False, *args, **kwargs)  # type: ignore[misc]
+        if args:
+            return super().get_prediction(exog, False, *args, **kwargs)  # type: ignore[misc]
+        # In a GLM's results `transform` does not come second.
+        return super().get_prediction(exog, transform=False, **kwargs)  # type: ignore[misc]
 
     @cached_property
     def effects(self: Any) -> Floats:

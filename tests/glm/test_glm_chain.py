@@ -18,7 +18,7 @@ PLAIN = "y ~ a + b + c + log(t) + twice + near"
 @pytest.fixture
 def compiled(monkeypatch):
     monkeypatch.setattr(sample, "_MANY_TERMS", 0)
-    monkeypatch.setattr(chain, "_MOVES", 8)
+    monkeypatch.setattr(chain, "_MOVES", 24)
     monkeypatch.setattr(chain, "_TESTED", 4)
 
 
@@ -65,7 +65,7 @@ def test_the_chain(formula, family, options):
     ],
 )
 def test_the_compiled_chain(compiled, formula, family, options):
-    assert_agree(formula, family, 4000, **options)
+    assert_agree(formula, family, 3000, **options)
 
 
 def test_it_runs_until_its_errors_are_small_and_is_saved():

@@ -33,8 +33,9 @@ from dppreg.priors.space import Model
 from dppreg.support import lanes
 from dppreg.support.types import Floats
 
-#: The error allowed in a log evidence. What it comes to is far below the chains' own.
-_TOLERANCE = 0.05
+#: Bounds on the error of a log evidence, far below the chains' own. That of a move is
+#: only Newton's, and is seldom approached.
+_TOLERANCE, _MOVE_TOLERANCE = 0.004, 0.03
 #: Nominal seconds for Python's part of a step that meets nothing new, and of a fit.
 _STEP_SECONDS, _FIT_SECONDS = 1.5e-5, 2e-4
 #: The share of the steps that may change several terms, where some need others.
@@ -179,7 +180,7 @@ class CompiledChain(Chain):
         draws = urn[rng.integers(len(urn), size=(count, _TESTED))]
         work, randoms = Work.of(table, depth, 2), rng.random((count, 4))
         if not moves.run(
-            table, grid, prior, work, state, _TOLERANCE, randoms, draws, out
+            table, grid, prior, work, state, _MOVE_TOLERANCE, randoms, draws, out
         ):
             raise ModelError(terms[: state.places[0]].tolist())
         models = [tuple(sorted(row[1 : 1 + row[0]].tolist())) for row in out]

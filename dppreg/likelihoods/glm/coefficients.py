@@ -294,7 +294,7 @@ def _fitted(
 ) -> Iterator[_Group]:
     """A group for each rank among these models."""
     weights = np.array([weight for _, weight in pairs])
-    tolerances = np.clip(1e-10 / weights, PRECISE, 1e-2)
+    tolerances = np.maximum(1e-10 / np.maximum(weights, 1e-8), PRECISE)
     found = likelihood.fit([model for model, _ in pairs], tolerances, slots)
     shares = special.softmax(found.log_weight, axis=1)
     for rank in np.unique(found.rank):

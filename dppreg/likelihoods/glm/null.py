@@ -26,9 +26,9 @@ _SEPARATED_BY_FLAT = (
     "and under their flat prior a coefficient is then infinite. Put them in `always`, "
     "merge levels, or leave those rows out."
 )
-_WILD_OFFSET = (
-    "the offset is out of range. It is added to the linear predictor, so an exposure "
-    "enters as offset(log(exposure))."
+_OUT_OF_RANGE = (
+    "the counts or the offset span too many orders of magnitude. An offset is added to "
+    "the linear predictor, so an exposure enters as offset(log(exposure))."
 )
 
 
@@ -88,7 +88,7 @@ class Observed:
             except np.linalg.LinAlgError:
                 break
             moved = np.abs(Z @ step).max()
-            if moved < 1e-9:
+            if moved < 1e-7:
                 log_det = np.linalg.slogdet(curvature)[1]
                 return self.offset + Z @ (theta + step), height - log_det / 2
             if not moved < np.inf:
@@ -118,7 +118,7 @@ def null_fit(
             observed = replace(observed, family=_estimated(observed, flat, X))
         eta = observed.mode(flat)[0]
     except NewtonError:
-        cause = _SEPARATED_BY_FLAT if len(adjusted) else _WILD_OFFSET
+        cause = _SEPARATED_BY_FLAT if len(adjusted) else _OUT_OF_RANGE
         raise NewtonError(f"The null model cannot be fitted: {cause}") from None
     weights = np.maximum(observed.weights * observed.family.information(eta), 1e-200)
     residuals = observed.counts.at(eta)[1] / weights
