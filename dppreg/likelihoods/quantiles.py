@@ -127,10 +127,12 @@ def _solve(
                     density += weight[j] * d * rate
             if x == 0 and below <= prob <= below + atom:
                 break
-            gap = prob - below - (atom if x > 0 or (x == 0 and below < prob) else 0.0)
-            low, high = (x, high) if gap > 0 else (low, x)
-            step = gap / density
-            if abs(step) < 1e-8 * width and abs(gap) < 1e-8 * prob:
+            below += atom * (x > 0 or (x == 0 and below < prob))
+            low, high = (x, high) if below < prob else (low, x)
+            # A tail's logarithm is much straighter than the tail.
+            gap = np.log(prob / below)
+            step = gap * below / density
+            if abs(step) < 1e-6 * width and abs(gap) < 1e-6:
                 x += step
                 break
             x = x + step if low < x + step < high else (low + high) / 2
