@@ -310,3 +310,7 @@ class ExactPosterior(Posterior):
         space, rows = problem.space, len(problem.data.y)
         enumerator = Enumerator(space, problem.kernel, rows, fitted.hyper.shape, space)
         return cls(enumerator, problem, fitted, runner, dict(state))
+
+
+# Pickles made by 0.1.0 name the class so.
+_ExactMoments = ExactMoments
