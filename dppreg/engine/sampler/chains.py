@@ -9,10 +9,11 @@ from dppreg.engine.models import Models
 from dppreg.engine.problem import Problem
 from dppreg.engine.sampler.factor import Factor, measure
 from dppreg.engine.sampler.moves import DRAW, Chain, Log, Plan, Scratch, run
-from dppreg.engine.sampler.source import Sources
+from dppreg.engine.sampler.source import Source, Sources
 from dppreg.engine.sampler.walker import Target, Walker
 from dppreg.engine.tasks import Runner
 from dppreg.likelihoods.normal import Normal
+from dppreg.priors.correlation import KernelMatrix
 from dppreg.priors.model import ModelPrior
 from dppreg.support import lanes
 from dppreg.support.types import Floats, Ints
@@ -96,7 +97,7 @@ class Chains:
             state.nodes[:] = np.minimum(state.nodes, len(prior.shapes) - 1)
         self._target = Target(
             self.sources.data,
-            self.sources.kernel(prior.matrices),
+            self._kernel(prior.matrices),
             not all(matrix.is_identity for matrix in prior.matrices),
             likelihood.form(0, 1.0),
             np.pad(prior.log_a, [(0, 0), (0, 1)], constant_values=-np.inf),
@@ -113,6 +114,9 @@ class Chains:
         widths = np.diff(space.starts)
         widest = max(widths[s.terms[0, : s.sizes[0]]].sum() for s in self.states)
         self._make_room(int(widest), 1.0)
+
+    def _kernel(self, matrices: list[KernelMatrix]) -> Source:
+        return self.sources.kernel(matrices, self.problem.kernel.correlation)
 
     def _make_room(self, widest: int, least_rss: float) -> None:
         if widest >= self.room:
@@ -171,7 +175,7 @@ class Chains:
             return out
         spans = Models(np.arange(space.starts[-1]), space.starts).take(models.terms)
         columns, ends = spans.terms.astype(np.int64), spans.ends[models.ends]
-        factor = Factor.empty(self.sources.kernel(matrices), int(np.diff(ends).max()))
+        factor = Factor.empty(self._kernel(matrices), int(np.diff(ends).max()))
         first, count = 0, 4
         while first < len(models):
             some, factor.now.work = ends[first : first + count + 1], 0.0

@@ -25,7 +25,7 @@ from dppreg.support.linalg import log_sum
 from dppreg.support.memory import require_room
 
 #: An error is itself estimated, so a run goes on until it is well inside the target.
-MCSE_GOAL = 0.0075
+MCSE_GOAL = 0.009
 #: It goes on to this error for as long as that is cheap.
 MCSE_AIM, CHEAP_SECONDS = 0.003, 0.5
 #: Nominal seconds for the whole fit, when `steps` is not given.
@@ -33,6 +33,8 @@ BUDGET = 90.0
 DEFAULT_CHAINS = 4
 #: A smaller gain in log evidence over the smallest model cannot be told from none.
 _NO_GAIN = 2e-3
+#: Chains with a larger R-hat after a thousand sweeps get a ladder of powers.
+_STUCK = 1.2
 #: The chains move to the maximum unless this share of their draws is of use there.
 _OVERLAP, _MOST_MOVES = 0.85, 10
 
@@ -174,12 +176,13 @@ class _Job:
             factor = 1.0 if self.sweeps else _growth(reading, trace.seconds, left)
             if factor == 1:
                 return reading
-            stuck = reading.precision.rhat.max() > RHAT_TARGET and trace.sweeps >= 1000
+            stuck = reading.precision.rhat.max() > _STUCK and trace.sweeps >= 1000
             if stuck and len(chains.plan.powers) == 1 and left > 10 * trace.seconds:
                 tuning.temper(chains, trace)
                 trace = None
                 continue
             tuning.tune(chains, trace, reorder=False)
+            tuning.ration_swaps(chains, trace)
             chains.extend(trace, int((factor - 1) * trace.sweeps), left)
 
     def _start(self, share: float) -> Trace:

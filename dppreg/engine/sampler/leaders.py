@@ -35,7 +35,7 @@ def leaders(
     order = np.argsort(-np.nan_to_num(rough, nan=-np.inf), kind="stable")
     chains.aim(prior, likelihood)
     start = pool.models.take(order[:1]).tuples()[0]
-    climbed, found = _climb(chains, start, nodes[order[0]])
+    climbed, found = _climb(chains, start, nodes[order[0]], len(order) < MOST_LEADERS)
     order = order[: MOST_LEADERS * len(prior.shapes)]
     draws = np.concatenate([climbed, pool.draws[order]])
     models = Models.join([found, pool.models.take(order)])
@@ -55,7 +55,7 @@ def leaders(
     return rank(models.take(possible).tuples(), logs[possible])
 
 
-def _climb(chains: Chains, start: Model, node: int) -> tuple[np.ndarray, Models]:
+def _climb(chains: Chains, start: Model, node: int, few: bool) -> tuple[np.ndarray, Models]:
     space, plan = chains.problem.space, chains.plan
     rates = (
         plan.rates[:, [0, 0]] if space.n_terms > _ALL_SEEN else np.ones_like(plan.rates)
@@ -74,6 +74,6 @@ def _climb(chains: Chains, start: Model, node: int) -> tuple[np.ndarray, Models]
     trace = chains.start(1)
     chains.extend(trace, _CLIMB - 1, _SECONDS)
     # A flatter density brings up the neighbours that were too unlikely to be drawn.
-    chains.plan = plan._replace(powers=np.ones(1), greed=0.25)
-    chains.extend(trace, 300, 0.01)
+    chains.plan = plan._replace(powers=np.array([0.3]))
+    chains.extend(trace, 300 * few, 0.01)
     return trace.draws()

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dppreg.priors.correlation import KernelMatrix
+from dppreg.priors.correlation import Correlation, KernelMatrix
 from dppreg.support.linalg import DEPENDENT
 from dppreg.support.types import Floats
 
@@ -70,9 +70,16 @@ class Sources:
         source.nodes["dependent"] = DEPENDENT
         return source._replace(y=np.array(self.y), xy=self.y @ self.X)
 
-    def kernel(self, matrices: Sequence[KernelMatrix]) -> Source:
+    def kernel(self, matrices: Sequence[KernelMatrix], R: Correlation) -> Source:
         """With a node for each matrix."""
-        return self._stack([m.factored for m in matrices], [m.ridge for m in matrices])
+        parts = [matrix.factored for matrix in matrices]
+        # A multiple of R can share the data's cross-products, if it has their root.
+        for i, matrix in enumerate(matrices):
+            if len(matrix.values) and R.root is self.X and matrix.vectors is R.spectrum[1]:
+                ratios = matrix.values / R.spectrum[0]
+                if np.ptp(ratios) < 1e-13 * ratios[0]:
+                    parts[i] = R.root, np.full(len(R.root), np.sqrt(ratios[0]))
+        return self._stack(parts, [matrix.ridge for matrix in matrices])
 
     def _stack(self, parts: list[tuple[Floats, Floats]], ridges: list[float]) -> Source:
         width, rows = self.X.shape[1], max(len(scales) for _, scales in parts)

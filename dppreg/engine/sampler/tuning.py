@@ -99,6 +99,13 @@ def warm_up(chains: Chains, sweeps: int, seconds: float) -> Trace:
     return trace
 
 
+def ration_swaps(chains: Chains, trace: Trace) -> None:
+    """Swaps cost more than flips, so make fewer unless their estimate is much better."""
+    flips, swaps = trace.sums[:, : trace.sweeps // trace.length].var(axis=(0, 1)).max(axis=1)
+    if swaps > 0.6 * flips:
+        chains.plan = chains.plan._replace(swaps=0.3)
+
+
 def temper(chains: Chains, trace: Trace) -> None:
     """Give each chain a ladder of powers, close enough for their models to trade places."""
     draws, _ = trace.draws()
