@@ -12,7 +12,7 @@ from dppreg.engine.sampler.moves import DRAW, Chain, Log, Plan, Scratch, run
 from dppreg.engine.sampler.source import Source, Sources
 from dppreg.engine.sampler.walker import Target, Walker
 from dppreg.engine.tasks import Runner
-from dppreg.likelihoods.normal import Normal
+from dppreg.likelihoods.normal import FLAT, Normal
 from dppreg.priors.correlation import KernelMatrix
 from dppreg.priors.model import ModelPrior
 from dppreg.support import lanes
@@ -92,6 +92,9 @@ class Chains:
     def aim(self, prior: ModelPrior, likelihood: Normal) -> None:
         """Sample this density from now on."""
         space = self.problem.space
+        old = vars(self).get("likelihood", likelihood)
+        if (old.g, old.sigma2) == (likelihood.g, likelihood.sigma2):
+            likelihood = old  # it has its tables
         self.prior, self.likelihood = prior, likelihood
         for state in self.states:
             state.nodes[:] = np.minimum(state.nodes, len(prior.shapes) - 1)
@@ -99,7 +102,7 @@ class Chains:
             self.sources.data,
             self._kernel(prior.matrices),
             not all(matrix.is_identity for matrix in prior.matrices),
-            likelihood.form(0, 1.0),
+            FLAT,
             np.pad(prior.log_a, [(0, 0), (0, 1)], constant_values=-np.inf),
             space.starts.astype(np.int64),
             np.cumsum([0, *map(len, space.parents)], dtype=np.int64),
@@ -119,12 +122,20 @@ class Chains:
         return self.sources.kernel(matrices, self.problem.kernel.correlation)
 
     def _make_room(self, widest: int, least_rss: float) -> None:
-        if widest >= self.room:
-            self.room = min(int(1.4 * widest) + 16, self._target.max_columns)
+        if widest > self.room or not self.room:
+            self.room = min(int(1.5 * widest) + 16, self._target.max_columns)
         if least_rss < self.least_rss:
             self.least_rss = least_rss / 30
         form = self.likelihood.form(self.room, self.least_rss)
         self._target = self._target._replace(form=form, room=self.room)
+
+    def log_fits(self, draws: np.ndarray) -> Floats:
+        """The draws' log likelihoods, from the table that the chains use."""
+        k, rss = (
+            np.append(draws["k"], self.room),
+            np.append(draws["rss"], self.least_rss),
+        )
+        return self.likelihood.log(k, rss)[:-1]
 
     def start(self, sweeps: int) -> Trace:
         count = self.problem.space.n_terms
@@ -201,5 +212,5 @@ def _advance(
     weights, fits = np.zeros(count + lanes.WIDTH), np.zeros(len(plan.powers))
     scratch = Scratch(seen, slots, candidates, weights, fits, np.zeros((2, count)))
     run(walker, plan, state, log, scratch)
-    seconds = 1e-9 * (walker.data.now.work + walker.kernel.now.work)
+    seconds = 3e-4 + 1.2e-9 * (walker.data.now.work + walker.kernel.now.work)
     return state, log, seconds, int(walker.now.widest), float(walker.now.least_rss)

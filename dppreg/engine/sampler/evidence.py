@@ -50,6 +50,7 @@ class Priors:
     normaliser: Exact | Estimate
     refinements: int = 0
     _sums: dict[tuple[float, int | None], SizeSums] = field(default_factory=dict)
+    _priors: dict[tuple[Any, ...], ModelPrior] = field(default_factory=dict)
 
     def sums(self, shape: float, leave_out: int | None = None) -> SizeSums:
         if (shape, leave_out) not in self._sums:
@@ -60,9 +61,15 @@ class Priors:
         self.normaliser.refine()
         self.refinements += 1
         self._sums.clear()
+        self._priors.clear()
 
     def at(self, hyper: Hyper, leave_out: int | None = None) -> ModelPrior:
         """A free w has a wide prior, about uniform in log w."""
+        if (key := (hyper.w, hyper.shape, leave_out)) not in self._priors:
+            self._priors[key] = self._make(hyper, leave_out)
+        return self._priors[key]
+
+    def _make(self, hyper: Hyper, leave_out: int | None) -> ModelPrior:
         shapes, log_mass = nodes_of(self.problem, hyper)
         sums = [self.sums(shape, leave_out) for shape in shapes.tolist()]
         if hyper.w is None:

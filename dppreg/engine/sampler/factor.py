@@ -7,13 +7,10 @@ by (x'r)^2 / pivot, where r is the residual of y. Take unit columns a and x with
 a'x = 0.6, a'y = 0.5 and x'y = 0.7. The model {a} has RSS 0.75; then c = 0.6, the pivot
 is 0.64, x'r = 0.7 - 0.6 * 0.5 = 0.4, and {a, x} has RSS 0.75 - 0.16 / 0.64 = 0.5.
 
-Eight columns are *staged* at a time, one to a lane. As a rule their coordinates come
-from cross-products, as U'c = A'x, which takes no pass over the rows. That loses half the
-digits. So when a pivot or the RSS is small the factor turns *careful*: it forms Q, and
-works by repeated Gram-Schmidt.
-
-A staged column may be one of the model's own. With a unit vector for A'x and zero for
-x'x and x'y, the same formulas say what dropping it does; the pivot is then negative.
+As a rule the coordinates come from cross-products, as U'c = A'x, which takes no pass
+over the rows; see `staging`. That loses half the digits. So when a pivot of the model or
+its RSS is small the factor turns *careful*: it forms Q, and takes each new column in by
+repeated Gram-Schmidt.
 
 A column that depends on the others is *passed over*. Its coordinates are kept, and it
 takes the place of any column whose leaving makes it independent again.
@@ -24,15 +21,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dppreg.engine.sampler.source import HEALTHY, Source
+from dppreg.engine.sampler.staging import project
 from dppreg.support import lanes
 from dppreg.support.jit import called, compiled, inlined
 from dppreg.support.lanes import (
     WIDTH,
-    Lanes,
     by_reference,
     fill,
-    gather,
-    larger,
     load,
     store,
     total,
@@ -68,7 +63,7 @@ class Factor(NamedTuple):
     staged: Ints
     #: For each of them, 1 if it is outside the model, -1 if inside, and 0 if it has moved.
     sides: Floats
-    #: In lanes: the staged columns or their residuals, c, the pivots, and x'r.
+    #: In lanes: the staged columns, c, the pivots, and x'r.
     vectors: Floats
     coordinates: Floats
     pivots: Floats
@@ -77,6 +72,8 @@ class Factor(NamedTuple):
     #: then of those passed over.
     slopes: Floats
     rest: Floats
+    #: The coordinates of the column that is being added.
+    entering: Floats
 
     @classmethod
     def empty(cls, source: Source, room: int) -> "Factor":
@@ -93,6 +90,7 @@ class Factor(NamedTuple):
             np.empty(rows), np.zeros(WIDTH, dtype=np.int64), np.zeros(WIDTH),
             lanes.empty(rows),
             lanes.empty(room + 4), lanes.empty(), lanes.empty(), slopes, np.empty(rows),
+            np.empty(room + 1),
         )  # fmt: skip
 
 
@@ -124,207 +122,128 @@ def measure(factor: Factor, columns: Ints, ends: Ints, log_dets: Floats) -> None
 def extend(f: Factor, columns: Ints) -> bool:
     """Add these columns. False if that takes a careful factor, and so a `rebuild`."""
     now, node = f.now, f.source.nodes[f.now.node]
+    U, aside, entering = f.U, f.aside, f.entering
     for i in range(len(columns)):
-        at = 0
-        while at < WIDTH and (f.staged[at] != columns[i] or f.sides[at] <= 0):
-            at += 1
-        if at == WIDTH or now.projected < 0:
-            at, now.projected = 0, -1
-            for j in range(WIDTH):
-                f.staged[j], f.sides[j] = columns[min(i + j, len(columns) - 1)], 1.0
-        project(f)
-        _mark_moved(f, columns[i], columns[i] + 1)
-        k, pivot = now.rank, max(f.pivots[at], node.ridge)
-        if pivot <= node.healthy and not now.careful:
-            pivot = _distance(f, at)
-            if pivot > node.dependent:
+        if now.careful:
+            pivot, product = _orthogonalise(f, columns[i])
+        else:
+            pivot, product = _look_up(f, columns[i:])
+            if node.dependent < pivot <= node.healthy:
                 return False
+        _mark_moved(f, columns[i], columns[i] + 1)
+        k = now.rank
         if pivot <= node.dependent:
             f.passed[now.passed] = columns[i]
             now.passed += 1
             for row in range(k):
-                f.aside[row, now.passed] = f.coordinates[row, at]
+                aside[row, now.passed] = entering[row]
             continue
         length = np.sqrt(pivot)
         for row in range(k):
-            f.U[row, k] = f.coordinates[row, at]
+            U[row, k] = entering[row]
         for j in range(now.passed):
-            f.aside[k, j + 1] = 0.0
-        f.U[k, k], f.columns[k], f.aside[k, 0] = (
-            length,
-            columns[i],
-            f.products[at] / length,
-        )
+            aside[k, j + 1] = 0.0
+        U[k, k], aside[k, 0], f.columns[k] = length, product / length, columns[i]
         now.rank, now.log_det = k + 1, now.log_det + np.log(pivot)
-        now.rss -= f.aside[k, 0] ** 2
-        now.work += 40 + k
+        now.rss -= aside[k, 0] ** 2
+        now.work += 40 + 2 * k
         if now.careful:
-            for r in range(len(f.residual)):
-                f.basis[k, r] = f.vectors[r, at] / length
-            _move_residual(f, k, -f.aside[k, 0])
+            q, rest = f.basis[k], f.rest
+            for r in range(len(q)):
+                q[r] = rest[r] / length
+            _move_residual(f, k, -aside[k, 0])
         elif now.rss < HEALTHY:
             return False
     return True
 
 
+@inlined
+def _look_up(f: Factor, columns: Ints) -> tuple[float, float]:
+    """The first column's pivot and product with the residual, from its lane."""
+    node, staged, sides, at = f.source.nodes[f.now.node], f.staged, f.sides, 0
+    while at < WIDTH and (staged[at] != columns[0] or sides[at] <= 0):
+        at += 1
+    if at == WIDTH or f.now.projected < 0:
+        at, f.now.projected = 0, -1
+        for j in range(WIDTH):
+            staged[j], sides[j] = columns[min(j, len(columns) - 1)], 1.0
+    project(f)
+    entering, coordinates = f.entering, f.coordinates
+    for row in range(f.now.rank):
+        entering[row] = coordinates[row, at]
+    pivot = max(f.pivots[at], node.ridge)
+    return pivot if pivot > node.healthy else _distance(f, columns[0]), f.products[at]
+
+
 @called
-def project(f: Factor) -> None:
-    """Bring the staged columns' coordinates, pivots and products up to date."""
-    now, source = f.now, f.source
-    node, k, first = source.nodes[now.node], now.rank, max(now.projected, 0)
-    if now.projected == k:
-        return
-    C, U, aside, rows = f.coordinates, f.U, f.aside, len(f.residual)
-    staged, columns, outside = f.staged, f.columns, larger(load(f.sides, 0), 0.0)
-    fresh, now.projected = now.projected < 0, k
-    if fresh and (now.careful or node.gram < 0):
-        _fetch(f)
-    if now.careful:
-        for row in range(first, k):
-            store(C, row, 0.0)
-        _orthogonalise(f, node.passes)
-        now.work += 40 + rows * (2 + 1.1 * node.passes * k)
-        return
-    pivots, products = load(f.pivots, 0), load(f.products, 0)
-    if node.gram >= 0:
-        gram, scale = source.grams[node.gram], node.scale * outside
-        for row in range(first, k):
-            store(C, row, gather(gram[columns[row]], staged) * scale)
-        if fresh:
-            pivots = (
-                gather(source.diagonals[node.gram], staged) * node.scale + node.ridge
-            )
-    else:
-        for row in range(first, k):
-            store(
-                C, row, _dot(source.roots[node.root, columns[row]], f.vectors) * outside
-            )
-    if fresh:
-        pivots, products = pivots * outside, gather(source.xy, staged) * outside
-        for j in range(WIDTH * (total(outside) < WIDTH)):
-            for row in range(k if f.sides[j] < 0 else 0):
-                if columns[row] == staged[j]:
-                    C[row, j] = 1.0
-    # Forward substitution, four rows at a time so that no sum waits for the last.
-    for top in range(first, k, 4):
-        a, b, c, d = load(C, top), load(C, top + 1), load(C, top + 2), load(C, top + 3)
-        for row in range(top):
-            known = load(C, row)
-            a, b = a - _entry(U, row, top) * known, b - _entry(U, row, top + 1) * known
-            c, d = (
-                c - _entry(U, row, top + 2) * known,
-                d - _entry(U, row, top + 3) * known,
-            )
-        for row in range(top, min(top + 4, k)):
-            known = a * (1 / _entry(U, row, row))
-            store(C, row, known)
-            pivots, products = (
-                pivots - known * known,
-                products - _entry(aside, row, 0) * known,
-            )
-            a, b = (
-                b - _entry(U, row, row + 1) * known,
-                c - _entry(U, row, row + 2) * known,
-            )
-            c = d - _entry(U, row, row + 3) * known
-    store(f.pivots, 0, pivots)
-    store(f.products, 0, products)
-    now.work += 30 + (k - first) * (
-        10 + 0.25 * (k + first) + 0.6 * rows * (node.gram < 0)
-    )
-
-
-@inlined
-def _entry(A: Floats, row: int, column: int) -> float:
-    """A[row, column], without the test for a negative index."""
-    return A[np.uint64(row), np.uint64(column)]
-
-
-@inlined
-def _fetch(f: Factor) -> None:
-    """Put the staged columns in `vectors`, and their squared lengths in `pivots`."""
+def _orthogonalise(f: Factor, column: int) -> tuple[float, float]:
+    """The same by Gram-Schmidt, which leaves the column's residual in `rest`."""
     node, scales = f.source.nodes[f.now.node], f.source.row_scales[f.now.node]
-    root, vectors, careful = f.source.roots[node.root], f.vectors, f.now.careful
-    staged, squares = f.staged, fill(node.ridge)
-    for r in range(len(scales)):
-        x = gather(root[:, r], staged) * scales[r]
-        squares += x * x
-        # Cross-products are taken with rows of the root that have not been scaled.
-        store(vectors, r, x if careful else x * scales[r])
-    store(f.pivots, 0, squares)
-    f.now.work += 3 * len(scales)
+    rest, entering, k = f.rest, f.entering, f.now.rank
+    vector = f.source.roots[node.root, column]
+    for r in range(len(rest)):
+        rest[r] = vector[r] * scales[r]
+    for turn in range(node.passes):
+        for row in range(k):
+            along = _dot(f.basis[row], rest)
+            entering[row] = along + (entering[row] if turn else 0.0)
+            _add_multiple(rest, -along, f.basis[row])
+    f.now.work += (20 + 0.3 * len(rest)) * (3 + node.passes * k)
+    return _dot(rest, rest), _dot(rest, f.residual)
 
 
 @inlined
-def _orthogonalise(f: Factor, passes: int) -> None:
-    V, squares = f.vectors, fill(0.0)
-    for _ in range(passes):
-        for row in range(f.now.rank):
-            q = f.basis[row]
-            along = _dot(q, V)
-            store(f.coordinates, row, load(f.coordinates, row) + along)
-            for r in range(len(q)):
-                store(V, r, load(V, r) - q[r] * along)
-    for r in range(len(V)):
-        squares += load(V, r) * load(V, r)
-    store(f.pivots, 0, squares)
-    store(f.products, 0, _dot(f.residual, V))
+def _dot(x: Floats, y: Floats) -> float:
+    some, rest = fill(0.0), 0.0
+    for group in range(len(x) // WIDTH):
+        some += load(x, group) * load(y, group)
+    for r in range(len(x) // WIDTH * WIDTH, len(x)):
+        rest += x[r] * y[r]
+    return total(some) + rest
 
 
 @inlined
-def _dot(x: Floats, vectors: Floats) -> Lanes:
-    a = b = c = d = fill(0.0)
-    for r in range(0, len(x) - 3, 4):
-        a, b = a + x[r] * load(vectors, r), b + x[r + 1] * load(vectors, r + 1)
-        c, d = c + x[r + 2] * load(vectors, r + 2), d + x[r + 3] * load(vectors, r + 3)
-    for r in range(len(x) // 4 * 4, len(x)):
-        a += x[r] * load(vectors, r)
-    return a + b + (c + d)
+def _add_multiple(x: Floats, factor: float, y: Floats) -> None:
+    for group in range(len(x) // WIDTH):
+        store(x, group, load(x, group) + factor * load(y, group))
+    for r in range(len(x) // WIDTH * WIDTH, len(x)):
+        x[r] += factor * y[r]
 
 
 @inlined
 def _move_residual(f: Factor, row: int, amount: float) -> None:
-    rss = 0.0
-    for r in range(len(f.residual)):
-        f.residual[r] += amount * f.basis[row, r]
-        rss += f.residual[r] ** 2
-    f.now.rss = rss
+    _add_multiple(f.residual, amount, f.basis[row])
+    f.now.rss = _dot(f.residual, f.residual)
 
 
-@inlined
+@called
 def _regress(f: Factor, slopes: Floats) -> None:
     """Turn a column's coordinates into its coefficients, by back substitution."""
-    k = f.now.rank
-    for row in range(k, k + WIDTH):
-        slopes[row] = 0.0
+    k, U = f.now.rank, f.U
     for row in range(k - 1, -1, -1):
-        entries, later, known = f.U[row, row + 1 :], slopes[row + 1 :], fill(0.0)
-        for group in range((k - row + WIDTH - 2) // WIDTH):
-            known += load(entries, group) * load(later, group)
-        slopes[row] = (slopes[row] - total(known)) / f.U[row, row]
-    f.now.work += k * (12 + 0.1 * k)
+        slopes[row] = (slopes[row] - _dot(U[row, row + 1 : k], slopes[row + 1 :])) / U[
+            row, row
+        ]
+    f.now.work += k * (15 + 0.1 * k)
 
 
-@inlined
-def _distance(f: Factor, at: int) -> float:
-    """A staged column's pivot from its residual, so that a zero is a zero."""
-    node, k = f.source.nodes[f.now.node], f.now.rank
-    root, slopes, rest = f.source.roots[node.root], f.slopes[0], f.rest
+@called
+def _distance(f: Factor, column: int) -> float:
+    """The entering column's pivot from its residual, so that a zero is a zero."""
+    node, scales = f.source.nodes[f.now.node], f.source.row_scales[f.now.node]
+    root, slopes, rest, k = f.source.roots[node.root], f.slopes[0], f.rest, f.now.rank
     for row in range(k):
-        slopes[row] = f.coordinates[row, at]
+        slopes[row] = f.entering[row]
     _regress(f, slopes)
     for r in range(len(rest)):
-        rest[r] = root[f.staged[at], r]
+        rest[r] = root[column, r]
     for row in range(k):
         if abs(slopes[row]) > 1e-13:  # a dependency seldom involves many columns
-            column, slope = root[f.columns[row]], slopes[row]
-            for r in range(len(rest)):
-                rest[r] -= slope * column[r]
-    scales, square = f.source.row_scales[f.now.node], 0.0
+            _add_multiple(rest, -slopes[row], root[f.columns[row]])
     for r in range(len(rest)):
-        square += (rest[r] * scales[r]) ** 2
-    f.now.work += len(rest) * (2 + 0.1 * k)
-    return square
+        rest[r] *= scales[r]
+    f.now.work += len(rest) * (1 + 0.1 * k)
+    return _dot(rest, rest)
 
 
 @called

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dppreg.engine.degenerate import smallest_alone, unless_beaten
-from dppreg.engine.diagnostics import RHAT_TARGET
+from dppreg.engine.diagnostics import MCSE_TARGET, RHAT_TARGET
 from dppreg.engine.hyper import Fitted, Hyper
 from dppreg.engine.models import Models
 from dppreg.engine.problem import Problem
@@ -24,7 +24,7 @@ from dppreg.priors.space import log_binomials
 from dppreg.support.linalg import log_sum
 from dppreg.support.memory import require_room
 
-#: An error is itself estimated, so a run goes on until it is well inside the target.
+#: An error is itself estimated, so a run that misses the target aims well inside it.
 MCSE_GOAL = 0.009
 #: It goes on to this error for as long as that is cheap.
 MCSE_AIM, CHEAP_SECONDS = 0.003, 0.5
@@ -33,8 +33,9 @@ BUDGET = 90.0
 DEFAULT_CHAINS = 4
 #: A smaller gain in log evidence over the smallest model cannot be told from none.
 _NO_GAIN = 2e-3
-#: Chains with a larger R-hat after a thousand sweeps get a ladder of powers.
-_STUCK = 1.2
+#: Chains get a ladder of powers if their R-hat, or the sweeps that one independent
+#: draw takes, are above these.
+_STUCK, _SLOW = 1.2, 120
 #: The chains move to the maximum unless this share of their draws is of use there.
 _OVERLAP, _MOST_MOVES = 0.85, 10
 
@@ -176,9 +177,9 @@ class _Job:
             factor = 1.0 if self.sweeps else _growth(reading, trace.seconds, left)
             if factor == 1:
                 return reading
-            stuck = reading.precision.rhat.max() > _STUCK and trace.sweeps >= 1000
-            if stuck and len(chains.plan.powers) == 1 and left > 10 * trace.seconds:
-                tuning.temper(chains, trace)
+            rungs = _rungs(reading, trace) if len(chains.plan.powers) == 1 else 1
+            if rungs > 1 and left > 10 * trace.seconds:
+                tuning.temper(chains, trace, rungs)
                 trace = None
                 continue
             tuning.tune(chains, trace, reorder=False)
@@ -202,12 +203,24 @@ class _Job:
         return np.inf if self.sweeps else share * BUDGET
 
     def _left(self) -> float:
-        """Nominal seconds. With `steps`, the rest may cost thrice the final run."""
+        """Nominal seconds. With `steps`, the whole fit may cost five final runs."""
         chains = self.chains
         spent = chains.seconds + chains.sources.seconds + self.priors.normaliser.seconds
         if self.sweeps is None:
             return BUDGET - spent
         return CHEAP_SECONDS + 5 * self.sweeps * chains.sweep_seconds - spent
+
+
+def _rungs(reading: Reading, trace: Trace) -> int:
+    """How many powers the chains seem to need."""
+    precision = reading.precision
+    if trace.sweeps < 1000:
+        return 1
+    if precision.rhat.max() > _STUCK:
+        return 4
+    own = precision.mcse**2 - reading.from_draws**2 - reading.from_normaliser**2
+    # An indicator has a variance of at most a quarter.
+    return 3 if 4 * own.max() * precision.chains * trace.sweeps > _SLOW else 1
 
 
 def _normaliser_goal(seconds: float) -> float:
@@ -220,13 +233,15 @@ def _growth(reading: Reading, spent: float, left: float) -> float:
     # Running longer does nothing for the normaliser's error.
     inherited = np.minimum(reading.from_normaliser, 0.7 * MCSE_GOAL)
     need = np.max(own / (MCSE_GOAL**2 - inherited**2))
+    if reading.precision.mcse.max() < 0.97 * MCSE_TARGET:
+        need = 0.0
     if not reading.precision.rhat.max() <= RHAT_TARGET:
         need = np.inf
     wish = np.max(own - reading.from_draws**2) / MCSE_AIM**2
     # Errors fall as the root of the length. A margin often saves a round.
     factor = 1.15 * need if need > 1 else 1.0
     if wish > 1 and 1.5 * spent < CHEAP_SECONDS:
-        factor = max(factor, min(1.15 * wish, CHEAP_SECONDS / spent))
+        factor = max(factor, min(1.4 * wish, CHEAP_SECONDS / spent))
     if factor == 1 or left < 0.1 * spent:
         return 1.0
     return min(max(factor, 1.25), 6.0)

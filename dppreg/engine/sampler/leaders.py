@@ -50,12 +50,14 @@ def leaders(
     draws, models = draws[first], models.take(first)
     logs = prior.log_a[:, models.sizes] + chains.log_dets(prior.shapes, models)
     logs = np.logaddexp.reduce(logs) + models.sum(log_odds(space))
-    logs += likelihood.log(draws["k"], draws["rss"])
+    logs += chains.log_fits(draws)
     possible = np.flatnonzero(logs > -np.inf)
     return rank(models.take(possible).tuples(), logs[possible])
 
 
-def _climb(chains: Chains, start: Model, node: int, few: bool) -> tuple[np.ndarray, Models]:
+def _climb(
+    chains: Chains, start: Model, node: int, few: bool
+) -> tuple[np.ndarray, Models]:
     space, plan = chains.problem.space, chains.plan
     rates = (
         plan.rates[:, [0, 0]] if space.n_terms > _ALL_SEEN else np.ones_like(plan.rates)

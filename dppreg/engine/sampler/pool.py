@@ -47,7 +47,7 @@ class Pool:
 
     @cached_property
     def log_fits(self) -> Floats:
-        return self.chains.likelihood.log(self.draws["k"], self.draws["rss"])
+        return self.chains.log_fits(self.draws)
 
     @cached_property
     def log_a(self) -> Floats:

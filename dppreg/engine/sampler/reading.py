@@ -34,6 +34,7 @@ def read(trace: Trace, evidence: Evidence) -> Reading:
     if not (evidence.overlap > 0.4 and best.enclosed):
         # The maximum is still moving, so it may be out by its last move again.
         from_draws = np.hypot(from_draws, shift)
+    from_draws = np.minimum(from_draws, 0.5)
     if evidence.priors.normaliser.groups:
         from_normaliser = evidence.error_from_normaliser()
     precision = Precision.of(

@@ -75,7 +75,11 @@ class Sources:
         parts = [matrix.factored for matrix in matrices]
         # A multiple of R can share the data's cross-products, if it has their root.
         for i, matrix in enumerate(matrices):
-            if len(matrix.values) and R.root is self.X and matrix.vectors is R.spectrum[1]:
+            if (
+                len(matrix.values)
+                and R.root is self.X
+                and matrix.vectors is R.spectrum[1]
+            ):
                 ratios = matrix.values / R.spectrum[0]
                 if np.ptp(ratios) < 1e-13 * ratios[0]:
                     parts[i] = R.root, np.full(len(R.root), np.sqrt(ratios[0]))

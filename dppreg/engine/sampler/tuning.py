@@ -4,7 +4,7 @@ import numpy as np
 
 from dppreg.engine.problem import Problem
 from dppreg.engine.sampler.chains import Chains, Trace
-from dppreg.engine.sampler.moves import Chain, Plan
+from dppreg.engine.sampler.moves import SWAPS, Chain, Plan
 from dppreg.priors.normaliser import log_odds
 from dppreg.priors.space import ModelSpace
 from dppreg.support.types import Floats, Ints
@@ -17,7 +17,6 @@ _ATTENTION = 30.0
 _NEWCOMERS, _LEAST_RATE = 64, 1 / 64
 #: The most terms that are put in order of similarity.
 _MOST_ORDERED = 1500
-_RUNGS = 4
 
 
 def starts(space: ModelSpace, count: int, rng: np.random.Generator) -> list[Chain]:
@@ -100,21 +99,22 @@ def warm_up(chains: Chains, sweeps: int, seconds: float) -> Trace:
 
 
 def ration_swaps(chains: Chains, trace: Trace) -> None:
-    """Swaps cost more than flips, so make fewer unless their estimate is much better."""
-    flips, swaps = trace.sums[:, : trace.sweeps // trace.length].var(axis=(0, 1)).max(axis=1)
-    if swaps > 0.6 * flips:
-        chains.plan = chains.plan._replace(swaps=0.3)
+    """Make fewer swaps if the chains are slow in spite of them, since they cost most."""
+    swaps = trace.sums[:, : trace.sweeps // trace.length, SWAPS]
+    # Independent draws would give at most a quarter.
+    if swaps.size and swaps.var(axis=(0, 1)).max() > 0.6 * trace.length:
+        chains.plan = chains.plan._replace(swaps=0.4)
 
 
-def temper(chains: Chains, trace: Trace) -> None:
+def temper(chains: Chains, trace: Trace, rungs: int) -> None:
     """Give each chain a ladder of powers, close enough for their models to trade places."""
     draws, _ = trace.draws()
-    fits = chains.likelihood.log(draws["k"], draws["rss"])
+    fits = chains.log_fits(draws)
     spread = np.mean([part.std() for part in np.array_split(fits, len(chains.states))])
-    ratio = max(1 - 1.5 / max(spread, 1.0), 0.5)
-    chains.plan = chains.plan._replace(powers=ratio ** np.arange(_RUNGS))
+    ratio = max(1 - 1.3 / max(spread, 1.0), 0.5)
+    chains.plan = chains.plan._replace(powers=ratio ** np.arange(rungs))
     chains.states = [
-        Chain(*(part.repeat(_RUNGS, axis=0) for part in state))
+        Chain(*(part.repeat(rungs, axis=0) for part in state))
         for state in chains.states
     ]
-    chains.sweep_seconds *= _RUNGS
+    chains.sweep_seconds *= rungs

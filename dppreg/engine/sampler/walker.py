@@ -8,19 +8,17 @@ from dppreg.engine.sampler.factor import (
     Factor,
     extend,
     is_spanned,
-    project,
     rebuild,
     record,
     regress_passed,
     remove,
 )
 from dppreg.engine.sampler.source import HEALTHY, Source
+from dppreg.engine.sampler.staging import ratios, stage
 from dppreg.likelihoods.normal import Form, log_fit
 from dppreg.support import lanes
 from dppreg.support.jit import called, inlined
 from dppreg.support.lanes import (
-    WIDTH,
-    Lanes,
     fill,
     if_above,
     lane,
@@ -232,47 +230,22 @@ def score(w: Walker, terms: Ints, first: int) -> None:
     NaN says that only making the change can tell.
     """
     data, kernel, now, starts, held = w.data, w.kernel, w.now, w.starts, w.held
-    _stage(data, terms, first, starts, held)
+    stage(data, terms, first, starts, held)
     fit, pivots, products = data.now, load(data.pivots, 0), load(data.products, 0)
     sides, sizes = load(data.sides, 0), w.log_a[now.node]
     rss = min(fit.rss, 1.0) - products * products / pivots
-    least = data.source.nodes[0].dependent if fit.careful else HEALTHY
-    rss = if_above(_sure(data, least), 0.0, rss, 0.0)
+    rss = if_above(ratios(data), 0.0, rss, 0.0)
     # The form is good for the least RSS that `log_likelihood` has been asked about.
-    floor = max(HEALTHY * (fit.rss if fit.careful else 1.0), now.least_rss)
+    floor = max(HEALTHY, now.least_rss)
     logs = log_fit(
         w.form, larger(fit.rank + sides, 0.0), if_above(rss, floor, rss, 1.0)
     )
     logs = if_above(rss, floor, logs * now.power, np.nan)
     if now.repels:
-        _stage(kernel, terms, first, starts, held)
-        node = kernel.source.nodes[now.node]
-        least = max(node.dependent if kernel.now.careful else node.healthy, 1e-150)
-        ratios = _sure(kernel, least)
-        logs += if_above(ratios, 0.0, log(ratios), np.nan) + kernel.now.log_det
+        stage(kernel, terms, first, starts, held)
+        ratio = ratios(kernel)
+        ratio = if_above(ratio, 1e150, 0.0, ratio)  # the range of `log`
+        logs += if_above(ratio, 1e-150, log(ratio), np.nan) + kernel.now.log_det
     logs += if_above(sides, 0.0, sizes[now.size + 1], sizes[now.size - 1])
     store(w.scores, 0, logs)
-    fit.work += 100
-
-
-@inlined
-def _stage(f: Factor, terms: Ints, first: int, starts: Ints, held: Bools) -> None:
-    staged, sides, stale = f.staged, f.sides, f.now.projected < 0
-    for i in range(first, len(terms)):
-        stale = (
-            stale or staged[i] != starts[terms[i]] or sides[i] != 1 - 2 * held[terms[i]]
-        )
-    for i in range(WIDTH * stale):
-        term = terms[min(i, len(terms) - 1)]
-        staged[i], sides[i], f.now.projected = starts[term], 1 - 2 * held[term], -1
-    project(f)
-
-
-@inlined
-def _sure(f: Factor, least: float) -> Lanes:
-    """What each staged column does to the determinant, or 0 if that is in doubt."""
-    pivots = load(f.pivots, 0)
-    inside = 0.0 if f.now.careful or f.now.passed else -1.0
-    return if_above(
-        load(f.sides, 0), 0.0, if_above(pivots, least, pivots, 0.0), inside * pivots
-    )
+    fit.work += 150
