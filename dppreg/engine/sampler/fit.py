@@ -124,7 +124,7 @@ class _Job:
             ModelPrior(space, flat, np.zeros(1), log_a[None]),
             wide_likelihood(problem, self.wanted),
         )
-        trace = tuning.warm_up(self.chains, self._length(64), self._share(0.1))
+        trace = tuning.warm_up(self.chains, self._length(64), self._share(0.05))
         reach = int(1.3 * trace.draws()[0]["size"].max()) + 6
         run = (self.sweeps or np.inf) * self.chains.sweep_seconds
         self.recipe = {
@@ -140,7 +140,7 @@ class _Job:
         """The highest maximum, roughly, from draws under wide priors on what is free."""
         chains, wanted = self.chains, self.wanted
         chains.aim(self.priors.at(wanted), wide_likelihood(chains.problem, wanted))
-        trace = self._start(0.1)
+        trace = self._start(0.03)
         chains.extend(trace, self._length(2000) - trace.sweeps, CHEAP_SECONDS / 4)
         return self.judged(Evidence(Pool.of(chains, trace), self.priors, wanted, None))
 
@@ -156,7 +156,7 @@ class _Job:
         while True:
             if trace is None:
                 chains.aim(self.priors.at(hyper), chains.problem.likelihood(hyper))
-                trace = self._start(0.05)
+                trace = self._start(0.03)
             evidence = Evidence(Pool.of(chains, trace), self.priors, self.wanted, hyper)
             left = self._left()
             if not (evidence.overlap > _OVERLAP and evidence.best.enclosed):
@@ -234,7 +234,7 @@ def _growth(reading: Reading, spent: float, left: float) -> float:
     inherited = np.minimum(reading.from_normaliser, 0.7 * MCSE_GOAL)
     need = np.max(own / (MCSE_GOAL**2 - inherited**2))
     if reading.precision.mcse.max() < 0.97 * MCSE_TARGET:
-        need = 0.0
+        need = 0.0 if reading.precision.converged else 2.0  # too short to tell
     if not reading.precision.rhat.max() <= RHAT_TARGET:
         need = np.inf
     wish = np.max(own - reading.from_draws**2) / MCSE_AIM**2
@@ -244,7 +244,7 @@ def _growth(reading: Reading, spent: float, left: float) -> float:
         factor = max(factor, min(1.4 * wish, CHEAP_SECONDS / spent))
     if factor == 1 or left < 0.1 * spent:
         return 1.0
-    return min(max(factor, 1.25), 6.0)
+    return min(max(factor, 1.25), 6.0 if spent < 2 * CHEAP_SECONDS else 2.0)
 
 
 def _summarise(
