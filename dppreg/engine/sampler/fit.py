@@ -190,7 +190,7 @@ class _Job:
         """Warm up, and make a short run."""
         tuning.warm_up(self.chains, self._length(128), self._share(share) / 2)
         trace = self.chains.start(1)
-        seeing = 4 / self.chains.plan.rates.min()
+        seeing = 10 / self.chains.plan.rates.min() / len(self.chains.states)
         self.chains.extend(
             trace, self._length(int(max(256, seeing))) - 1, self._share(share)
         )

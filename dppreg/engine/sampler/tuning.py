@@ -14,7 +14,7 @@ _CROWD = 24
 #: A term is seen this many times as often as it is expected to change sides.
 _ATTENTION = 30.0
 #: A sweep sees at least this many terms that are out, and this share of them.
-_NEWCOMERS, _LEAST_RATE = 64, 1 / 64
+_NEWCOMERS, _LEAST_RATE = 64, 1 / 256
 #: The most terms that are put in order of similarity.
 _MOST_ORDERED = 1500
 
