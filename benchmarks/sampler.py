@@ -105,10 +105,7 @@ def speed(name):
             ratio = f"{seconds / unit:.1f} times SuSiE (target {target})"
         else:
             ratio = f"{released * unit / seconds:.0f} times as fast (target {target})"
-        if inference == "empirical":
-            values = res.hyperparams
-        else:
-            values = typical_values(res)
+        values = res.hyperparams if inference == "empirical" else typical_values(res)
         given = sample(formula, data, **values)[1]
         check(f"{name}, {inference}", res._posterior.precision.converged)
         mcse, size = res.diagnostics.mcse.max(), res.inclusion_probs.sum()

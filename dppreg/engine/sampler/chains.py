@@ -212,5 +212,6 @@ def _advance(
     weights, fits = np.zeros(count + lanes.WIDTH), np.zeros(len(plan.powers))
     scratch = Scratch(seen, slots, candidates, weights, fits, np.zeros((2, count)))
     run(walker, plan, state, log, scratch)
-    seconds = 3e-4 + 1.2e-9 * (walker.data.now.work + walker.kernel.now.work)
+    pace = 1.3e-9 if count <= 2000 else 1.9e-9  # the caches hold less of wide data
+    seconds = 3e-4 + pace * (walker.data.now.work + walker.kernel.now.work)
     return state, log, seconds, int(walker.now.widest), float(walker.now.least_rss)
