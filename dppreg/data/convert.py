@@ -77,7 +77,8 @@ def _from_arrow(column: Any) -> Cells:
     if types.is_integer(kind) or types.is_floating(kind):
         return np.asarray(column)
     if types.is_decimal(kind):
-        return _from_decimals(column.to_pylist())
+        # Python finds the nearest float, which the libraries' casts can miss.
+        return np.array(column.to_pylist(), dtype=np.float64)
     if types.is_date(kind):
         return pd.Series(np.asarray(column).astype("datetime64[s]"))
     if str(kind).startswith("run_end_encoded"):
@@ -117,7 +118,7 @@ def _from_polars(series: Any) -> Cells:
     if dtype.is_integer() or dtype.is_float():
         return series.to_numpy()
     if dtype == pl.Decimal:
-        return _from_decimals(series.to_list())
+        return np.array(series.to_list(), dtype=np.float64)
     if dtype == pl.Date:
         return pd.Series(series.to_numpy().astype("datetime64[s]"))
     if dtype in (pl.Datetime, pl.Duration):
@@ -132,8 +133,3 @@ def _from_polars(series: Any) -> Cells:
 def _with_gaps(integers: Any, missing: Any) -> pd.Series:
     """Floats would merge long codes."""
     return pd.Series(pd.arrays.IntegerArray(integers, missing))
-
-
-def _from_decimals(decimals: list[Any]) -> Cells:
-    """Python finds the nearest float, which the libraries' casts can miss."""
-    return np.array(decimals, dtype=np.float64)

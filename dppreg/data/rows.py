@@ -35,6 +35,8 @@ class Variable(Protocol):
     def missing(self) -> Bools | None: ...
     @property
     def inputs(self) -> Mapping[str, Cells]: ...
+    @property
+    def notes(self) -> list[str]: ...
     def check(self, rows: Ints | None, index: pd.Index, remedy: str) -> None: ...
 
 
@@ -72,12 +74,13 @@ def select_rows(
     rows: Ints = np.arange(table.n)
     chosen = None
     if subset is not None:
-        rows = chosen = _subset(subset, table, read)
+        rows = chosen = _subset(subset, table, read, notes)
         notes.append(f"subset selects {len(rows):,} of {counted(table.n, 'row')}.")
     weighting = None
     if weights is not None:
         weighting = read(weights, "weights")
         variables = [*variables, weighting]
+        notes += weighting.notes
 
     incomplete = {
         variable.name: lacks
@@ -162,7 +165,7 @@ def _numbers(variables: Sequence[Variable]) -> Iterator[tuple[str, Floats]]:
                     yield name, cells if ready else to_floats(cells)
 
 
-def _subset(subset: Any, table: Table, read: Reader) -> Ints:
+def _subset(subset: Any, table: Table, read: Reader, notes: list[str]) -> Ints:
     if isinstance(subset, slice):
         return np.arange(table.n)[subset]
     cells = as_cells(subset)
@@ -170,7 +173,9 @@ def _subset(subset: Any, table: Table, read: Reader) -> Ints:
         values = to_floats(cells) if kind_of(cells) == "number" else None
         if values is None or not (len(values) == table.n > 2 and _are_flags(values)):
             return _listed(subset, values, table)
-    mask = np.asarray(read(subset, "subset").values)
+    condition = read(subset, "subset")
+    notes += condition.notes
+    mask = np.asarray(condition.values)
     if not _are_flags(mask):
         raise ValueError(
             "subset must be True or False in each row. Write a condition, such as "

@@ -37,9 +37,7 @@ class Table:
         self.column = fetch
         self.whole: Any = None  # The pandas frame or matrix of the columns, if any.
         self._positions = {name: i for i, name in enumerate(self.names)}
-        self._repeated: set[str] = set()
-        if len(self._positions) < len(self.names):
-            self._repeated = {k for k, v in Counter(self.names).items() if v > 1}
+        self._repeated = {k for k, v in Counter(self.names).items() if v > 1}
 
     @cached_property
     def _composed(self) -> dict[str, str]:
@@ -109,12 +107,11 @@ def index_of(values: Any) -> pd.Index | None:
 
 def is_frame(data: Any) -> bool:
     """Say whether ``data`` has named columns."""
-    kind = type(data)
     return (
         isinstance(data, pd.DataFrame | Mapping)
         or _is_records(data)
         or (isinstance(data, np.ndarray) and data.dtype.names is not None)
-        or (library(data) in ("polars", "pyarrow") and hasattr(kind, "schema"))
+        or (library(data) in ("polars", "pyarrow") and hasattr(type(data), "schema"))
     )
 
 

@@ -58,7 +58,8 @@ def find_rows(
     if not labels.is_unique and again is not None:
         distinct = pd.RangeIndex(_FAR, _FAR + n)
         twin = again(distinct)
-        if index_of(twin) is not None and _same_cells(twin, result):
+        cells = result.reset_index(drop=True)
+        if index_of(twin) is not None and cells.equals(twin.reset_index(drop=True)):
             return find_rows(source, twin, distinct, None, columns)
     if own.equals(labels):
         return np.arange(n)
@@ -99,7 +100,3 @@ def _looked_up(index: pd.Index, columns: Iterable[Cells]) -> bool:
     """Say whether labels are a column's values, as those of ``table.loc[f]`` are."""
     keys = index.get_level_values(0).tolist()
     return any(cells.tolist() == keys for cells in columns)
-
-
-def _same_cells(a: Any, b: Any) -> bool:
-    return bool(a.reset_index(drop=True).equals(b.reset_index(drop=True)))

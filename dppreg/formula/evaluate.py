@@ -85,11 +85,11 @@ class Evaluator(Lookup):
         )
 
     def hint(self) -> str:
-        if self.called_foreign:
-            for name, cells in self.inputs.items():
-                if kind_of(cells) == "text":
-                    need = " It may need numbers"
-                    return str(refuse(cells, name, self.table.index, need))
+        for name, cells in self.inputs.items():
+            if self.called_foreign and kind_of(cells) == "text":
+                return str(
+                    refuse(cells, name, self.table.index, " It may need numbers")
+                )
         return ""
 
     def excused(self) -> Bools:
@@ -234,8 +234,7 @@ class Evaluator(Lookup):
         if own is None:
             result = self.call_foreign(node)
         elif own in STATELESS:
-            args, keywords = self.arguments(node)
-            result = self.stateless(own, args, keywords)
+            result = self.stateless(own, *self.arguments(node))
         else:
             result = self.transform(own, node)
         if self.current and self.asked_for_gaps and not asked and by_row(result):

@@ -15,16 +15,8 @@ from dppreg.formula.missing import HANDLE_GAPS
 from dppreg.formula.operators import by_row, gaps, numbers, plain
 
 _LIBRARIES = (
-    "builtins",
-    "math",
-    "numpy",
-    "pandas",
-    "patsy",
-    "scipy",
-    "sklearn",
-    "statistics",
-    "formulaic",
-    "matplotlib",
+    *("builtins", "math", "numpy", "pandas", "patsy", "scipy", "sklearn"),
+    *("statistics", "formulaic", "matplotlib"),
 )
 
 

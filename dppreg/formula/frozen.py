@@ -86,6 +86,10 @@ def dumps(value: Any) -> bytes:
         def reducer_override(self, item: Any) -> Any:
             if (state := to_state(item)) is not None:
                 return from_state, (state,)
+            # patsy's objects refuse to be pickled, but hold plain state.
+            refusal = getattr(type(item), "__getstate__", None)
+            if str(getattr(refusal, "__module__", "")).startswith("patsy."):
+                return object.__new__, (type(item),), vars(item)
             return super().reducer_override(item)
 
     file = io.BytesIO()

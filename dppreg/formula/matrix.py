@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import accumulate, product, repeat
+from itertools import accumulate, compress, product, repeat
 from typing import Any
 
 import numpy as np
@@ -118,9 +118,7 @@ def full_rank(
     flags, width = keep.tolist(), 0
     for t, coding in enumerate(codings):
         own_flags = flags[starts[t] : starts[t + 1]]
-        kept: tuple[int, ...] = (0,)
-        if own_flags != [True]:
-            kept = tuple(i for i, flag in enumerate(own_flags) if flag)
+        kept = tuple(compress(range(len(own_flags)), own_flags))
         if not kept:
             dropped.append(coding._replace(kept=()))
             continue
@@ -128,9 +126,7 @@ def full_rank(
         above = parents[t] and [position[q] for q in parents[t] if q in position]
         span = tuple(range(width, width + len(kept)))
         kept_terms.append(Term(coding.name, span, tuple(above)))
-        kept_codings.append(
-            coding if coding.kept == kept else Coding(*coding[:3], kept)
-        )
+        kept_codings.append(Coding(*coding[:3], kept))
         width += len(kept)
 
     notes = []
@@ -142,7 +138,7 @@ def full_rank(
             if new < old:
                 X[:, new] = X[:, old]
         X = X[:, :width]
-    columns = [label for label, flag in zip(labels, flags, strict=True) if flag]
+    columns = list(compress(labels, flags))
     plain = {v.name for v in variables if v.recipe is None}
     reserved = ["Intercept"] if intercept else []
     columns = _distinct(columns, [label in plain for label in columns], reserved)
@@ -190,8 +186,6 @@ def _labels(
             [f"[{level}]" for level in variable.levels or ()] if full else suffixes[v]
         )
         parts.append([variable.name + end for end in ends])
-    if len(parts) == 1:
-        return parts[0]
     return [":".join(reversed(cell)) for cell in product(*reversed(parts))]
 
 

@@ -49,31 +49,33 @@ def invented(result: Any, operands: list[Any], retry: Retry) -> Bools:
     With the whole operand blank, a lag or a window has nothing to give, but a
     comparison still has its False.
     """
-    n = len(result)
-    made = np.zeros(n, dtype=bool)
+    made = np.zeros(len(result), dtype=bool)
     for i, operand in enumerate(operands):
-        rows = in_any([operand], n) & ~gaps(result)
+        rows = in_any([operand], len(made)) & ~gaps(result)
         if rows.any() and by_row(operand):
             blank = plain(operand).mask(np.ones(np.shape(plain(operand)), dtype=bool))
             answer = retry([*operands[:i], blank, *operands[i + 1 :]], slice(None))
             rows &= True if answer is None else ~gaps(answer)
-        made |= rows
-    if made.any() and any(_fills(i, operands, retry) for i in range(len(operands))):
-        made[:] = False
-    return made
+        # A lag that fills its first rows passes on the values of all the others.
+        if rows.any() and _passed_on(i, operands, retry) < 0.5:
+            made |= rows
+    each = (_passed_on(i, operands, retry) for i in range(len(operands)))
+    return made & (made.any() and 1 not in each)
 
 
-def _fills(i: int, operands: list[Any], retry: Retry) -> bool:
-    """Say whether the call hands back whatever operand ``i`` holds, gaps apart."""
+def _passed_on(i: int, operands: list[Any], retry: Retry) -> float:
+    """Return the share of rows in which the call hands back what operand ``i`` holds."""
     column = plain(operands[i])
     if not isinstance(column, pd.Series) or kind_of(column) not in _STAND_INS:
-        return False
+        return 0
+    shares = []
     for value in _STAND_INS[kind_of(column)]:
         constant = pd.Series(value, column.index, column.dtype)
         answer = retry([*operands[:i], constant, *operands[i + 1 :]], slice(None))
-        if not isinstance(answer, pd.Series) or set(answer) != {value}:
-            return False
-    return True
+        if not isinstance(answer, pd.Series):
+            return 0
+        shares.append(answer.dropna().tolist().count(value) / len(answer))
+    return min(shares)
 
 
 def needs_neighbours(result: Any, operands: list[Any], retry: Retry) -> bool:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import io
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,7 +17,7 @@ from dppreg.formula.algebra import lower_order, mention
 from dppreg.formula.assembly import Coding, Variable
 from dppreg.formula.evaluate import Recipe
 from dppreg.formula.factors import as_level
-from dppreg.formula.scope import Captured
+from dppreg.formula.scope import Captured, capture
 from dppreg.formula.syntax import parse_expression
 from dppreg.formula.variables import from_column
 from dppreg.support.types import Floats
@@ -146,9 +145,8 @@ def read_layout(info: Any, intercept: bool) -> Layout:
         members = tuple(number[name] for name in names)
         codings.append(Coding(term.name(), members, (False,) * len(names), ()))
         if len(members) == 1:
-            for factor, contrast in info.term_codings[term][
-                0
-            ].contrast_matrices.items():
+            contrasts = info.term_codings[term][0].contrast_matrices
+            for factor, contrast in contrasts.items():
                 variables[members[0]] = variables[members[0]]._replace(
                     levels=[as_level(v) for v in info.factor_infos[factor].categories],
                     contrast=np.array(contrast.matrix, dtype=float),
@@ -159,7 +157,7 @@ def read_layout(info: Any, intercept: bool) -> Layout:
     columns = info.column_names
     labels = {c.name: columns[info.term_name_slices[c.name]] for c in codings}
     flat = [label for some in labels.values() for label in some]
-    precoded = Precoded(labels, _captured(info))
+    precoded = Precoded(labels, Captured({_KEY: capture(info)}, {_KEY: info}))
     return Layout(variables, codings, flat, intercept and constant, precoded)
 
 
@@ -169,23 +167,3 @@ def _variable(name: str) -> Variable:
         if mention(parse_expression(name), name) != (name, None):
             return Variable(name, Recipe(name))
     return Variable(name)
-
-
-def _captured(info: Any) -> Captured:
-    """Freeze a ``DesignInfo``, whose parts refuse to be pickled but hold plain state."""
-    import cloudpickle
-
-    class Pickler(cloudpickle.CloudPickler):
-        def reducer_override(self, value: Any) -> Any:
-            kind = type(value)
-            refusal = getattr(kind, "__getstate__", None)
-            if str(getattr(refusal, "__module__", "")).startswith("patsy."):
-                return object.__new__, (kind,), vars(value)
-            return super().reducer_override(value)
-
-    file = io.BytesIO()
-    try:
-        Pickler(file, protocol=4).dump(info)
-    except Exception as error:  # Pickling runs the objects' own code.
-        return Captured({_KEY: ("lost", str(error))}, {_KEY: info})
-    return Captured({_KEY: ("pickle", file.getvalue())}, {_KEY: info})

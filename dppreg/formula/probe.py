@@ -84,10 +84,8 @@ class Probe:
 
     def _planted(self, name: str, value: float | None) -> bool:
         """Say whether a value put in one row does the same there as alone."""
-        if self.inputs[name].ndim != 1:
-            return True
         present = np.flatnonzero(~gaps(self.values))[:_COMPANY]
-        if len(present) < 2:
+        if len(present) < 2 or self.inputs[name].ndim != 1:
             return True
         column = from_cells(self.inputs[name], name)
         middle = len(present) // 2

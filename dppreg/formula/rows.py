@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,20 +24,12 @@ def choose_rows(
     namespace: Mapping[str, Any],
 ) -> Rows:
     """As `select_rows`, where ``weights`` and ``subset`` may be expressions."""
-    notes: list[str] = []
-
-    def vector(given: Any, what: str) -> Reading:
-        reading = _vector(given, what, table, namespace)
-        notes.extend(reading.notes)
-        return reading
-
-    rows = select_rows(table, readings, weights, subset, missing, vector)
-    rows.notes.extend(notes)
-    return rows
+    reader = partial(_vector, table, namespace)
+    return select_rows(table, readings, weights, subset, missing, reader)
 
 
 def _vector(
-    given: Any, what: str, table: Table, namespace: Mapping[str, Any]
+    table: Table, namespace: Mapping[str, Any], given: Any, what: str
 ) -> Reading:
     """Read a column's name, an expression or an array as one number for each row."""
     need = f"{what} must be {'True or False' if what == 'subset' else 'numbers'}"

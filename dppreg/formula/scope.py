@@ -62,7 +62,7 @@ def capture(value: Any) -> tuple[str, Any]:
 class Captured(Mapping[str, Any]):
     """Objects as they were at the fit, each thawed only when it is used.
 
-    ``live`` holds those that could not be frozen; they last as long as the process.
+    ``live`` holds those to use as they are, such as any that could not be frozen.
     """
 
     def __init__(

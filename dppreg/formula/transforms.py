@@ -51,7 +51,7 @@ def _on_known(x: Floats, basis: Callable[[Floats], Floats], inside: float) -> Fl
 
 
 def _whole(value: Any, name: str, least: int, most: float = np.inf) -> int:
-    if np.ndim(value) or value != int(value) or value < least:
+    if np.ndim(value) or value < least or value % 1 != 0:
         raise ValueError(f"{name} must be a whole number, at least {least}")
     if value > most:
         raise ValueError(f"{name} can be at most {most:,}")

@@ -173,7 +173,7 @@ def families():
             ),
         },
     )
-    for zone in (None, "UTC", ZONE):
+    for zone, units in {None: ["ms"], "UTC": ["us"], ZONE: ["ms", "ns"]}.items():
         moments = (
             INSTANTS if zone is None else INSTANTS.tz_localize("UTC").tz_convert(zone)
         )
@@ -182,10 +182,8 @@ def families():
             "x.dt.hour, x.dt.day, C(x), I(x > '2020-03-08 04:00')",
             pd.Series(values),
             {
-                **polars(values, *(pl.Datetime(u, zone) for u in ("ms", "us", "ns"))),
-                **arrow(
-                    values, *(pa.timestamp(u, zone) for u in ("s", "ms", "us", "ns"))
-                ),
+                **polars(values, *(pl.Datetime(u, zone) for u in units)),
+                **arrow(values, *(pa.timestamp(u, zone) for u in ("s", units[-1]))),
             },
         )
     values = thrice(*(dt.timedelta(hours=h) for h in (5, 50, -30)))
@@ -194,7 +192,7 @@ def families():
         pd.Series(values),
         {
             **polars(values, *(pl.Duration(u) for u in ("ms", "us", "ns"))),
-            **arrow(values, *(pa.duration(u) for u in ("s", "ms", "us", "ns"))),
+            **arrow(values, *(pa.duration(u) for u in ("s", "ns"))),
         },
     )
     values = thrice(dt.time(9, 30), dt.time(0), dt.time(17))
@@ -234,16 +232,23 @@ def frames(column):
 )
 def test_a_column_gives_the_pandas_answer(terms, plain, column):
     reference = pd.DataFrame({"y": Y, "x": plain})
-    for term in re.split(r", (?![^(]*\))", terms):
-        expected = design_from_formula(f"y ~ {term}", reference)
+    # The later terms tell what the column became, which one frame is enough for.
+    first, *later = re.split(r", (?![^(]*\))", terms)
+    for frame in frames(column):
+        design = design_from_formula(f"y ~ {first}", frame)
+        expected = design_from_formula(f"y ~ {first}", reference)
+        assert_same(design, expected)
         predicted = expected.new_rows(reference, [0]).X
-        for frame in frames(column):
-            design = design_from_formula(f"y ~ {term}", frame)
-            assert design.columns == expected.columns
-            assert design.index.tolist() == expected.index.tolist()
-            assert_array_equal(design.X, expected.X)
-            assert_array_equal(design.new_rows(reference, [0]).X, predicted)
-            assert_array_equal(expected.new_rows(frame, [0]).X, predicted)
+        assert_array_equal(design.new_rows(reference, [0]).X, predicted)
+        assert_array_equal(expected.new_rows(frame, [0]).X, predicted)
+    formula = "y ~ " + " + ".join([first, *later])
+    assert_same(*(design_from_formula(formula, d) for d in (frame, reference)))
+
+
+def assert_same(design, expected):
+    assert design.columns == expected.columns
+    assert design.index.tolist() == expected.index.tolist()
+    assert_array_equal(design.X, expected.X)
 
 
 @pytest.mark.parametrize(

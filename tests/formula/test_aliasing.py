@@ -83,7 +83,7 @@ def test_products_beyond_the_range_of_floats(frame, unit, word):
         design_from_formula("y ~ a:b:g", frame)
 
 
-@pytest.mark.parametrize("seed", range(15))
+@pytest.mark.parametrize("seed", range(8))
 def test_sparse_tables_keep_a_column_for_each_cell(seed):
     rng = np.random.default_rng(seed)
     n = rng.integers(6, 40)

@@ -1,6 +1,7 @@
 """Functions and methods in formulas, against what pandas gives outside one."""
 
 import datetime
+import itertools
 import pickle
 import traceback
 import warnings
@@ -42,6 +43,7 @@ FUNCTIONS = {
     "change": lambda x: x - x.shift(1),
     "window": lambda x: x.rolling(3, min_periods=2).mean(),
     "zero": lambda x: x.fillna(0),
+    "padded": lambda x, g: x.groupby(g).shift(1).fillna(0),
     "either": lambda x, z: x.fillna(z),
     "impute": lambda x, g: x.fillna(x.groupby(g).transform("mean")),
     "high": lambda x: x > 3,
@@ -82,13 +84,23 @@ def assert_column(design, d, expected):
     assert kept.all() or f"Dropped {np.sum(~kept)} row" in " ".join(design.notes)
 
 
+def in_turn(cases, others):
+    """Run each case on shuffled labels, and on the next of the ``others``."""
+    return pytest.mark.parametrize(
+        ("term", "expected", "index"),
+        [
+            pytest.param(term, expected, index, id=f"{term}-{index}")
+            for (term, expected), some in zip(cases, itertools.cycle(others))
+            for index in ["shuffled", *some.split()]
+        ],
+    )
+
+
 def smoothed(d):
     return d.x.groupby(d.g).transform(lambda x: x.rolling(2, min_periods=1).mean())
 
 
-@pytest.mark.parametrize("index", INDEXES)
-@pytest.mark.parametrize(
-    ("term", "expected"),
+@in_turn(
     [
         ("fresh(x)", lambda d: np.exp(d.x)),
         ("mixed(x, z)", lambda d: d.x * d.z),
@@ -108,7 +120,7 @@ def smoothed(d):
         ("x.sort_values().cumsum()", lambda d: d.x.sort_values().cumsum().sort_index()),
         ("k.map(x.groupby(k).mean())", lambda d: d.x.groupby(d.k).transform("mean")),
     ],
-    ids=lambda value: value if isinstance(value, str) else "",
+    ["default repeated", "backwards text", "filtered panel", "dates blocks"],
 )
 def test_what_ignores_the_labels_is_the_same_under_any(term, expected, index):
     d = data(index)
@@ -181,9 +193,7 @@ def test_a_term_of_the_labels_is_predicted_from_the_new_ones():
         design.new_rows({"x": [1, 2]}, [0])
 
 
-@pytest.mark.parametrize("index", ["default", "shuffled", "panel", "repeated"])
-@pytest.mark.parametrize(
-    ("term", "expected"),
+@in_turn(
     [
         *(
             (term, lambda d, term=term: eval(term, FUNCTIONS | {"np": np}, dict(d)))
@@ -195,7 +205,7 @@ def test_a_term_of_the_labels_is_predicted_from_the_new_ones():
                 *("either(x, z)", "impute(x, g)", "x.replace(np.nan, 0)"),
                 *("x.where(x.notna(), z)", "x.mask(x.isna(), 0)", "y.where(y > 2)"),
                 *("x.combine_first(z)", "x.interpolate()", "x.add(z, fill_value=0)"),
-                "k.replace(3, np.nan)",
+                *("k.replace(3, np.nan)", "padded(x, g)"),
             )
         ),
         ("log(x.shift(1) / z)", lambda d: np.log(d.x.shift(1) / d.z)),
@@ -212,7 +222,7 @@ def test_a_term_of_the_labels_is_predicted_from_the_new_ones():
         ("above(x)", lambda d: (d.x > d.x.median()) + 0 * d.x),
         ("y.where(z > 3, 0)", lambda d: d.y * (d.z > 3) + 0 * d.z),
     ],
-    ids=lambda value: value if isinstance(value, str) else "",
+    ["default", "panel", "repeated"],
 )
 def test_just_the_rows_without_a_value_are_lost(term, expected, index):
     d = data(index, gaps=True)

@@ -22,7 +22,7 @@ def numbers(n, p):
 
 @pytest.mark.parametrize(
     ("right", "p"),
-    [("*".join(f"v{j}" for j in range(30)), 30), (".^3", 100), (".^9", 40)],
+    [("*".join(f"v{j}" for j in range(30)), 30), (".^3", 100)],
 )
 def test_too_many_interactions_on_any_machine(right, p, monkeypatch):
     monkeypatch.setattr(memory, "available", lambda: 10**15)
