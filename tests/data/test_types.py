@@ -223,32 +223,22 @@ def frames(column):
 
 
 @pytest.mark.parametrize(
-    ("terms", "plain", "column"),
-    [
-        pytest.param(terms, plain, column, id=name)
-        for terms, plain, columns in families()
-        for name, column in columns.items()
-    ],
+    ("terms", "plain", "columns"),
+    [pytest.param(*family, id=next(iter(family[2]))) for family in families()],
 )
-def test_a_column_gives_the_pandas_answer(terms, plain, column):
+def test_a_column_gives_the_pandas_answer(terms, plain, columns):
     reference = pd.DataFrame({"y": Y, "x": plain})
-    # The later terms tell what the column became, which one frame is enough for.
-    first, *later = re.split(r", (?![^(]*\))", terms)
-    for frame in frames(column):
-        design = design_from_formula(f"y ~ {first}", frame)
-        expected = design_from_formula(f"y ~ {first}", reference)
-        assert_same(design, expected)
-        predicted = expected.new_rows(reference, [0]).X
-        assert_array_equal(design.new_rows(reference, [0]).X, predicted)
-        assert_array_equal(expected.new_rows(frame, [0]).X, predicted)
-    formula = "y ~ " + " + ".join([first, *later])
-    assert_same(*(design_from_formula(formula, d) for d in (frame, reference)))
-
-
-def assert_same(design, expected):
-    assert design.columns == expected.columns
-    assert design.index.tolist() == expected.index.tolist()
-    assert_array_equal(design.X, expected.X)
+    formula = "y ~ " + re.sub(r", (?![^(]*\))", " + ", terms)
+    expected = design_from_formula(formula, reference)
+    predicted = expected.new_rows(reference, [0]).X
+    for name, column in columns.items():
+        for frame in frames(column):
+            design = design_from_formula(formula, frame)
+            assert design.columns == expected.columns, name
+            assert design.index.tolist() == expected.index.tolist(), name
+            assert_array_equal(design.X, expected.X, name)
+            assert_array_equal(expected.new_rows(frame, [0]).X, predicted, name)
+        assert_array_equal(design.new_rows(reference, [0]).X, predicted, name)
 
 
 @pytest.mark.parametrize(

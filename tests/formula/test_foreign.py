@@ -84,14 +84,14 @@ def assert_column(design, d, expected):
     assert kept.all() or f"Dropped {np.sum(~kept)} row" in " ".join(design.notes)
 
 
-def in_turn(cases, others):
-    """Run each case on shuffled labels, and on the next of the ``others``."""
+def in_turn(cases, indexes):
+    """Run each case under the next entry of ``indexes``, which may name several."""
     return pytest.mark.parametrize(
         ("term", "expected", "index"),
         [
             pytest.param(term, expected, index, id=f"{term}-{index}")
-            for (term, expected), some in zip(cases, itertools.cycle(others))
-            for index in ["shuffled", *some.split()]
+            for (term, expected), some in zip(cases, itertools.cycle(indexes))
+            for index in some.split()
         ],
     )
 
@@ -120,7 +120,7 @@ def smoothed(d):
         ("x.sort_values().cumsum()", lambda d: d.x.sort_values().cumsum().sort_index()),
         ("k.map(x.groupby(k).mean())", lambda d: d.x.groupby(d.k).transform("mean")),
     ],
-    ["default repeated", "backwards text", "filtered panel", "dates blocks"],
+    [f"shuffled {name}" for name in INDEXES if name != "shuffled"],
 )
 def test_what_ignores_the_labels_is_the_same_under_any(term, expected, index):
     d = data(index)
@@ -222,7 +222,7 @@ def test_a_term_of_the_labels_is_predicted_from_the_new_ones():
         ("above(x)", lambda d: (d.x > d.x.median()) + 0 * d.x),
         ("y.where(z > 3, 0)", lambda d: d.y * (d.z > 3) + 0 * d.z),
     ],
-    ["default", "panel", "repeated"],
+    ["shuffled", "default", "panel", "repeated"],
 )
 def test_just_the_rows_without_a_value_are_lost(term, expected, index):
     d = data(index, gaps=True)

@@ -263,3 +263,9 @@ def test_row_labels_round_trip(index):
     design = design_from_formula("y ~ x", data)
     assert_plain(design.to_state())
     pd.testing.assert_index_equal(restored(design).index, index, exact=True)
+
+
+def test_a_transform_of_patsys_is_saved(frame):
+    design = design_from_formula("y ~ sp(b, df=4)", frame, namespace={"sp": patsy.bs})
+    again = pickle.loads(pickle.dumps(design))
+    assert_allclose(again.new_rows(frame[:3], [0]).X, design.X[:3])

@@ -70,3 +70,9 @@ def test_the_estimate_admits_what_fits(four_gb):
         memory.require_fit(rows, columns, "", "", spectrum=True)
     with pytest.raises(ValueError, match="a billion GB"):
         memory.require_fit(10, 10**400, "", "")
+
+
+@pytest.mark.parametrize("term", ["poly(v0, Inf)", "bs(v0, df=Inf)", "cut(v0, NA)"])
+def test_a_size_that_is_not_finite(term):
+    with pytest.raises(ValueError, match="must be a whole number"):
+        design_from_formula(f"y ~ {term}", numbers(20, 1))
