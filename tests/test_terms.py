@@ -322,7 +322,8 @@ def test_odds_on_plain_terms_with_estimated_hyperparameters(
     prior, most_listed, monkeypatch
 ):
     monkeypatch.setattr(enumerator, "MOST_LISTED", most_listed)
-    data = frame(*collinear(np.random.default_rng(1), 40, 9, signals=3))
+    # With fewer rows, the evidence rises with w for ever.
+    data = frame(*collinear(np.random.default_rng(1), 400, 9, signals=3))
     odds = {f"x{j}": 0.2 * j for j in range(1, 10)}
     res = quietly("y ~ .", data, prior, prior_odds=odds, max_size=6, **PRIORS[prior])
     brute, found = twin_of(res, odds=odds, max_size=6), res.hyperparams
