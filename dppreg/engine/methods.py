@@ -32,6 +32,8 @@ from dppreg.support.types import Floats
 _AUTO_SECONDS = 20.0
 #: What a second opinion may cost if it is exact, and how wide it may be if sampled.
 _FEW_SECONDS, _FEW_COLUMNS = 4.0, 100
+#: The log of a number of models that no pass can sum in such a time.
+_LOG_ENDLESS = math.log(1e13)
 _INSIST = FIT + "pass max_hours=float('inf')."
 
 
@@ -63,12 +65,19 @@ def fit(problem: Problem, wanted: Hyper, method: Method, runner: Runner) -> Post
             )
         return _fit_plainly(problem, wanted, method, runner)
     enumerator = enumerator_for(problem, wanted, method.screen)
-    seconds = math.inf if method.name == "mcmc" else enumerator.seconds(wanted)
+    seconds = math.inf if _must_sample(problem, method) else enumerator.seconds(wanted)
     if method.name == "exact" or seconds <= _AUTO_SECONDS:
         refuse_if_endless(problem.space, seconds, runner, _INSIST)
         with runner.watch(seconds):
             return fit_exact(problem, wanted, runner, enumerator)
     return _sample(problem, wanted, enumerator, method, runner)
+
+
+def _must_sample(problem: Problem, method: Method) -> bool:
+    """Whether there is no need to cost an exact fit, which for wide data takes seconds."""
+    if method.name == "auto":
+        return problem.space.log_count > _LOG_ENDLESS
+    return method.name == "mcmc"
 
 
 def second_opinion(problem: Problem, wanted: Hyper) -> Floats | None:
@@ -79,7 +88,9 @@ def second_opinion(problem: Problem, wanted: Hyper) -> Floats | None:
     assert hyper.shape is not None
     if has_no_model(problem, hyper.shape):
         return None
-    quick = enumerator_for(problem, hyper, None).seconds(hyper) <= _FEW_SECONDS
+    quick = problem.space.log_count < _LOG_ENDLESS and (
+        enumerator_for(problem, hyper, None).seconds(hyper) <= _FEW_SECONDS
+    )
     if not quick and problem.data.X.shape[1] > _FEW_COLUMNS:
         return None
     method = Method("exact" if quick else "mcmc", None, None, None, 0)
@@ -102,7 +113,9 @@ def _fit_glm(
 ) -> Posterior:
     if obstacle := jit.obstacle():
         raise jit.KernelError(obstacle)
-    seconds = math.inf if method.name == "mcmc" else exact_seconds(problem, hyper)
+    seconds = (
+        math.inf if _must_sample(problem, method) else exact_seconds(problem, hyper)
+    )
     if method.name == "exact" or seconds <= _AUTO_SECONDS:
         refuse_if_endless(problem.space, seconds, runner, _INSIST)
         with runner.watch(seconds):
