@@ -201,3 +201,9 @@ def test_a_flat_shape_is_noted():
     assert not is_noted(
         frame(alike, 4 * alike[:, :4] @ [1, -1, 1, -1] + rng.normal(size=200))
     )
+
+
+@pytest.mark.parametrize("name", ["JZS", "ZS-null", "zellner-siow"])
+def test_a_prior_of_bas_is_sent_to_g(name):
+    with pytest.raises(ValueError, match="Write g='zellner-siow'"):
+        dppselect("y ~ x", {"y": [1, 2, 4, 3], "x": [1, 2, 3, 5]}, name)

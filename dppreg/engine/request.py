@@ -136,12 +136,20 @@ def fully_bayesian(hyper: Hyper) -> Hyper:
     return replace(hyper, **{name: getattr(priors, name) for name in hyper.free})
 
 
+_BAS_NAMES: dict[Any, str] = {
+    "jzs": "zellner-siow",
+    "zs-null": "zellner-siow",
+    "hyper-g-n": "hyper-g/n",
+}
+
+
 def _kernel(prior: Any) -> type[Kernel]:
     kernels = named(Kernel)
-    if isinstance(prior, str) and prior.lower() in named(GPrior):
+    given = prior.lower() if isinstance(prior, str) else None
+    if (g := _BAS_NAMES.get(given, given)) in named(GPrior):
         raise ValueError(
             f"{prior!r} is a prior on g, and `prior` is the prior on models. Write "
-            f"g={prior.lower()!r}, with prior='bernoulli' for the fit of R's BAS."
+            f"g={g!r}, with prior='bernoulli' for the fit of R's BAS."
         )
     return kernels[check_choice("prior", prior, kernels)]
 
