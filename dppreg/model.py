@@ -106,7 +106,8 @@ def dppselect(
     max_size : int, optional
         The most terms in a model, those of `always` included.
     weights, subset : str or array, optional
-        Precision weights, and the rows to use, as in ``lm``.
+        Precision weights, and the rows to use, as in ``lm``. For the other families a
+        weight is a number of trials, or how often a count occurred.
     missing : {"drop", "raise"}
         What to do with rows that lack a value that the formula uses.
     method : {"auto", "exact", "mcmc"}

@@ -30,6 +30,8 @@ from dppreg.support.types import Floats
 #: method="auto" is exact up to this many nominal seconds of one core. The choice
 #: depends on neither the machine nor n_jobs, so a script gives one answer anywhere.
 _AUTO_SECONDS = 20.0
+#: And, where every model is held in memory, up to this many of them.
+_AUTO_LISTED = 2**20
 #: What a second opinion may cost if it is exact, and how wide it may be if sampled.
 _FEW_SECONDS, _FEW_COLUMNS = 4.0, 100
 #: The log of a number of models that no pass can sum in such a time.
@@ -116,7 +118,8 @@ def _fit_glm(
     seconds = (
         math.inf if _must_sample(problem, method) else exact_seconds(problem, hyper)
     )
-    if method.name == "exact" or seconds <= _AUTO_SECONDS:
+    few = problem.space.log_count <= math.log(_AUTO_LISTED + 0.5)
+    if method.name == "exact" or (few and seconds <= _AUTO_SECONDS):
         refuse_if_endless(problem.space, seconds, runner, _INSIST)
         with runner.watch(seconds):
             return LaplacePosterior(problem, Fitted(hyper), runner)

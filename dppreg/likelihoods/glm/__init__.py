@@ -2,5 +2,6 @@
 
 `families` says what the families are, and `null` fits the null model and standardises
 the columns by its weights. `laplace` is the `Likelihood`, `newton` and `integral` its
-compiled loops, and `coefficients` its `Coefficients`.
+compiled loops, and `coefficients` its `Coefficients`, which predict through
+`responses`.
 """

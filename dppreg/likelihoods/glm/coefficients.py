@@ -7,7 +7,7 @@ into the one with their mean and covariance.
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from dppreg.likelihoods.base import Coefficients, Rows, Summary
 from dppreg.likelihoods.glm.families import Family
 from dppreg.likelihoods.glm.laplace import PRECISE, Laplace
 from dppreg.likelihoods.glm.null import standardised
+from dppreg.likelihoods.glm.responses import moment, new_quantiles
 from dppreg.likelihoods.gpriors import GPrior
 from dppreg.likelihoods.quantiles import Components, mixture_quantiles
 from dppreg.likelihoods.units import _arranged, _flat
@@ -27,12 +28,6 @@ from dppreg.support.types import Floats, Ints
 MOST_AVERAGED, _MOST_PREDICTING = 2**15, 2**9
 #: In quantiles and draws, this many of the best models keep their values of g apart.
 _APART, _APART_PREDICTING, _SLOTS = 128, 16, 64
-#: A row that its model says next to nothing about, as in a level with no events, has a
-#: posterior far from normal. A lognormal's mean would then be absurd, so the mean
-#: response sees no more than this standard deviation of the linear predictor.
-_WIDEST = 2.0
-#: Up to each standard deviation, the nodes that give a mean to five digits or more.
-_HERMITE = (0.25, 4), (0.8, 10), (_WIDEST, 28)
 _BATCH = 2**19
 
 
@@ -134,7 +129,7 @@ class NormalMixture(Coefficients):
     def predict(self, rows: Rows) -> Floats:
         groups, means = self._few, []
         for _, level, x in self._rows(rows, sum(group.mean.size for group in groups)):
-            means.append(_power(self._family, level, self._components(groups, x), 1))
+            means.append(moment(self._family, level, self._components(groups, x), 1))
         return np.concatenate(means)
 
     def spread(self, rows: Rows, weights: Floats, probs: Sequence[float]) -> Floats:
@@ -142,10 +137,10 @@ class NormalMixture(Coefficients):
         cells = sum(group.mean.size for group in self._few_apart)
         for some, level, x in self._rows(rows, max(cells, 256)):
             merged = self._components(self._few, x)
-            mean, square = (_power(family, level, merged, power) for power in (1, 2))
+            mean, square = (moment(family, level, merged, power) for power in (1, 2))
             mixtures = self._components(self._few_apart, x)
             limits = level[:, None] + mixture_quantiles(mixtures, np.inf, probs)
-            new = _observations(family, level, mixtures, weights[some], probs)
+            new = new_quantiles(family, level, mixtures, weights[some], probs)
             sd = np.sqrt(np.maximum(square - mean**2, 0))
             tables.append(np.column_stack([sd, family.mean(limits), new]))
         return np.concatenate(tables)
@@ -307,65 +302,6 @@ def _fitted(
             (back @ found.mean[i, slot, :size, None])[:, :, 0],
             back @ np.linalg.cholesky(found.cov[i, slot, :size, :size]),
         )
-
-
-def _power(family: Family, level: Floats, mixtures: Components, power: int) -> Floats:
-    """For each row, the posterior mean of this power of the mean response."""
-    counts = np.diff(mixtures.starts)
-    eta = mixtures.location + np.repeat(level, counts)
-    scale, values, low = np.minimum(mixtures.scale, _WIDEST), np.empty(len(eta)), -1.0
-    for high, count in _HERMITE:
-        some = np.flatnonzero((low < scale) & (scale <= high))
-        centre, width, low = eta[some], scale[some], high
-        values[some] = sum(
-            mass * family.mean(centre + z * width) ** power
-            for z, mass in _hermite(count)
-        )
-    owners = np.repeat(np.arange(len(level)), counts)
-    means = np.bincount(owners, mixtures.weight * values, len(level))
-    return np.minimum(means, 1.0 if family.is_binomial else np.inf)
-
-
-@cache
-def _hermite(count: int) -> list[tuple[float, float]]:
-    z, mass = np.polynomial.hermite_e.hermegauss(count)
-    return list(zip(z.tolist(), (mass / mass.sum()).tolist(), strict=True))
-
-
-def _observations(
-    family: Family,
-    level: Floats,
-    mixtures: Components,
-    trials: Floats,
-    probs: Sequence[float],
-) -> Floats:
-    """Quantiles of a new count, or of a new proportion of so many trials."""
-    from scipy.interpolate import PchipInterpolator
-
-    # The linear predictor is a smooth function of a standard normal variable.
-    reach = min(2.5 - special.ndtri(min(probs)), 7.5)
-    knots, z = np.linspace(-reach, reach, 11), np.linspace(-reach, reach, 81)
-    eta = mixture_quantiles(mixtures, np.inf, special.ndtr(knots).tolist())
-    mu = family.mean(level[:, None] + PchipInterpolator(knots, eta, axis=1)(z))
-    mass = special.softmax(-(z**2) / 2)
-    trials = np.maximum(np.rint(trials), 1) if family.is_binomial else 1 + 0 * trials
-    limits = []
-    for prob in probs:
-        low, high = np.full(len(mu), -1.0), np.ceil(trials * mu[:, len(z) // 2])
-        todo, enough = np.arange(len(mu)), np.zeros(len(mu), dtype=bool)
-        # Widen until `high` is enough, and then bisect.
-        while len(todo):
-            a, b = low[todo], high[todo]
-            count = np.where(enough[todo], np.floor((a + b) / 2), b)
-            own = family.below(count[:, None], mu[todo], trials[todo, None]) @ mass
-            reached = ~(own < prob)
-            enough[todo] |= reached
-            low[todo] = np.where(reached, a, count)
-            high[todo] = np.where(reached, count, np.where(enough[todo], b, 2 * b + 1))
-            gap = high[todo] - low[todo]
-            todo = todo[~enough[todo] | (gap > np.maximum(1, 1e-9 * high[todo]))]
-        limits.append(high / trials)
-    return np.column_stack(limits)
 
 
 def _log_expm1(x: float) -> float:
