@@ -67,9 +67,9 @@ def peers():
     show(rows, "mroz, 2^15 models", "clock", "processor", *ratios)
 
 
-def rows():
+def rows(sizes=(1_000, 10_000, 100_000)):
     table = []
-    for n in (1_000, 1_000, 10_000, 100_000):  # the first is to compile
+    for n in (100, *sizes):  # the first is to compile
         rng = np.random.default_rng(0)
         X = rng.normal(size=(n, 15)) + 0.5 * rng.normal(size=(n, 1))
         y = rng.random(n) < expit(X[:, :5] @ [0.5, -0.4, 0.3, -0.2, 0.1])
@@ -85,10 +85,10 @@ def rows():
     show(table[2:], "rows", "method", "clock", "processor", "ms a row", "peak MB")
 
 
-def wide():
+def wide(seeds=3):
     """Blocks of 20 columns with correlation 0.9, and slopes of 2 in five of them."""
     table, signals = [], [0, 400, 800, 1200, 1600]
-    for seed in range(3):
+    for seed in range(seeds):
         rng = np.random.default_rng(seed)
         blocks = np.sqrt(0.9) * rng.normal(size=(200, 100, 1))
         X = (blocks + np.sqrt(0.1) * rng.normal(size=(200, 100, 20))).reshape(200, -1)
