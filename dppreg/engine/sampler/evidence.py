@@ -225,27 +225,30 @@ class Evidence:
             node, logs = 0 * size, logs + pool.log_dets(shapes)[0] - pool.log_priors
         else:
             node, logs = pool.draws["node"], logs - pool.log_a
+        # A likelihood with nothing free goes into the weights, and keeps its tables.
+        if fixed := not {"g", "sigma2"} & {*hyper.free}:
+            logs, k, rss = logs + pool.log_fits, 0 * k, np.ones(len(k))
         if hyper.free:
             nodes = []
             for i in np.flatnonzero(np.bincount(node)):
                 at = node == i
                 points = Points.of(size[at], k[at], rss[at], logs[at] + log_mass[i])
                 nodes.append(Node(points, self.priors.sums(shapes[i], sums_out)))
-            objective = Objective(problem, hyper)
-            if self.drawn is None:
-                starts = objective.starts(max(nodes, key=lambda n: len(n.points.k)))
-                starts = starts[
-                    np.unique(np.linspace(0, len(starts) - 1, 6, dtype=int))
-                ]
-            else:
-                starts = objective.start_at(self.drawn)
-            found = objective.maximise(nodes, starts)
-            fitted = Fitted(hyper := found.hyper, found.at_limit)
+            objective = Objective(problem, replace(hyper, g=1.0) if fixed else hyper)
+            found = objective.maximise(nodes, self._starts(objective, nodes))
+            hyper = replace(found.hyper, g=hyper.g) if fixed else found.hyper
+            fitted = Fitted(hyper, found.at_limit)
         logs = logs + self.priors.at(hyper, sums_out).log_a[node, size]
-        free = {"g", "sigma2"} & {*self.wanted.free}
-        logs += problem.likelihood(hyper).log(k, rss) if free else pool.log_fits
+        if not fixed:
+            logs += problem.likelihood(hyper).log(k, rss)
         log_gain = float(log_sum(logs))
         return Solution(fitted, log_gain, np.exp(logs - log_gain))
+
+    def _starts(self, objective: Objective, nodes: list[Node]) -> Floats:
+        if self.drawn is not None:
+            return objective.start_at(self.drawn)
+        starts = objective.starts(max(nodes, key=lambda node: len(node.points.k)))
+        return starts[np.unique(np.linspace(0, len(starts) - 1, 6, dtype=int))]
 
 
 def _jackknife(replicates: Floats) -> Floats:

@@ -27,7 +27,7 @@ from dppreg.support.memory import require_room
 #: An error is itself estimated, so a run that misses the target aims well inside it.
 MCSE_GOAL = 0.009
 #: It goes on to this error for as long as that is cheap.
-MCSE_AIM, CHEAP_SECONDS = 0.003, 0.5
+MCSE_AIM, CHEAP_SECONDS = 0.003, 1.5
 #: Nominal seconds for the whole fit, when `steps` is not given.
 BUDGET = 90.0
 DEFAULT_CHAINS = 4
@@ -141,7 +141,7 @@ class _Job:
         chains, wanted = self.chains, self.wanted
         chains.aim(self.priors.at(wanted), wide_likelihood(chains.problem, wanted))
         trace = self._start(0.03)
-        chains.extend(trace, self._length(2000) - trace.sweeps, CHEAP_SECONDS / 4)
+        chains.extend(trace, self._length(2000) - trace.sweeps, CHEAP_SECONDS / 10)
         return self.judged(Evidence(Pool.of(chains, trace), self.priors, wanted, None))
 
     def judged(self, evidence: Evidence) -> Fitted:
@@ -208,7 +208,7 @@ class _Job:
         spent = chains.seconds + chains.sources.seconds + self.priors.normaliser.seconds
         if self.sweeps is None:
             return BUDGET - spent
-        return CHEAP_SECONDS + 5 * self.sweeps * chains.sweep_seconds - spent
+        return CHEAP_SECONDS / 3 + 5 * self.sweeps * chains.sweep_seconds - spent
 
 
 def _rungs(reading: Reading, trace: Trace) -> int:
@@ -224,7 +224,7 @@ def _rungs(reading: Reading, trace: Trace) -> int:
 
 
 def _normaliser_goal(seconds: float) -> float:
-    return 0.5 * (MCSE_AIM if seconds < CHEAP_SECONDS / 4 else MCSE_GOAL)
+    return 0.5 * (MCSE_AIM if seconds < CHEAP_SECONDS / 10 else MCSE_GOAL)
 
 
 def _growth(reading: Reading, spent: float, left: float) -> float:
@@ -244,7 +244,7 @@ def _growth(reading: Reading, spent: float, left: float) -> float:
         factor = max(factor, min(1.4 * wish, CHEAP_SECONDS / spent))
     if factor == 1 or left < 0.1 * spent:
         return 1.0
-    return min(max(factor, 1.25), 6.0 if spent < 2 * CHEAP_SECONDS else 2.0)
+    return min(max(factor, 1.25), 6.0 if spent < CHEAP_SECONDS else 2.0)
 
 
 def _summarise(

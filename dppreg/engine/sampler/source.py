@@ -49,9 +49,9 @@ class _Matrix(NamedTuple):
     scales: Floats
 
     def is_like(self, other: "_Matrix") -> bool:
-        return self.root is other.root and np.allclose(
-            self.scales, other.scales, 1e-13, 0
-        )
+        if self.root is not other.root:
+            return False
+        return bool((abs(self.scales - other.scales) <= 1e-13 * self.scales).all())
 
 
 @dataclass(eq=False)
