@@ -125,6 +125,8 @@ class _Job:
             wide_likelihood(problem, self.wanted),
         )
         trace = tuning.warm_up(self.chains, self._length(64), self._share(0.05))
+        if space.n_terms > tuning.WIDE:
+            tuning.ration_swaps(self.chains, trace)
         reach = int(1.3 * trace.draws()[0]["size"].max()) + 6
         run = (self.sweeps or np.inf) * self.chains.sweep_seconds
         self.recipe = {
@@ -178,8 +180,8 @@ class _Job:
             if factor == 1:
                 return reading
             rungs = _rungs(reading, trace) if len(chains.plan.powers) == 1 else 1
-            if rungs > 1 and left > 10 * trace.seconds:
-                tuning.temper(chains, trace, rungs)
+            affordable = rungs > 1 and left > 10 * trace.seconds
+            if affordable and tuning.temper(chains, trace, rungs):
                 trace = None
                 continue
             tuning.tune(chains, trace, reorder=False)

@@ -4,7 +4,7 @@ import numpy as np
 
 from dppreg.engine.problem import Problem
 from dppreg.engine.sampler.chains import Chains, Trace
-from dppreg.engine.sampler.moves import SWAPS, Chain, Plan
+from dppreg.engine.sampler.moves import Chain, Plan
 from dppreg.priors.normaliser import log_odds
 from dppreg.priors.space import ModelSpace
 from dppreg.support.types import Floats, Ints
@@ -15,6 +15,8 @@ _CROWD = 24
 _ATTENTION = 30.0
 #: A sweep sees at least this many terms that are out, and this share of them.
 _NEWCOMERS, _LEAST_RATE = 64, 1 / 256
+#: With more terms than this, no cross-products are stored.
+WIDE = 5000
 #: The most terms that are put in order of similarity.
 _MOST_ORDERED = 1500
 
@@ -99,22 +101,34 @@ def warm_up(chains: Chains, sweeps: int, seconds: float) -> Trace:
 
 
 def ration_swaps(chains: Chains, trace: Trace) -> None:
-    """Make fewer swaps if the chains are slow in spite of them, since they cost most."""
-    swaps = trace.sums[:, : trace.sweeps // trace.length, SWAPS]
-    # Independent draws would give at most a quarter.
-    if swaps.size and swaps.var(axis=(0, 1)).max() > 0.6 * trace.length:
-        chains.plan = chains.plan._replace(swaps=0.4)
+    """Swaps cost most, so make fewer where they do little."""
+    whole, share = trace.sweeps // trace.length, chains.plan.swaps
+    flips, swaps = trace.sums[:, :whole].var(axis=(0, 1)) / trace.length
+    # Independent draws would give a variance of at most a quarter.
+    if swaps.max() > 0.6:  # the chains are slow in spite of them
+        share = min(share, 0.4)
+    substitutes = (flips > 0.03) & (swaps < flips / 2)
+    if len(flips) > WIDE and whole > 4 and not substitutes.any():
+        share = 0.1
+    chains.plan = chains.plan._replace(swaps=share)
 
 
-def temper(chains: Chains, trace: Trace, rungs: int) -> None:
-    """Give each chain a ladder of powers, close enough for their models to trade places."""
-    draws, _ = trace.draws()
-    fits = chains.log_fits(draws)
-    spread = np.mean([part.std() for part in np.array_split(fits, len(chains.states))])
+def temper(chains: Chains, trace: Trace, rungs: int) -> bool:
+    """Give each chain a ladder of powers, close enough for their models to trade places.
+
+    False, and no ladder, if they would be too close to be worth their cost.
+    """
+    fits = chains.log_fits(trace.draws()[0])
+    spread = np.median(
+        [part.std() for part in np.array_split(fits, 4 * len(trace.sums))]
+    )
     ratio = max(1 - 1.3 / max(spread, 1.0), 0.5)
+    if ratio > 0.75:
+        return False
     chains.plan = chains.plan._replace(powers=ratio ** np.arange(rungs))
     chains.states = [
         Chain(*(part.repeat(rungs, axis=0) for part in state))
         for state in chains.states
     ]
     chains.sweep_seconds *= rungs
+    return True
