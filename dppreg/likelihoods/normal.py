@@ -10,7 +10,7 @@ and under a prior on g it is the second, integrated, and read from a `GTable`.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -124,6 +124,10 @@ def variances(form: Form, u: Lanes, uu: Lanes, rss: Lanes) -> tuple[Lanes, Lanes
     return q * scale, shrunk_q * scale
 
 
+#: Many responses or splits of one size share their tables, which cost more than a small fit.
+_recent_table = lru_cache(8)(GTable)
+
+
 @dataclass(frozen=True, eq=False)
 class Normal(Likelihood):
     """Zellner's prior on the slopes, at a g and a sigma squared or under priors."""
@@ -181,7 +185,7 @@ class Normal(Likelihood):
         assert isinstance(self.g, GPrior)
         bounds = gtable.rounded_bounds(max_k, min_rss)
         if bounds not in self._tables:
-            self._tables[bounds] = GTable(
+            self._tables[bounds] = _recent_table(
                 self.g, self.data.nobs, self.data.dof, *bounds
             )
         return self._tables[bounds]
