@@ -33,7 +33,7 @@ class _Linear(NamedTuple):
         return (self.root**2).sum(axis=1)
 
 
-def _linear(data: Reduced, one: Floats, z: Floats, x: Floats) -> _Linear:
+def linear_form(data: Reduced, one: Floats, z: Floats, x: Floats) -> _Linear:
     """For rows of the constant, and of the centred adjusted and candidate columns."""
     flat = data.flat
     root = np.column_stack(
@@ -44,12 +44,12 @@ def _linear(data: Reduced, one: Floats, z: Floats, x: Floats) -> _Linear:
     )
 
 
-def _flat(data: Reduced) -> _Linear:
+def flat_form(data: Reduced) -> _Linear:
     """The intercept, which is the mean response at zero, and the adjusted columns."""
     rank = len(data.flat.columns)
     one, x = np.eye(rank + 1)[0], np.zeros((rank + 1, len(data.x_mean)))
     z, x[0] = np.vstack([-data.flat.mean, np.eye(rank)]), -data.x_mean
-    return _linear(data, *(part[1 - data.intercept :] for part in (one, z, x)))
+    return linear_form(data, *(part[1 - data.intercept :] for part in (one, z, x)))
 
 
 def _places(data: Reduced) -> Ints:
@@ -58,7 +58,7 @@ def _places(data: Reduced) -> Ints:
     return np.concatenate([np.arange(data.intercept), data.intercept + columns])
 
 
-def _arranged(data: Reduced, flat: Floats, slopes: Floats) -> Floats:
+def in_design_order(data: Reduced, flat: Floats, slopes: Floats) -> Floats:
     """Along the first axis, in the design's order; an aliased column gets zero."""
     out = np.zeros((data.intercept + data.flat.width, *slopes.shape[1:]))
     out[_places(data)] = np.concatenate([flat, slopes])
@@ -67,8 +67,8 @@ def _arranged(data: Reduced, flat: Floats, slopes: Floats) -> Floats:
 
 def in_data_units(data: Reduced, slopes: Floats) -> Floats:
     """All the coefficients, from standardised slopes."""
-    flat, slopes = _flat(data), slopes * data.y_scale
-    return _arranged(data, flat.level + flat.rows @ slopes, slopes / data.x_scale)
+    flat, slopes = flat_form(data), slopes * data.y_scale
+    return in_design_order(data, flat.level + flat.rows @ slopes, slopes / data.x_scale)
 
 
 def predict(data: Reduced, slopes: Floats, rows: Rows) -> Floats:
@@ -97,7 +97,7 @@ class NormalCoefficients(Coefficients):
 
     def sd(self) -> Floats:
         slopes = self._root(self.moments.variances()) * self._units
-        return _arranged(self.data, self._sds(self._flat), slopes)
+        return in_design_order(self.data, self._sds(self._flat), slopes)
 
     def cov(self) -> Floats:
         data, cov, (_, rows, root) = self.data, self.moments.cov(), self._flat
@@ -116,7 +116,7 @@ class NormalCoefficients(Coefficients):
         flat = self._quantiles(
             probs, self._flat, np.zeros((1, 1)), len(self._flat.rows) > _FEW_FLAT
         )
-        return _arranged(self.data, flat, slopes)
+        return in_design_order(self.data, flat, slopes)
 
     def predict(self, rows: Rows) -> Floats:
         return predict(self.data, self.moments.mean, rows)
@@ -140,7 +140,7 @@ class NormalCoefficients(Coefficients):
         level, rows, root = self._flat
         noise = root @ rng.normal(size=(root.shape[1], size)) * np.sqrt(sigma2)
         flat = level[:, None] + scale * (rows @ slopes.T + noise)
-        draws = _arranged(self.data, flat, (slopes * self._units).T).T
+        draws = in_design_order(self.data, flat, (slopes * self._units).T).T
         return draws, {"sigma2": sigma2 * scale * scale}
 
     def hyperparameters(self, probs: Sequence[float]) -> dict[str, Summary]:
@@ -151,7 +151,7 @@ class NormalCoefficients(Coefficients):
 
     @cached_property
     def _flat(self) -> _Linear:
-        return _flat(self.data)
+        return flat_form(self.data)
 
     @property
     def _units(self) -> Floats:
@@ -166,7 +166,9 @@ class NormalCoefficients(Coefficients):
         data, flat = self.data, self.data.flat
         used = np.isin(flat.candidates, rows.used)
         x = (rows.X[:, flat.candidates] - data.x_mean) * used
-        return _linear(data, np.ones(len(x)), rows.X[:, flat.columns] - flat.mean, x)
+        return linear_form(
+            data, np.ones(len(x)), rows.X[:, flat.columns] - flat.mean, x
+        )
 
     def _sds(self, of: _Linear, noise: float = 0.0) -> Floats:
         variances = self.moments.sigma2 * (of.noise + noise)

@@ -20,7 +20,7 @@ from dppreg.likelihoods.glm.null import standardised
 from dppreg.likelihoods.glm.responses import moment, new_quantiles
 from dppreg.likelihoods.gpriors import GPrior
 from dppreg.likelihoods.quantiles import Components, mixture_quantiles
-from dppreg.likelihoods.units import _arranged, _flat
+from dppreg.likelihoods.units import flat_form, in_design_order
 from dppreg.priors.space import Model
 from dppreg.support.types import Floats, Ints
 
@@ -247,13 +247,13 @@ class NormalMixture(Coefficients):
     def _flat(self) -> tuple[Floats, Floats]:
         """The coefficients with a flat prior, as `standardised` gives rows."""
         data = self.likelihood.data
-        level, rows, root = _flat(data)
+        level, rows, root = flat_form(data)
         return level, np.hstack([root[:, 1 - data.intercept :], rows])
 
     def _arranged(self, flat: Floats, by_column: Floats) -> Floats:
         """In the design's order and units, along the first axis."""
         data = self.likelihood.data
-        return _arranged(data, flat, (by_column[len(flat) :].T / data.x_scale).T)
+        return in_design_order(data, flat, (by_column[len(flat) :].T / data.x_scale).T)
 
     def _rows(self, rows: Rows, cells: int) -> Iterator[tuple[slice, Floats, Floats]]:
         """Batches of standardised rows. The level of one that lacks a value is NaN."""

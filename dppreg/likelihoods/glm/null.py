@@ -8,7 +8,7 @@ import numpy as np
 from dppreg.likelihoods.glm.families import Counts, Family, NegativeBinomial
 from dppreg.likelihoods.glm.newton import Table
 from dppreg.likelihoods.reduced import Reduced
-from dppreg.likelihoods.units import _linear
+from dppreg.likelihoods.units import linear_form
 from dppreg.support import lanes
 from dppreg.support.linalg import independent, lengths
 from dppreg.support.types import Floats, Ints
@@ -198,7 +198,7 @@ def standardised(data: Reduced, X: Floats) -> tuple[Floats, Floats]:
     """For rows of the design: the null fit's linear predictor less its offset, and the
     columns of a `Table`, which are the flat ones and then the candidates."""
     flat = data.flat
-    level, rows, root = _linear(
+    level, rows, root = linear_form(
         data,
         np.ones(len(X)),
         X[:, flat.columns] - flat.mean,
