@@ -27,6 +27,7 @@ def posterior_of(probs, R, widths, shortlist=None):
         problem=SimpleNamespace(space=space_of(widths), kernel=Plain(R)),
         inclusion=inclusion,
         shortlist=shortlist,
+        coverage=Coverage.of(shortlist.models, shortlist.weights, inclusion),
         prob_any=prob_any,
     )
 
