@@ -13,9 +13,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from checks import third_party
 from scipy.spatial.distance import mahalanobis
 
-from dppreg import dppselect
+from dppreg import DPPWarning, dppselect
 
 plt = pytest.importorskip("matplotlib.pyplot")
 pytest.importorskip("sklearn")
@@ -71,10 +72,13 @@ def python(*args):
 
 
 def test_getting_started(run):
-    names, verdicts = run("getting_started", figures=2)
+    assert "common" not in (FOLDER / "getting_started.py").read_text(encoding="utf-8")
+    names, _ = run("getting_started", figures=4)
     assert names["res"].selected == ["weight", "abdomen", "forearm", "wrist"]
-    assert names["chosen"]["dpp"] == names["chosen"]["bernoulli"]
-    assert verdicts == ["yes", "yes", "no"]
+    within = smf.ols(
+        "mathk ~ small + lunchk + gender + C(schoolidk)", names["star"]
+    ).fit()
+    assert names["trial"].params.small == pytest.approx(within.params.small, abs=1)
 
 
 def test_why_a_dpp(run):
@@ -133,7 +137,7 @@ def test_body_fat(run):
     assert errors.OLS[0, 0] == pytest.approx(abs(test.density - guess).item())
     expected = exact_p((errors.DPP - errors.ridge).loc[0])
     assert names["tests"].p[0] == pytest.approx(expected, abs=0.02)
-    assert len(verdicts) == 4
+    assert len(verdicts) == 7 and verdicts[:3] == ["yes", "yes", "no"]
 
 
 def test_choosing_a_prior(run):
@@ -144,7 +148,9 @@ def test_choosing_a_prior(run):
     assert default["mean number"] > fully["mean number"]
     assert (pair.loc["both"] < pair.loc["both if independent"]).all()
     assert pair.loc["both"].is_monotonic_decreasing
-    assert len(verdicts) == 6
+    assert (names["table"].error.xs("lasso", level="method") == 1).all()
+    assert names["table"].covered.dropna().between(0.7, 1).all()
+    assert len(verdicts) == 11
     assert verdicts[0] == verdicts[-1] == "yes"
 
 
@@ -161,6 +167,22 @@ def test_meat_spectra(run):
     assert scores.terms["DPP"] == len(exact.selected)
     assert (names["error"] < data.fat.std() / 3).all(axis=None)
     assert len(verdicts) == 5
+
+
+def test_fine_mapping(run):
+    third_party("n3finemapping.csv.gz")
+    names, verdicts = run("fine_mapping", figures=1)
+    assert names["scores"].power.min() > 0 and len(verdicts) == 4
+    sets = [{"s1", "s2"}, {"s5"}]
+    found = names["score"](sets, pd.Index(["s2", "s9", "s7"]))
+    assert (found["sets"], found["right"], found["held"]) == (2, 1, 1)
+
+
+def test_binary_and_counts(run):
+    with pytest.warns(DPPWarning, match="negbin"):
+        names, verdicts = run("binary_and_counts", figures=1)
+    means = names["losses"].groupby("data").mean()
+    assert (means.dppreg < means["no terms"]).all() and len(verdicts) == 3
 
 
 def exact_p(differences):

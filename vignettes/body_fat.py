@@ -21,9 +21,10 @@
 # %%
 import extrapolation as ex
 import matplotlib.pyplot as plt
+import numpy as np
 from common import conclude, sized, verdict
 
-from dppreg import datasets
+from dppreg import datasets, dppselect
 
 SEEDS = range(sized(small=2, default=6, full=20))
 REPETITIONS = sized(small=15, default=100, full=100)
@@ -87,12 +88,41 @@ print("\n" + ex.pooled(errors, "ridge", resolution))
 # quarters of the seeds support it, fails if three quarters do not, and is otherwise
 # mixed. The pooled test asks less: whether there is any advantage, even one too small
 # for a study of the paper's size to find.
+#
+# The first three rows use all 252 men. They check what the paper assumes of these data
+# and says of its estimator, and its reason for the prior. The determinant of a model's
+# correlation matrix is 1 for uncorrelated terms, and falls to 0 as they become collinear.
 
 # %% tags=["verdicts"]
+R = fat.drop(columns="density").corr()
+inflation = np.diag(np.linalg.inv(R)).max()
+res = dppselect("density ~ .", fat)
+ratios = (res.params / res.to_statsmodels().params)[res.selected]
+shrinkage = res.hyperparams["g"] / (1 + res.hyperparams["g"])
+dets, chosen = {}, {}
+for prior in ("dpp", "bernoulli"):
+    terms = dppselect("density ~ .", fat, prior).selected
+    dets[prior] = np.linalg.det(R.loc[terms, terms])
+    chosen[prior] = f"{' + '.join(terms)} (determinant {dets[prior]:.3f})"
 priors = ["EB", "DPP", "LDPP", "GDPP"]
 pooled = ex.signed_rank(errors.DPP - errors.ridge, resolution).p
 conclude(
     [
+        (
+            "The predictors are collinear",
+            f"The largest variance inflation factor is {inflation:.0f}",
+            verdict(inflation > 10),
+        ),
+        (
+            "The estimator is least squares times g / (1 + g)",
+            f"The ratio is {ratios.mean():.6f}, and g / (1 + g) is {shrinkage:.6f}",
+            verdict(np.isclose(ratios, shrinkage, rtol=1e-9, atol=0)),
+        ),
+        (
+            "The DPP prior selects less collinear terms",
+            f"DPP selects {chosen['dpp']}; Bernoulli {chosen['bernoulli']}",
+            verdict(dets["dpp"] > dets["bernoulli"]),
+        ),
         (
             f"DPP beats ridge, p = {PUBLISHED}",
             *ex.judge_test(tests.p, PUBLISHED, level=0.05),

@@ -142,7 +142,7 @@ def recovery(task):
     probs["lasso"] = pd.Series(lasso(X, frame.y)[-1].coef_ != 0).groupby(owners).max()
     rows = []
     for label, own in probs.items():
-        own = own.reindex(terms, fill_value=0).astype(float)
+        own = own.astype(float).reindex(terms, fill_value=0)
         false, missed = ((own > 0.5) & ~real).sum(), ((own <= 0.5) & real).sum()
         rows.append((name, label, ((own - real) ** 2).mean(), false, missed))
     return rows

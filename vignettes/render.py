@@ -26,6 +26,8 @@ NAMES = (
     "body_fat",
     "choosing_a_prior",
     "meat_spectra",
+    "fine_mapping",
+    "binary_and_counts",
 )
 
 
