@@ -185,7 +185,8 @@ def test_a_prior_that_selects_weak_terms_warns_and_shows_the_remedy(
         res = dppselect(formula, data)
     bayes = dppselect(formula, data, inference="bayes").inclusion_probs
     assert res.inclusion_probs[weak] > 0.9 > bayes[weak]
-    assert f" {bayes[weak]:.3f} " in res.summary().as_text()
+    row = next(x for x in res.summary().as_text().splitlines() if x.startswith(weak))
+    assert row.split()[3] == f"{bayes[weak]:.3f}"
 
 
 def test_a_flat_shape_is_noted():

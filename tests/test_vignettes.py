@@ -75,10 +75,9 @@ def test_getting_started(run):
     assert "common" not in (FOLDER / "getting_started.py").read_text(encoding="utf-8")
     names, _ = run("getting_started", figures=4)
     assert names["res"].selected == ["weight", "abdomen", "forearm", "wrist"]
-    within = smf.ols(
-        "mathk ~ small + lunchk + gender + C(schoolidk)", names["star"]
-    ).fit()
-    assert names["trial"].params.small == pytest.approx(within.params.small, abs=1)
+    formula = "mathk ~ small + lunchk + gender + ethnicity + experiencek + C(schoolidk)"
+    within = smf.ols(formula, names["star"]).fit().params.small
+    assert names["trial"].params.small == pytest.approx(within, abs=0.2)
 
 
 def test_why_a_dpp(run):

@@ -104,7 +104,7 @@ print(res.bma.get_prediction(men).summary_frame().round(4).to_string())
 star = data("AER", "STAR").dropna(subset="stark")
 star["small"] = (star.stark == "small").astype(int)
 trial = dppselect(
-    "mathk ~ small * lunchk + gender + ethnicity + degreek + ladderk"
+    "mathk ~ small * lunchk + gender + ethnicity + degreek"
     " + experiencek + I(experiencek^2) + factor(schoolidk)",
     star,
     inference="bayes",
@@ -121,8 +121,13 @@ print(trial.summary())
 
 # %% The fitted score by the teacher's years of experience
 draws = trial.draws(10_000, random_state=0)
-paying = draws["small"] + draws["small:lunchk[T.non-free]"]
-print(f"P(effect > 5 points, with a free lunch) = {(draws['small'] > 5).mean():.3f}")
-print(f"P(effect > 5 points, without) = {(paying > 5).mean():.3f}")
+effect = draws["small"]
+paying = effect + draws["small:lunchk[T.non-free]"]
+print(
+    f"P(the effect is over 10 points, with a free lunch) = {(effect > 10).mean():.2f}"
+)
+print(
+    f"P(it is larger with a free lunch than without) = {(effect > paying).mean():.2f}"
+)
 trial.plot_effect("experiencek")
 plt.show()

@@ -80,9 +80,8 @@ class Remote:
     def _read_csv(self, path: Path) -> pd.DataFrame:
         """A CSV can be written in many ways, so its numbers are checked, not its bytes."""
         try:
-            frame = pd.read_csv(
-                path, skipinitialspace=True, float_precision="round_trip"
-            )
+            # As text, since pandas' own parser may be out in the last digit.
+            frame = pd.read_csv(path, skipinitialspace=True, dtype=object)
             frame = frame.rename(columns=str.strip).dropna(how="all")
             values = frame[self.columns].to_numpy(dtype=float)
             if not np.isfinite(values).all() or _digest(values) != self.values_sha256:

@@ -13,7 +13,7 @@ from dppreg.support import jit, lanes
 SCRIPT = """
 import json, numpy as np
 import dppreg
-from dppreg.priors.normaliser import _symmetric_polynomials
+from dppreg.priors.symmetric import Symmetric
 from dppreg.support import jit, lanes
 
 def attempt(kernel, *arguments):
@@ -22,9 +22,8 @@ def attempt(kernel, *arguments):
     except jit.KernelError as error:
         return str(error)
 
-reason, sums = jit.obstacle(), np.full((3, 3), -np.inf)
-attempt(_symmetric_polynomials, np.log([2.0, 3.0]), sums)
-print(json.dumps([reason, attempt(lanes.check), np.exp(sums[-1]).tolist()]))
+reason, logs = jit.obstacle(), Symmetric(np.array([2.0, 3.0]), 0.0, 0, 2).logs
+print(json.dumps([reason, attempt(lanes.check), np.exp(logs).tolist()]))
 """
 FAULTS = {
     "switched off": ("os.environ['NUMBA_DISABLE_JIT'] = '1'", "DISABLE_JIT.*Unset"),
