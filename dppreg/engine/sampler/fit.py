@@ -185,7 +185,9 @@ class _Job:
                 trace = None
                 continue
             tuning.tune(chains, trace, reorder=False)
-            tuning.ration_swaps(chains, trace)
+            worst = reading.precision.mcse.argmax()
+            sizing = reading.from_draws[worst] > 0.9 * reading.precision.mcse[worst]
+            tuning.ration_swaps(chains, trace, sizing)
             chains.extend(trace, int((factor - 1) * trace.sweeps), left)
 
     def _start(self, share: float) -> Trace:

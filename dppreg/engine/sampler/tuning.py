@@ -100,15 +100,19 @@ def warm_up(chains: Chains, sweeps: int, seconds: float) -> Trace:
     return trace
 
 
-def ration_swaps(chains: Chains, trace: Trace) -> None:
-    """Swaps cost most, so make fewer where they do little."""
+def ration_swaps(chains: Chains, trace: Trace, sizing: bool = False) -> None:
+    """Swaps cost most, so make fewer where they do little.
+
+    `sizing` says that the error comes from the estimated hyperparameters. Those follow
+    the sizes of the models, which no swap changes.
+    """
     whole, share = trace.sweeps // trace.length, chains.plan.swaps
     flips, swaps = trace.sums[:, :whole].var(axis=(0, 1)) / trace.length
     # Independent draws would give a variance of at most a quarter.
     if swaps.max() > 0.6:  # the chains are slow in spite of them
         share = min(share, 0.4)
     substitutes = (flips > 0.03) & (swaps < flips / 2)
-    if len(flips) > WIDE and whole > 4 and not substitutes.any():
+    if (sizing or len(flips) > WIDE) and whole > 4 and not substitutes.any():
         share = 0.1
     chains.plan = chains.plan._replace(swaps=share)
 
