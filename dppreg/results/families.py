@@ -1,5 +1,7 @@
 """Sentences on whether the family suits the response."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dppreg.engine.posterior import Posterior
@@ -60,6 +62,7 @@ def family_notes(design: Design, names: list[str], posterior: Posterior) -> list
 
 def _separating(likelihood: Laplace, model: Model) -> Model:
     """Some of the terms, which separate the data and of which none can be spared."""
+    likelihood = replace(likelihood, space=replace(likelihood.space, always=()))
     for term in reversed(model):
         rest = tuple(t for t in model if t != term)
         model = rest if likelihood.separates(rest) else model

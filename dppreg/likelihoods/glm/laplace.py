@@ -37,7 +37,7 @@ class ModelError(NewtonError):
 
     def __str__(self) -> str:
         return (
-            f"Newton's method found no mode for a model of {len(self.args[0])} terms, so "
+            f"Newton's method found no mode for a model of size {len(self.args[0])}, so "
             "it cannot be scored. That happens when a very large g meets separated "
             "data, or when counts or offsets span very many orders of magnitude. Leave "
             "g out or make it smaller, and check the offset."
@@ -116,8 +116,8 @@ class Laplace(Likelihood):
         )
         mu = family.mean(self.linear_predictor(model, 1e-3))
         trials, copies = np.ones_like(weights), weights
-        if family.is_binomial:  # rows that are all 0 or 1 are single trials, repeated
-            trials, copies = weights, 1.0 * (weights > 1) * (y % 1).any()
+        if family.is_binomial:  # a single trial says nothing of the variance
+            trials, copies = weights, 1.0 * (weights > 1) * family.is_grouped(y)
         variances = np.maximum(trials * family.variance(mu), 1e-100)
         spare = copies.sum() - self.table.flat - len(self.space.columns(model))
         if spare < 1:
@@ -136,8 +136,9 @@ class Laplace(Likelihood):
         by_node: bool = False,
     ) -> Found:
         """With `slots`, the coefficients are found too; see `Found`."""
-        ordered = map(self.space.in_order, models) if self.space.always else models
-        terms = np.fromiter(chain.from_iterable(ordered), np.int32)
+        if self.space.always:
+            models = [self.space.in_order(model) for model in models]
+        terms = np.fromiter(chain.from_iterable(models), np.int32)
         ends = np.array([0, *map(len, models)], dtype=np.int64).cumsum()
         widths = self.space.widths
         widest = max(sum(widths[term] for term in model) for model in models)
