@@ -384,3 +384,18 @@ def test_fit_many_takes_the_same_restrictions(inference):
         assert_allclose(many.params.loc[name], res.params, atol=1e-7)
         assert_allclose(many.inclusion_probs.loc[name], res.inclusion_probs, atol=1e-6)
         assert many.selected[name] == res.selected
+
+
+@pytest.mark.parametrize("family", ["gaussian", "negbin"])
+def test_a_treatment_that_its_patients_span_is_not_identified(family):
+    trial, options = (
+        rdata("MASS", "epil"),
+        {"adjust": "trt", "family": family, "inference": "bayes"},
+    )
+    with pytest.warns(
+        DPPWarning, match=r"trt cannot be told from that of factor\(subj"
+    ):
+        dppselect("y ~ trt + factor(subject) + V4", trial, **options)
+    # Overlap among the others, in a balanced design, is no such case.
+    res = quietly("y ~ trt + factor(period) + V4", trial, **options)
+    assert not any("cannot be told" in note for note in res.notes)

@@ -9,7 +9,7 @@ import numpy as np
 from dppreg.engine.problem import Problem
 from dppreg.priors.overlap import entangled, overlap
 from dppreg.priors.space import Model, ModelSpace
-from dppreg.support.linalg import DEPENDENT, independent
+from dppreg.support.linalg import DEPENDENT, independent, triangle
 from dppreg.support.types import Floats
 
 #: Pairs are tried among this many terms, whose models have at most this many cells.
@@ -75,3 +75,25 @@ def _bar(
     if set(found.idle) - needed:
         return Bar.IDLE
     return Bar.PRIOR if singular and X[:, found.aliased].any() else None
+
+
+def confounded(problem: Problem, X: Floats) -> Iterator[tuple[int, set[int]]]:
+    """Terms that can enter but are in part spanned by `adjust`, each with the adjusted
+    columns of the design X whose coefficients it leaves undetermined."""
+    data, flat = problem.data, problem.data.flat
+    for term, width in enumerate(problem.space.widths if len(flat.columns) else ()):
+        if width == 1 or not data.X[:, (own := problem.space.columns([term]))].any():
+            continue
+        _, values, rows = np.linalg.svd(triangle(data.X[:, own]))
+        spanned = (
+            rows[np.count_nonzero(values**2 > DEPENDENT) :] / data.x_scale[own]
+        ).T
+        if spanned.size:
+            parts = X[:, flat.columns].std(axis=0)[:, None] * (
+                flat.on_x[:, own] @ spanned
+            )
+            whole = X[:, flat.candidates[own]].std(axis=0) @ np.abs(spanned)
+            yield (
+                term,
+                {*flat.columns[(np.abs(parts) > 1e-6 * whole).any(axis=1)].tolist()},
+            )

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 
-from dppreg.engine.barred import Bar, barred
+from dppreg.engine.barred import Bar, barred, confounded
 from dppreg.engine.problem import Problem
 from dppreg.engine.setup import Roles, columns_of
 from dppreg.formula import Design
@@ -61,4 +61,21 @@ def overlap_notes(
             f"{listing([design.columns[j] for j in aliased])}. In a model where that is so "
             "they have coefficient zero, and do not count towards its rank."
         )
+    return notes + _confounded(design, roles, problem)
+
+
+def _confounded(design: Design, roles: Roles, problem: Problem) -> list[str]:
+    """On adjusted terms with a contrast that a term under selection also holds."""
+    notes = []
+    for term, columns in confounded(problem, design.X):
+        for other in (design.terms[t] for t in roles.adjusted):
+            if not columns.isdisjoint(other.columns):
+                name = design.terms[roles.candidates[term]].name
+                text = (
+                    f"The effect of {other.name} cannot be told from that of {name}, "
+                    "which overlaps with it. In models that hold both, it depends on the "
+                    f"order of the levels; to estimate it, leave {name} out."
+                )
+                # One column is more often a treatment, and several are fixed effects.
+                notes.append(Caution(text) if len(other.columns) == 1 else text)
     return notes
