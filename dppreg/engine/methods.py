@@ -115,6 +115,8 @@ def _fit_glm(
 ) -> Posterior:
     if obstacle := jit.obstacle():
         raise jit.KernelError(obstacle)
+    if not problem.space.optional:  # a chain would have nowhere to go
+        method = replace(method, name="exact")
     seconds = (
         math.inf if _must_sample(problem, method) else exact_seconds(problem, hyper)
     )

@@ -129,7 +129,9 @@ def check_response(family: Family, design: Design) -> None:
     refuse(
         (y > 0) & (y < 1) & (np.abs(successes - successes.round()) > 1e-3),
         "gives a fractional count of successes",
-        f"A proportion needs its number of trials as `weights`; or write {grouped}.",
+        f"A proportion needs its number of trials as `weights`; or write {grouped}."
+        if design.weights is None
+        else f"Times its weight, it must be whole. If it was rounded, write {grouped}.",
     )
     if not y.any() or (y == 1).all():
         raise ValueError(

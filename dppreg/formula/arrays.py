@@ -56,7 +56,7 @@ def design_from_arrays(
         raise TypeError(f"intercept must be True or False, not {intercept!r}.")
     name = getattr(endog, "name", None)
     if (info := patsy_info(endog)) is not None:
-        name = info.term_names[0]
+        name, endog = info.term_names[0], _uncoded(endog, info)
     if isinstance(endog, pd.DataFrame) and endog.shape[1] == 1:
         name, endog = endog.columns[0], endog.iloc[:, 0]
     name = "y" if name is None or name == "" else str(name)
@@ -91,6 +91,19 @@ def design_from_arrays(
         layout=layout,
         binomial=binomial,
     )
+
+
+def _uncoded(endog: Any, info: Any) -> Any:
+    """patsy gives a boolean or text response a column for each level, the event's last.
+
+    Left so, two columns would be read as successes and failures.
+    """
+    factor, *others = info.factor_infos.values()
+    if others or factor.type != "categorical" or len(factor.categories) < 2:
+        return endog
+    codes = np.asarray(endog).argmax(axis=1)
+    levels = pd.Categorical.from_codes(codes, factor.categories)
+    return pd.Series(levels, endog.index) if is_frame(endog) else levels
 
 
 def _exog_table(exog: Any, info: Any) -> Table:

@@ -109,6 +109,6 @@ def _replayed(variable: Variable, table: Table, strict: bool) -> Floats | Factor
             f"{name} has the level {shown(level)} in {row_name(table.index, unseen[0])}"
             f" of newdata, which the fit has not seen. Its levels are "
             f"{listing([shown(known_level) for known_level in levels], 10)}. "
-            'Pass unseen="nan" to get NaN for such rows.'
+            'With unseen="nan", the predict of a result gives NaN for such rows.'
         )
     return known

@@ -39,6 +39,8 @@ class Slice:
     def axes(self) -> list[Axis]:
         variables = self.design.blueprint.variables
         own = [v for v in self._follows if self._follows[v] == self.name][:1]
+        if not own and all(term.name != self.name for term in self.design.terms):
+            own = [v for v in self._follows if input_of(variables[v]) == self.name][:1]
         if not own:
             term = self.design.term_index(self.name)
             own = list(self.design.blueprint.terms[term].variables)

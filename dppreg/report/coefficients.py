@@ -180,7 +180,7 @@ def _scope(view: View, style: Style) -> str:
         )
     if view.method == "mcmc":
         return "The averages and credible intervals are over the sampled models."
-    if (share := view.estimates("bma").exact_share) < 1:
+    if (share := view.estimates("bma").exact_share) < 1 - 1e-9:
         return (
             "The averages are over all models. The credible intervals"
             f" use the models that hold {math.floor(1000 * share) / 10:.1f}% of the"

@@ -161,7 +161,9 @@ def _inclusion(
     selected = [term for fit in fits for term in fit.selected]
     shown = leading_terms(largest, selected, _MOST_TERMS)
     rows = [[term, *(cell(fit, term) for fit in fits)] for term in shown]
-    caption = f"{rest_of(largest, shown)} * marks the terms of each fit's most probable model."
+    caption = rest_of(largest, shown)
+    if any(text.startswith("*") for row in rows for text in row[1:]):
+        caption += " * marks the terms of each fit's most probable model."
     if any(fit.forced for fit in fits):
         caption += " A term marked always or adjust was put in every model."
     title, align = "Posterior inclusion probabilities", "l" + "r" * len(fits)

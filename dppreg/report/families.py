@@ -8,25 +8,35 @@ from scipy.special import ndtri
 
 from dppreg.report.canvas import BLUE, GREY, RED, SKY, legend_above
 from dppreg.report.view import View
-from dppreg.support.types import Floats
+from dppreg.support.types import Floats, Ints
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_BINS = 40
+_MOST_BINS, _MOST_REPEATED = 40, 20_000
 
 
-def quantile_residuals(view: View, mu: Floats) -> Floats:
+def observations(view: View) -> Ints:
+    """The row of each observation, or of an even sample if they are very many."""
+    if view.family.is_grouped(view.y):
+        return np.arange(view.nobs)
+    ends = view.row_weights.cumsum()
+    count = max(view.nobs, min(round(ends[-1]), _MOST_REPEATED))
+    return ends.searchsorted((np.arange(count) + 0.5) * ends[-1] / count)
+
+
+def quantile_residuals(view: View, mu: Floats, rows: Ints) -> Floats:
     """Dunn and Smyth's, which are standard normal if the model holds.
 
     Each is drawn, with a fixed seed, within the step of its distribution function.
     """
-    trials = view.row_weights if view.family.is_binomial else np.ones(len(mu))
+    trials = view.row_weights if view.family.is_grouped(view.y) else np.ones(len(mu))
     counts = (view.y * trials).round(9)
     upper = view.family.below(counts, mu, trials)
     lower = view.family.below(np.maximum(counts - 1, 0), mu, trials) * (counts >= 1)
-    shares = np.random.default_rng(0).uniform(size=len(mu))
-    return ndtri(np.clip(lower + shares * (upper - lower), 1e-15, 1 - 1e-15))
+    shares = np.random.default_rng(0).uniform(size=len(rows))
+    chances = lower[rows] + shares * (upper - lower)[rows]
+    return ndtri(np.clip(chances, 1e-15, 1 - 1e-15))
 
 
 def binned_residuals(ax: "Axes", view: View, mu: Floats) -> None:

@@ -52,16 +52,14 @@ def _linear(view: View, fitted: pd.Series, panels: Any) -> None:
 
 
 def _generalised(view: View, estimates: Any, fitted: pd.Series, panels: Any) -> None:
-    mu, index, name = fitted.to_numpy(), fitted.index, "Quantile residual"
-    resid = families.quantile_residuals(view, mu)
+    mu, rows, name = fitted.to_numpy(), families.observations(view), "Quantile residual"
+    resid, index = families.quantile_residuals(view, mu, rows), fitted.index[rows]
     if view.family.is_binomial:
         families.binned_residuals(panels[0], view, mu)
         families.calibration(panels[1], view, mu)
-        _trend(
-            panels[2], np.arange(1.0, len(mu) + 1), resid, "Row, in order", name, index
-        )
+        _trend(panels[2], rows + 1.0, resid, "Row, in order", name, index)
     else:
-        eta = estimates.predict(which="linear").to_numpy()
+        eta = estimates.predict(which="linear").to_numpy()[rows]
         _trend(panels[0], eta, resid, "Log of the fitted mean", name, index)
         families.rootogram(panels[1], view, mu)
         families.variance(panels[2], view, mu)

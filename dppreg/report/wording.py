@@ -64,6 +64,8 @@ def model_probability(value: float, digits: int = 4) -> str:
     """Among many models even the best can be improbable, so small ones keep digits."""
     if math.isnan(value):
         return MISSING
+    if 0 <= value < 1e-300:
+        return "<1e-300"
     if 0 < value < 10.0 ** -max(min(digits - 1, 3), 2):
         return f"{value:.{max(digits - 3, 0)}e}"
     return f"{value:.{max(digits, 2)}f}"

@@ -38,7 +38,12 @@ def _glm(design: Design, exog: pd.DataFrame, family: Family) -> Any:
     from statsmodels.genmod.generalized_linear_model import GLM
 
     endog = pd.Series(design.y, design.index, name=design.response, copy=True)
-    kind = "var_weights" if family.is_binomial else "freq_weights"
-    arrays = {"offset": design.offset, kind: design.weights}
+    weights = design.weights
+    if weights is not None and family.is_grouped(design.y):
+        # Only with two columns does statsmodels' likelihood count the trials.
+        events = (endog * weights).round()
+        endog = pd.DataFrame({design.response: events, "(failures)": weights - events})
+        weights = None
+    arrays = {"offset": design.offset, "freq_weights": weights}
     given = {name: array.copy() for name, array in arrays.items() if array is not None}
     return GLM(endog, exog, family.for_statsmodels(), **given)

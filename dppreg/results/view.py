@@ -149,8 +149,12 @@ def _effect(res: "DPPResults", term: str, estimator: str) -> Effect:
 def _influence(res: "DPPResults", estimator: str) -> Influence:
     design, model = res._design, res.mpm if estimator == "mpm" else res.hpm
     X, (resid, weights) = design.X[:, columns_of(design, model._terms)], _working(model)
-    scale = None if res._record.family is None else 1.0
-    return influence(X, design.intercept, weights, resid * np.sqrt(weights), scale)
+    family, scaled = res._record.family, resid * np.sqrt(weights)
+    if family is None:
+        return influence(X, design.intercept, weights, scaled, None)
+    repeats = None if family.is_grouped(design.y) else design.weights
+    copies = 1.0 if repeats is None else np.maximum(repeats, 1)
+    return influence(X, design.intercept, weights, scaled, 1.0, copies)
 
 
 def _working(estimates: Estimates) -> tuple[Floats, Floats]:

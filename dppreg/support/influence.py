@@ -17,12 +17,18 @@ class Influence(NamedTuple):
 
 
 def influence(
-    X: Floats, intercept: bool, weights: Floats, scaled: Floats, scale: float | None
+    X: Floats,
+    intercept: bool,
+    weights: Floats,
+    scaled: Floats,
+    scale: float | None,
+    copies: Floats | float = 1.0,
 ) -> Influence:
     """For the weighted fit on X, from residuals times the roots of their weights.
 
     The residuals may be those of shrunk coefficients. `scale` is their standard
-    deviation, or None to estimate it.
+    deviation, or None to estimate it. If a row stands for several `copies` of itself,
+    the result is that of one of them.
 
     >>> x, ones = np.array([[0.0], [0], [1]]), np.ones(3)
     >>> influence(x, True, ones, np.array([1.0, -1, 0]), None).leverage.round(9).tolist()
@@ -37,6 +43,7 @@ def influence(
     resid = scaled - basis @ (basis.T @ scaled)
     if scale is None:
         scale = float(lengths(resid[:, None])[0]) / np.sqrt(max(len(X) - rank, 1))
+    leverage, resid = leverage / copies, resid / np.sqrt(copies)
     free = np.where(leverage < 1 - 1e-9, 1 - leverage, np.nan)
     standardised = resid / (scale or 1) / np.sqrt(free)
     cooks = standardised**2 * leverage / free / max(rank, 1)

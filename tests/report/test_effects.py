@@ -145,3 +145,11 @@ def test_sizes_depend_on_no_origin_or_reference(data):
     moved = data.assign(x=data.x + 100, f=data.f.replace("a", "last"))
     first, second = (sizes(fit("y ~ x * f + z", d)) for d in (data, moved))
     assert first == pytest.approx(second, rel=0.01) and first["x:f"] > 0.1
+
+
+@pytest.mark.parametrize("term", ["factor(k)", "C(k)", "cut(k, 2)"])
+def test_a_factor_is_found_by_its_column(data, term):
+    res = quietly(f"y ~ z + {term}", data.assign(k=data.x // 3), always=term, **GIVEN)
+    by_column, by_name = (res._view.effect(name, "hpm") for name in ("k", term))
+    assert [axis.name for axis in by_column.axes] == [term]
+    assert_allclose(by_column.axes[0].values, by_name.axes[0].values)

@@ -135,3 +135,22 @@ def test_separated_data_give_a_finite_band():
     assert len(band) == 1 and np.ptp(band[0].vertices[:, 0]) == 18
     res.plot_diagnostics().canvas.draw()
     assert "nan" not in str(res.summary(ratios=True))
+
+
+@pytest.mark.parametrize(
+    ("family", "y"), [("binomial", "status"), ("negbin", "spread")]
+)
+def test_a_weighted_row_is_diagnosed_as_its_copies_are(data, family, y):
+    table = data.groupby(["f", y]).size().rename("n").reset_index()
+    copies = table.loc[table.index.repeat(table.n)]
+    short = quietly(f"{y} ~ f", table, family=family, weights="n", **GIVEN)
+    long = quietly(f"{y} ~ f", copies, family=family, **GIVEN)
+    ours, theirs = (res.plot_diagnostics().axes for res in (short, long))
+    assert_allclose(
+        ours[3].lines[0].get_xydata(), theirs[3].lines[0].get_xydata(), atol=1e-5
+    )
+    assert_allclose(
+        ours[5].lines[0].get_ydata().repeat(table.n),
+        theirs[5].lines[0].get_ydata(),
+        rtol=1e-4,
+    )

@@ -49,6 +49,10 @@ class Family:
     is_binomial: ClassVar[bool] = False
     has_dispersion: ClassVar[bool] = False
 
+    def is_grouped(self, y: Floats) -> bool:
+        """Whether a row's weight is its trials. If not, it is how often the row occurred."""
+        return self.is_binomial and bool((y % 1).any())
+
     def counts(self, y: Floats, weights: Floats) -> Counts:
         raise NotImplementedError
 
