@@ -80,6 +80,7 @@ def test_pickles_open(name):
 
 @pytest.mark.parametrize("name", released.SAVED)
 def test_a_saved_result_keeps_its_numbers_and_says_if_they_are_outdated(name):
+    pytest.importorskip("numpy._core", reason="the arrays were pickled by NumPy 2")
     call, corrected = released.SAVED[name]
     with zipfile.ZipFile(FOLDER / "saved.zip") as archive:
         res = pickle.loads(archive.read(name))
