@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from brute import frame
 from checks import quietly
 from numpy.testing import assert_allclose
 
@@ -49,3 +50,23 @@ def test_an_unbounded_w_keeps_its_theta_when_the_full_model_is_dependent():
     there = quietly(FORMULA, dependent(119), **res.hyperparams)
     best = quietly(FORMULA, dependent(119)).log_evidence
     assert there.log_evidence == pytest.approx(best, abs=0.05)
+
+
+@pytest.mark.parametrize("prior", ["dpp", "gdpp"])
+def test_the_estimated_normaliser_keeps_terms_that_a_factor_spans(prior):
+    rng = np.random.default_rng(2)
+    data, site = (
+        frame(rng.normal(size=(200, 5)), rng.normal(size=200)),
+        rng.integers(12, size=200),
+    )
+    height, rain = rng.normal(size=(2, 12))[:, site]
+    data = data.assign(site=site, region=site // 3, height=height, rain=rain)
+    formula = "y ~ x1 + x2 + x3 + x4 + x5 + C(site) + C(region) + height + rain"
+    sampled, exact = (
+        quietly(formula, data, prior, inference="bayes", method=method, random_state=0)
+        for method in ("mcmc", "exact")
+    )
+    assert_allclose(
+        sampled.prior_inclusion_probs, exact.prior_inclusion_probs, atol=0.03
+    )
+    assert_allclose(sampled.inclusion_probs, exact.inclusion_probs, atol=0.015)
