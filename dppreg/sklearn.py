@@ -58,6 +58,7 @@ class _Selector(SelectorMixin, BaseEstimator):
             X, y = validate_data(self, X, y, dtype=np.float64, ensure_min_samples=3)
             return pd.DataFrame(X, columns=self._names), y
         check_consistent_length(X, y)
+        y = check_array(y, ensure_2d=False, dtype=None, input_name="y")
         return self._features(X, reset=True), column_or_1d(y, warn=True)
 
     def _features(self, X: Any, reset: bool = False) -> pd.DataFrame:

@@ -104,3 +104,8 @@ def test_the_classifier_is_the_binomial_fit():
     assert (weighted == sampled.fit(X.loc[rows], low[rows]).predict_proba(X)).all()
     with pytest.raises(ValueError, match="negative"):
         sampled.fit(X, low, counts - 1)
+
+
+def test_a_gap_in_y_beside_factors_gets_scikit_learns_error():
+    with pytest.raises(ValueError, match="Input y contains NaN"):
+        DPPRegressor().fit(X.assign(old=np.where(X.age > 40, "yes", "no")), y.shift())

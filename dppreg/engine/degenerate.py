@@ -11,6 +11,7 @@ from dppreg.likelihoods.squares import ranks_and_rss
 from dppreg.priors.kernels import ShapePrior
 from dppreg.priors.overlap import overlap
 from dppreg.priors.sizes import SizeSums
+from dppreg.support.linalg import independent
 
 #: Evidence within this of the smallest model's does not identify hyperparameters.
 NO_GAIN = 1e-6
@@ -37,8 +38,12 @@ def is_singular(problem: Problem, shape: float | ShapePrior) -> bool:
 
 def has_no_model(problem: Problem, shape: float | ShapePrior) -> bool:
     X, space = problem.data.X, problem.space
-    overlaps = space.always and X[:, overlap(X, space, space.always).aliased].any()
-    return bool(overlaps) and is_singular(problem, shape)
+    if not space.always:
+        return False
+    # Without an intercept, terms that are apart in X can share the constant in the kernel.
+    seen = problem.kernel.correlation.root[:, space.columns(space.always)]
+    overlaps = X[:, overlap(X, space, space.always).aliased].any()
+    return bool(overlaps or not independent(seen).all()) and is_singular(problem, shape)
 
 
 def smallest_alone(problem: Problem, wanted: Hyper) -> tuple[Fitted, float]:

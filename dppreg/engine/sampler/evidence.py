@@ -15,7 +15,7 @@ from dppreg.engine.degenerate import NoModelError, has_no_model
 from dppreg.engine.hyper import Fitted, Hyper
 from dppreg.engine.optimise import Node, Objective, Points
 from dppreg.engine.problem import Problem
-from dppreg.engine.sampler.pool import GROUPS, Pool
+from dppreg.engine.sampler.pool import HALVES, Pool
 from dppreg.likelihoods.gpriors import HyperG
 from dppreg.likelihoods.normal import Jeffreys, Normal
 from dppreg.priors.estimated import Estimate, Exact
@@ -30,6 +30,10 @@ _LEVEL = 1e-6
 #: The evidence is taken to be a parabola through shapes this many steps of the grid
 #: apart, for three times as far.
 _STENCIL = 0.2
+#: The draws can tell the evidence where this share of them is of use.
+_SEEN = 0.3
+#: A gain is real if it is so many standard errors.
+SURE = 2.5
 
 
 def nodes_of(problem: Problem, hyper: Hyper) -> tuple[Floats, Floats]:
@@ -101,7 +105,7 @@ class Solution:
     #: The log of the evidence over that of the density that was drawn from.
     log_gain: float
     weights: Floats
-    #: False if the best shape may be further off than the pool can see.
+    #: False if the maximum may be further off than the pool can see.
     enclosed: bool = True
 
 
@@ -117,7 +121,9 @@ class Evidence:
 
     @cached_property
     def best(self) -> Solution:
-        if self.wanted.shape is not None or self.drawn is not None:
+        if self.drawn is not None:
+            return self._within_sight(self._solve(None, None), self.drawn)
+        if self.wanted.shape is not None:
             return self._solve(None, None)
         problem, grid = self.priors.problem, self.pool.chains.prior.shapes
         self.pool.log_dets(grid)
@@ -137,31 +143,59 @@ class Evidence:
     @cached_property
     def overlap(self) -> float:
         """The share of the draws that is of use at the maximum."""
-        return float(
-            1 / (self.best.weights**2 / self.pool.weights().clip(1e-300)).sum()
-        )
+        return self._overlap(self.best)
 
-    def shift(self, solution: Solution, leave_out: int | None = None) -> Floats:
+    def _overlap(self, solution: Solution) -> float:
+        return float(1 / (solution.weights**2 / self.pool.weights().clip(1e-300)).sum())
+
+    def _within_sight(self, solution: Solution, drawn: Hyper) -> Solution:
+        """As far towards `solution` as the draws can tell the evidence.
+
+        Where that is flat, noise can put their maximum far from the true one.
+        """
+        end, share = solution.fitted.hyper, 1.0
+        while self._overlap(solution) < _SEEN and (share := share / 2) > 1e-3:
+            hyper = _between(drawn, end, self.wanted.free, share)
+            solution = self._maximise(hyper.shape, self.pool.weights(), None, hyper)
+        return solution if share == 1 else replace(solution, enclosed=False)
+
+    @cached_property
+    def is_uphill(self) -> bool:
+        """Whether the best surely gains on the hyperparameters that were drawn at."""
+        error = self.gap_error(self.best.weights, self.pool.weights())
+        return self.best.log_gain > SURE * error
+
+    def gap_error(self, first: Floats, second: Floats) -> float:
+        """That of the gap between two log evidences, given the pool's weights at each."""
+        ratios = np.stack([first, second]).clip(0) / self.pool.weights().clip(1e-300)
+        totals = np.array([ratios @ self.pool.weights(h) for h in range(len(HALVES))])
+        if not (totals > 0).all():
+            return np.inf
+        gaps = np.diff(np.log(totals / (ratios @ self.pool.weights())))
+        return float(np.sqrt(np.mean(gaps**2)))
+
+    def shift(self, solution: Solution, half: int | None = None) -> Floats:
         """What moving to this solution does to the inclusion probabilities."""
-        change = solution.weights - self.pool.weights(leave_out)
+        change = solution.weights - self.pool.weights(half)
         return self.pool.models.inclusion(change, self.priors.problem.space.n_terms)
 
     def error_from_draws(self, own: Floats) -> Floats:
         """What estimating adds to the error of the inclusion probabilities.
 
-        `own` has those of the chains, without each group in turn: the two errors come
-        from the same draws, and tend to add up.
+        `own` has how far each half puts the chains' estimates from those of all: the two
+        errors come from the same draws, and tend to add up.
         """
-        shifts = [self.shift(self._solve(g, None), g) for g in range(GROUPS)]
-        return np.sqrt(np.maximum(_jackknife(own + shifts) - _jackknife(own), 0))
+        shifts = [self.shift(self._solve(h, None), h) for h in range(len(HALVES))]
+        both = own + shifts - self.shift(self.best)
+        return np.sqrt(np.maximum(np.mean(both**2 - own**2, axis=0), 0))
 
     def error_from_normaliser(self) -> Floats:
         groups = range(self.priors.normaliser.groups)
         shifts = [self.shift(self._solve(None, g)) for g in groups]
-        return np.sqrt(_jackknife(np.array(shifts)))
+        return np.sqrt((len(shifts) - 1) * np.var(shifts, axis=0))  # the jackknife
 
-    def _solve(self, draws_out: int | None, sums_out: int | None) -> Solution:
-        weights, shapes = self.pool.weights(draws_out), self._stencil
+    def _solve(self, half: int | None, sums_out: int | None) -> Solution:
+        weights, shapes = self.pool.weights(half), self._stencil
         found = [self._maximise(shape, weights, sums_out) for shape in shapes]
         heights = np.array([solution.log_gain for solution in found])
         if len(found) == 1 or not np.ptp(heights) > _LEVEL / 10:
@@ -213,11 +247,13 @@ class Evidence:
         ways = (-1, -2) if centre + step > grid[-1] else ways
         return [centre, *(float(centre + way * step) for way in ways)]
 
-    def _maximise(self, shape: Any, weights: Floats, sums_out: int | None) -> Solution:
-        """Over all but the shape."""
+    def _maximise(
+        self, shape: Any, weights: Floats, sums_out: int | None, at: Hyper | None = None
+    ) -> Solution:
+        """Over all but the shape; or over nothing, `at` these values."""
         pool, problem = self.pool, self.priors.problem
         size, k, rss = pool.draws["size"], pool.draws["k"], pool.draws["rss"]
-        fitted = Fitted(hyper := replace(self.wanted, shape=shape))
+        fitted = Fitted(hyper := at or replace(self.wanted, shape=shape))
         shapes, log_mass = nodes_of(problem, hyper)
         with np.errstate(divide="ignore"):
             logs = np.log(weights) - pool.log_fits
@@ -226,13 +262,13 @@ class Evidence:
         else:
             node, logs = pool.draws["node"], logs - pool.log_a
         # A likelihood with nothing free goes into the weights, and keeps its tables.
-        if fixed := not {"g", "sigma2"} & {*hyper.free}:
+        if fixed := not {"g", "sigma2"} & {*self.wanted.free}:
             logs, k, rss = logs + pool.log_fits, 0 * k, np.ones(len(k))
         if hyper.free:
             nodes = []
             for i in np.flatnonzero(np.bincount(node)):
-                at = node == i
-                points = Points.of(size[at], k[at], rss[at], logs[at] + log_mass[i])
+                own = node == i
+                points = Points.of(size[own], k[own], rss[own], logs[own] + log_mass[i])
                 nodes.append(Node(points, self.priors.sums(shapes[i], sums_out)))
             objective = Objective(problem, replace(hyper, g=1.0) if fixed else hyper)
             found = objective.maximise(nodes, self._starts(objective, nodes))
@@ -251,5 +287,10 @@ class Evidence:
         return starts[np.unique(np.linspace(0, len(starts) - 1, 6, dtype=int))]
 
 
-def _jackknife(replicates: Floats) -> Floats:
-    return (len(replicates) - 1) * replicates.var(axis=0)
+def _between(start: Hyper, end: Hyper, free: tuple[str, ...], share: float) -> Hyper:
+    """This share of the way, in the logs of all but the shape."""
+    values = {}
+    for name in free:
+        a, b = getattr(start, name), getattr(end, name)
+        values[name] = a + share * (b - a) if name == "shape" else a * (b / a) ** share
+    return replace(start, **values)

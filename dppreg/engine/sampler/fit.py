@@ -13,7 +13,13 @@ from dppreg.engine.problem import Problem
 from dppreg.engine.sampled import SampledPosterior, certain, normaliser_from, pack
 from dppreg.engine.sampler import tuning
 from dppreg.engine.sampler.chains import STEPS_PER_SWEEP, Chains, Trace, batch_count
-from dppreg.engine.sampler.evidence import Evidence, Priors, nodes_of, wide_likelihood
+from dppreg.engine.sampler.evidence import (
+    SURE,
+    Evidence,
+    Priors,
+    nodes_of,
+    wide_likelihood,
+)
 from dppreg.engine.sampler.leaders import leaders
 from dppreg.engine.sampler.pool import Pool, labels
 from dppreg.engine.sampler.reading import Reading, read
@@ -37,7 +43,11 @@ _NO_GAIN = 2e-3
 #: draw takes, are above these.
 _STUCK, _SLOW = 1.2, 120
 #: The chains move to the maximum unless this share of their draws is of use there.
-_OVERLAP, _MOST_MOVES = 0.85, 10
+_OVERLAP, _MOST_MOVES = 0.85, 16
+#: Draws this many sweeps apart are as good as any, so more sweeps place the maximum no better.
+_INDEPENDENT = 16
+#: The pilot's sweeps and nominal seconds: at first, and if its answer may be degenerate.
+_PILOTS = (2000, CHEAP_SECONDS / 10), (40_000, CHEAP_SECONDS)
 
 
 def fit_sampled(
@@ -143,13 +153,24 @@ class _Job:
         chains, wanted = self.chains, self.wanted
         chains.aim(self.priors.at(wanted), wide_likelihood(chains.problem, wanted))
         trace = self._start(0.03)
-        chains.extend(trace, self._length(2000) - trace.sweeps, CHEAP_SECONDS / 10)
-        return self.judged(Evidence(Pool.of(chains, trace), self.priors, wanted, None))
+        for sweeps, seconds in _PILOTS:
+            chains.extend(trace, self._length(sweeps) - trace.sweeps, seconds)
+            evidence = Evidence(Pool.of(chains, trace), self.priors, wanted, None)
+            # No later run can leave a bound, so a fit that may end on one looks longer.
+            doubted = self.judged(evidence, -SURE)
+            if not (doubted.unidentified or "w" in doubted.at_limit):
+                break
+        return self.judged(evidence, 0.0)
 
-    def judged(self, evidence: Evidence) -> Fitted:
-        best = evidence.best
-        log_evidence = best.log_gain + evidence.pool.log_total_by_smallest()
-        problem = self.chains.problem
+    def judged(self, evidence: Evidence, errors: float = SURE) -> Fitted:
+        """The best fit, unless it is no better than the smallest model even when its
+        evidence is raised by so many standard errors."""
+        best, pool, problem = evidence.best, evidence.pool, self.chains.problem
+        log_evidence = best.log_gain + pool.log_total_by_smallest()
+        error = evidence.gap_error(best.weights, pool.weights() * pool.smallest)
+        if error == np.inf or (self.wanted.w is not None and error > _NO_GAIN):
+            log_evidence = np.nan
+        log_evidence += errors * error
         return unless_beaten(problem, self.wanted, best.fitted, log_evidence, _NO_GAIN)
 
     def run(self, hyper: Hyper) -> Reading:
@@ -164,7 +185,8 @@ class _Job:
             if not (evidence.overlap > _OVERLAP and evidence.best.enclosed):
                 if self.judged(evidence).unidentified:
                     return read(trace, evidence)
-                if moves < _MOST_MOVES and left > 2 * trace.seconds:
+                may_move = moves < _MOST_MOVES and left > 2 * trace.seconds
+                if may_move and evidence.is_uphill:
                     hyper, trace, moves = evidence.best.fitted.hyper, None, moves + 1
                     continue
             if self.sweeps is not None and trace.sweeps < self.sweeps:
@@ -177,7 +199,9 @@ class _Job:
                 self.priors.refine()
                 continue
             factor = 1.0 if self.sweeps else _growth(reading, trace.seconds, left)
-            if factor == 1:
+            worst = reading.precision.mcse.argmax()
+            sizing = reading.from_draws[worst] > 0.9 * reading.precision.mcse[worst]
+            if factor == 1 or (sizing and trace.stride >= _INDEPENDENT):
                 return reading
             rungs = _rungs(reading, trace) if len(chains.plan.powers) == 1 else 1
             affordable = rungs > 1 and left > 10 * trace.seconds
@@ -185,8 +209,6 @@ class _Job:
                 trace = None
                 continue
             tuning.tune(chains, trace, reorder=False)
-            worst = reading.precision.mcse.argmax()
-            sizing = reading.from_draws[worst] > 0.9 * reading.precision.mcse[worst]
             tuning.ration_swaps(chains, trace, sizing)
             chains.extend(trace, int((factor - 1) * trace.sweeps), left)
 

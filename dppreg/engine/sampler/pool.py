@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import hadamard
 
 from dppreg.engine.models import Models
 from dppreg.engine.sampler.chains import Chains, Trace
@@ -11,8 +12,11 @@ from dppreg.priors.normaliser import log_odds
 from dppreg.support.linalg import log_sum
 from dppreg.support.types import Bools, Floats, Ints
 
-#: The draws are cut into this many consecutive groups, for the jackknife.
+#: The draws are cut into this many consecutive groups. Each row of HALVES picks half of
+#: them, and an estimate from those is about one standard error from that of all. So errors
+#: are measured at their real size, where a jackknife would miss a bend or a bound.
 GROUPS = 16
+HALVES = hadamard(GROUPS)[1:] > 0
 
 
 def labels(models: Models, n_terms: int) -> Ints:
@@ -66,16 +70,14 @@ class Pool:
         return self.logs > self.logs[rare].max(initial=-np.inf) + 1e-9
 
     @cached_property
-    def _totals(self) -> Floats:
-        return self.counts.sum(axis=0)
+    def _frequencies(self) -> Floats:
+        """In each half, and last in all the draws."""
+        counts = np.vstack([HALVES, np.ones(GROUPS)]) @ self.counts
+        return counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
 
-    def frequencies(self, leave_out: int | None = None) -> Floats:
-        counts = self._totals - (0 if leave_out is None else self.counts[leave_out])
-        return counts / max(counts.sum(), 1)
-
-    def weights(self, leave_out: int | None = None) -> Floats:
+    def weights(self, half: int | None = None) -> Floats:
         """Each pair's estimated probability."""
-        weights = self.frequencies(leave_out)
+        weights = self._frequencies[-1 if half is None else half].copy()
         if len(logs := self.logs[self.core]):
             weights[self.core] = weights[self.core].sum() * np.exp(logs - log_sum(logs))
         return weights
@@ -112,9 +114,13 @@ class Pool:
             share
         )
 
+    @cached_property
+    def smallest(self) -> Bools:
+        return self.models.sizes == len(self.chains.problem.space.always)
+
     def log_total_by_smallest(self) -> float:
         """The same from the smallest model alone, to set others against that one."""
-        smallest = self.models.sizes == len(self.chains.problem.space.always)
+        smallest = self.smallest
         if not smallest.any():
             return np.nan
         return log_sum(self.logs[smallest]) - np.log(self.weights()[smallest].sum())

@@ -7,7 +7,7 @@ import numpy as np
 from dppreg.engine.diagnostics import Precision
 from dppreg.engine.sampler.chains import STEPS_PER_SWEEP, Trace
 from dppreg.engine.sampler.evidence import Evidence
-from dppreg.engine.sampler.pool import GROUPS
+from dppreg.engine.sampler.pool import GROUPS, HALVES
 from dppreg.support.types import Floats
 
 
@@ -30,7 +30,7 @@ def read(trace: Trace, evidence: Evidence) -> Reading:
     inclusion[always] = 1
     from_draws = from_normaliser = 0 * shift
     if evidence.wanted.free and draws >= GROUPS:
-        from_draws = evidence.error_from_draws(_without_each_group(trace, sums))
+        from_draws = evidence.error_from_draws(_by_half(trace, sums))
     if not (evidence.overlap > 0.4 and best.enclosed):
         # The maximum is still moving, so it may be out by its last move again.
         from_draws = np.hypot(from_draws, shift)
@@ -63,11 +63,11 @@ def _blend(trace: Trace) -> Floats:
     return np.add(gaps, flips, out=gaps)
 
 
-def _without_each_group(trace: Trace, sums: Floats) -> Floats:
-    """The chains' estimates, leaving out in turn the batches of each of a pool's groups."""
+def _by_half(trace: Trace, sums: Floats) -> Floats:
+    """How far the batches of each of a pool's halves put the chains' estimates."""
     starts = np.arange(0, trace.sweeps, trace.length)
     lengths = np.tile(np.diff(starts, append=trace.sweeps), len(sums))
-    groups = (lengths.cumsum() - lengths / 2) * GROUPS // lengths.sum()
-    kept = (groups != np.c_[:GROUPS]).astype(float)
+    groups = (lengths.cumsum() - (lengths + 1) // 2) * GROUPS // lengths.sum()
     flat = sums[:, : len(starts)].reshape(len(lengths), -1)
-    return kept @ flat / (kept @ lengths)[:, None]
+    signs = np.where(HALVES[:, groups], 1.0, -1.0)
+    return (signs - (signs @ lengths)[:, None] / lengths.sum()) @ flat / lengths.sum()
