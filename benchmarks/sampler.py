@@ -272,8 +272,9 @@ def flat(count=120):
         )
     loss, flagged, missed, error = np.transpose(rows)
     print(
-        f"Of {count} fits, {flagged.sum():.0f} report an error above 0.01; {missed.sum():.0f} are out by over "
-        f"four errors and 0.03, at most by {error.max():.2f}. Most evidence lost: {loss.max():.4f}"
+        f"Of {count} fits, {flagged.sum():.0f} report an error above 0.01; "
+        f"{missed.sum():.0f} are out by over four errors and 0.03, at most by "
+        f"{error.max():.2f}. Most evidence lost: {loss.max():.4f}"
     )
     check("flat", loss.max() <= 0.05)
 

@@ -39,6 +39,8 @@ BUDGET = 90.0
 DEFAULT_CHAINS = 4
 #: A smaller gain in log evidence over the smallest model cannot be told from none.
 _NO_GAIN = 2e-3
+#: With a smaller gain than this, maxima far apart are often nearly level.
+_WEAK = 1.0
 #: Chains get a ladder of powers if their R-hat, or the sweeps that one independent
 #: draw takes, are above these.
 _STUCK, _SLOW = 1.2, 120
@@ -46,7 +48,7 @@ _STUCK, _SLOW = 1.2, 120
 _OVERLAP, _MOST_MOVES = 0.85, 16
 #: Draws this many sweeps apart are as good as any, so more sweeps place the maximum no better.
 _INDEPENDENT = 16
-#: The pilot's sweeps and nominal seconds: at first, and if its answer may be degenerate.
+#: The pilot's sweeps and nominal seconds: at first, and if its answer is in doubt.
 _PILOTS = (2000, CHEAP_SECONDS / 10), (40_000, CHEAP_SECONDS)
 
 
@@ -156,22 +158,25 @@ class _Job:
         for sweeps, seconds in _PILOTS:
             chains.extend(trace, self._length(sweeps) - trace.sweeps, seconds)
             evidence = Evidence(Pool.of(chains, trace), self.priors, wanted, None)
-            # No later run can leave a bound, so a fit that may end on one looks longer.
-            doubted = self.judged(evidence, -SURE)
-            if not (doubted.unidentified or "w" in doubted.at_limit):
+            # No later run can leave a bound, or a lower maximum of weak evidence.
+            fitted = self.judged(evidence, 0.0)
+            weak = self.judged(evidence, -SURE, _WEAK).unidentified
+            if not (weak or "w" in fitted.at_limit):
                 break
-        return self.judged(evidence, 0.0)
+        return fitted
 
-    def judged(self, evidence: Evidence, errors: float = SURE) -> Fitted:
-        """The best fit, unless it is no better than the smallest model even when its
-        evidence is raised by so many standard errors."""
+    def judged(
+        self, evidence: Evidence, errors: float = SURE, least: float = _NO_GAIN
+    ) -> Fitted:
+        """The best fit, unless it gains less than `least` on the smallest model even when
+        its log evidence is raised by so many standard errors."""
         best, pool, problem = evidence.best, evidence.pool, self.chains.problem
         log_evidence = best.log_gain + pool.log_total_by_smallest()
         error = evidence.gap_error(best.weights, pool.weights() * pool.smallest)
-        if error == np.inf or (self.wanted.w is not None and error > _NO_GAIN):
-            log_evidence = np.nan
+        if error == np.inf or (self.wanted.w is not None and error > least):
+            log_evidence, error = np.nan, 0.0
         log_evidence += errors * error
-        return unless_beaten(problem, self.wanted, best.fitted, log_evidence, _NO_GAIN)
+        return unless_beaten(problem, self.wanted, best.fitted, log_evidence, least)
 
     def run(self, hyper: Hyper) -> Reading:
         """Sample at `hyper`, or nearer the maximum, until the errors are small."""
