@@ -38,7 +38,7 @@ plt.show()
 # runs with its defaults. Our fits are fully Bayesian. All seeds were fixed before any run.
 
 # %%
-DRAWS = sized(small=1, default=20, full=60)
+DRAWS = sized(small=1, default=20, full=200)
 X = genes.drop(columns=["y1", "y2"])
 
 

@@ -9,6 +9,7 @@ step. There can be several maxima: one start is made for each size of model.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +26,7 @@ from dppreg.likelihoods.normal import (
     log_fit,
     log_fit_slopes,
 )
-from dppreg.priors.sizes import SizeSums, WPrior, log_w_range, size_weights
+from dppreg.priors.sizes import SizeSums, WPrior, size_weights
 from dppreg.support import lanes
 from dppreg.support.jit import compiled, inlined
 from dppreg.support.lanes import exp, fill, larger, load, store, total
@@ -136,15 +137,13 @@ class Objective:
 
     def maximise(self, nodes: Sequence[Node], starts: Floats) -> Maximum:
         """The best of the local maxima that are reached from these starts."""
-        lows, highs = zip(*(log_w_range(n.sums.log_c) for n in nodes), strict=True)
-        w_range = min(lows) - _W_MARGIN, max(highs) + _W_MARGIN
-        bounds = np.array([_LOG_G_RANGE, w_range, _LOG_SIGMA2_RANGE])
-        free = [name in self.wanted.free for name in _NAMES]
-        bounds = np.where(np.c_[free], bounds, self._given.T)
-        peaks, values = np.clip(starts, *bounds.T), np.empty(len(starts))
-        _climb(
-            self._surface(nodes), bounds, peaks, values, Newton.empty(), Newton.empty()
-        )
+        free, bounds = self._free, self._bounds.copy()
+        if free[_W]:
+            lows, highs = zip(*(node.sums.log_w_range for node in nodes), strict=True)
+            bounds[_W] = min(lows) - _W_MARGIN, max(highs) + _W_MARGIN
+        peaks = np.minimum(np.maximum(starts, bounds[:, 0]), bounds[:, 1])
+        values = np.empty(len(starts))
+        _climb(self._surface(nodes), bounds, peaks, values, *self._work)
         x = peaks[values.argmax()]
         at_limit = tuple(
             _NAMES[i]
@@ -157,8 +156,20 @@ class Objective:
         return Maximum(float(values.max()), replace(self.wanted, **found), x, at_limit)
 
     @cached_property
-    def _given(self) -> Floats:
-        return self.start_at(self.wanted)
+    def _free(self) -> list[bool]:
+        return [name in self.wanted.free for name in _NAMES]
+
+    @cached_property
+    def _bounds(self) -> Floats:
+        """A given value is both of its bounds. Those of a free w depend on the shape."""
+        bounds = np.array([_LOG_G_RANGE, (0, 0), _LOG_SIGMA2_RANGE])
+        return np.where(
+            np.array(self._free)[:, None], bounds, self.start_at(self.wanted).T
+        )
+
+    @cached_property
+    def _work(self) -> tuple[Newton, Newton]:
+        return Newton.empty(), Newton.empty()
 
     @cached_property
     def _integrated(self) -> Normal:
@@ -181,7 +192,7 @@ class Objective:
         jeffreys = isinstance(wanted.sigma2, VariancePrior)
         return _Surface(
             points,
-            np.cumsum([0, *(len(part.rss) // lanes.WIDTH for part in parts)]),
+            np.array([0, *accumulate(len(part.rss) // lanes.WIDTH for part in parts)]),
             np.array(log_c),
             weighted,
             jeffreys,

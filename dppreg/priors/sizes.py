@@ -8,6 +8,7 @@ of the largest allowed model.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
@@ -28,6 +29,17 @@ class SizeSums:
 
     log_c: Floats
     log_z: Callable[[Floats], Floats] | None = None
+
+    @cached_property
+    def log_w_range(self) -> tuple[float, float]:
+        """The log w below which the smallest size leads, and above which the largest."""
+        sizes = np.flatnonzero(self.log_c > -np.inf)
+        if len(sizes) < 2:
+            return 0.0, 0.0
+        c = self.log_c[sizes]
+        low = (c[0] - c[1:]) / (sizes[1:] - sizes[0])
+        high = (c[:-1] - c[-1]) / (sizes[-1] - sizes[:-1])
+        return float(low.min()), float(high.max())
 
     def unlimited(self, log_w: Floats) -> Floats:
         return self.log_z(log_w) if self.log_z else log_polynomial(self.log_c, log_w)
@@ -68,7 +80,7 @@ class BetaW(WPrior):
 
     def integrands(self, sums: SizeSums) -> tuple[Floats, Floats]:
         a, b = self.a, self.b
-        marks = (*log_w_range(sums.log_c), 0.0, np.log(a / b))
+        marks = (*sums.log_w_range, 0.0, np.log(a / b))
         low, high = min(marks) - 2, max(marks) + 2
         # The trapezoid rule converges geometrically once the step is below the
         # integrand's width, which is at least 2 / sqrt(size + a).
@@ -112,14 +124,3 @@ def size_weights(sums: SizeSums, w: float | WPrior) -> Floats:
         powers = sizes * np.log(w)
         log_a = powers - np.logaddexp.reduce(powers + log_c)
     return np.where(possible, log_a, -np.inf)
-
-
-def log_w_range(log_c: Floats) -> tuple[float, float]:
-    """The log w below which the smallest size leads, and above which the largest."""
-    sizes = np.flatnonzero(log_c > -np.inf)
-    if len(sizes) < 2:
-        return 0.0, 0.0
-    c = log_c[sizes]
-    low = (c[0] - c[1:]) / (sizes[1:] - sizes[0])
-    high = (c[:-1] - c[-1]) / (sizes[-1] - sizes[:-1])
-    return float(low.min()), float(high.max())
