@@ -22,7 +22,6 @@ from dppreg.support.types import Floats, Ints
 STEPS_PER_SWEEP = 10
 #: Nominal seconds of one task, which an interrupt has to wait for.
 _TASK_SECONDS = 0.2
-#: A trace keeps between half this many draws and all of them.
 MOST_DRAWS = 32_000
 
 
@@ -41,6 +40,8 @@ class Trace:
     stride: int = 1
     sweeps: int = 0
     seconds: float = 0.0
+    #: It keeps between half this many draws and all of them.
+    most: int = MOST_DRAWS
     #: Each has the numbers of some sweeps, their draws, and their models.
     parts: list[tuple[Ints, np.ndarray, Models]] = field(default_factory=list)
 
@@ -51,7 +52,7 @@ class Trace:
             self.length *= 2
             self.sums[:, : batches // 2] = self.sums[:, ::2] + self.sums[:, 1::2]
             self.sums[:, batches // 2 :] = 0
-        while self.sweeps + more > self.stride * max(MOST_DRAWS // chains, 1):
+        while self.sweeps + more > self.stride * max(self.most // chains, 1):
             self.stride *= 2
             for i, (sweeps, draws, models) in enumerate(self.parts):
                 kept = np.flatnonzero(sweeps % self.stride == 0)
@@ -62,6 +63,17 @@ class Trace:
         draws = np.concatenate([part[1] for part in self.parts])
         order = np.argsort(draws["chain"], kind="stable")
         return draws[order], Models.join([part[2] for part in self.parts]).take(order)
+
+    def patience(self) -> float:
+        """The sweeps that give one independent draw of a model's size and fit."""
+        draws, worst = self.draws()[0], 1.0
+        length = max(len(draws) // 64, 1)
+        for values in (draws["size"], draws["rss"]):
+            batches = values[: len(values) // length * length].reshape(-1, length)
+            worst = max(
+                worst, length * batches.mean(axis=1).var() / (values.var() or 1)
+            )
+        return worst * self.stride
 
     def means(self) -> Floats:
         """The two estimates of the inclusion probabilities."""

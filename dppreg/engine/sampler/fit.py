@@ -12,7 +12,13 @@ from dppreg.engine.models import Models
 from dppreg.engine.problem import Problem
 from dppreg.engine.sampled import SampledPosterior, certain, normaliser_from, pack
 from dppreg.engine.sampler import tuning
-from dppreg.engine.sampler.chains import STEPS_PER_SWEEP, Chains, Trace, batch_count
+from dppreg.engine.sampler.chains import (
+    MOST_DRAWS,
+    STEPS_PER_SWEEP,
+    Chains,
+    Trace,
+    batch_count,
+)
 from dppreg.engine.sampler.evidence import (
     SURE,
     Evidence,
@@ -46,8 +52,8 @@ _WEAK = 1.0
 _STUCK, _SLOW = 1.2, 120
 #: The chains move to the maximum unless this share of their draws is of use there.
 _OVERLAP, _MOST_MOVES = 0.85, 16
-#: Draws this many sweeps apart are as good as any, so more sweeps place the maximum no better.
-_INDEPENDENT = 16
+#: Chains are quick if they forget a model's size and fit in so many sweeps.
+_QUICK = 24
 #: The pilot's sweeps and nominal seconds: at first, and if its answer is in doubt.
 _PILOTS = (2000, CHEAP_SECONDS / 10), (40_000, CHEAP_SECONDS)
 
@@ -206,15 +212,19 @@ class _Job:
             factor = 1.0 if self.sweeps else _growth(reading, trace.seconds, left)
             worst = reading.precision.mcse.argmax()
             sizing = reading.from_draws[worst] > 0.9 * reading.precision.mcse[worst]
-            if factor == 1 or (sizing and trace.stride >= _INDEPENDENT):
+            patience = trace.patience() if sizing else np.inf
+            # Once the kept draws are independent, more sweeps place the maximum no better.
+            if factor == 1 or (trace.stride >= 8 and patience < 1.5 * trace.stride):
                 return reading
+            if sizing and trace.stride >= 4:  # thinning has begun to cost precision
+                trace.most = 4 * MOST_DRAWS
             rungs = _rungs(reading, trace) if len(chains.plan.powers) == 1 else 1
             affordable = rungs > 1 and left > 10 * trace.seconds
             if affordable and tuning.temper(chains, trace, rungs):
                 trace = None
                 continue
             tuning.tune(chains, trace, reorder=False)
-            tuning.ration_swaps(chains, trace, sizing)
+            tuning.ration_swaps(chains, trace, patience < _QUICK)
             chains.extend(trace, int((factor - 1) * trace.sweeps), left)
 
     def _start(self, share: float) -> Trace:

@@ -103,8 +103,8 @@ def warm_up(chains: Chains, sweeps: int, seconds: float) -> Trace:
 def ration_swaps(chains: Chains, trace: Trace, sizing: bool = False) -> None:
     """Swaps cost most, so make fewer where they do little.
 
-    `sizing` says that the error comes from the estimated hyperparameters. Those follow
-    the sizes of the models, which no swap changes.
+    `sizing` says that the chains are quick, and that the error comes from the estimated
+    hyperparameters. Those follow the sizes of the models, which no swap changes.
     """
     whole, share = trace.sweeps // trace.length, chains.plan.swaps
     flips, swaps = trace.sums[:, :whole].var(axis=(0, 1)) / trace.length
