@@ -11,7 +11,6 @@
 # on ours. The seeds were fixed before any run: 0 for the design, and n for the noise.
 
 # %%
-import time
 from functools import partial
 
 import matplotlib.pyplot as plt
@@ -70,22 +69,19 @@ def losses(X, Y):
 
 
 def simulate(n):
-    """The losses at one sample size, and the seconds that they took on all cores."""
-    start, X = time.perf_counter(), design.head(n)
+    """The losses at one sample size."""
+    X = design.head(n)
     noise = np.random.default_rng(n).normal(size=(REPETITIONS, n))
     Y = (X.to_numpy() @ BETA + np.sqrt(SIGMA2) * noise).T
     parts = run_all(partial(losses, X), np.array_split(Y, cores(), axis=1))
-    return pd.concat(parts, ignore_index=True), time.perf_counter() - start
+    return pd.concat(parts, ignore_index=True)
 
 
-runs = [resume(simulate, n) for n in tqdm(SAMPLE_SIZES, disable=None)]
-tables, seconds = zip(*runs, strict=True)
+tables = [resume(simulate, n) for n in tqdm(SAMPLE_SIZES, disable=None)]
 loss = pd.concat(tables, keys=SAMPLE_SIZES, names=["n", "repetition"])
 print(
     f"{len(SAMPLE_SIZES)} sample sizes, {REPETITIONS:,} repetitions: "
-    f"{len(loss) * len(PRIORS):,} fits of the priors and {len(loss):,} of ridge.\n"
-    f"Wall clock, summed over the sample sizes: {sum(seconds) / 60:.1f} minutes. "
-    f"Cores: {cores()}."
+    f"{len(loss) * len(PRIORS):,} fits of the priors and {len(loss):,} of ridge."
 )
 
 # %% [markdown]
