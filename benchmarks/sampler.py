@@ -9,7 +9,6 @@ its target. Times are of the CPU, on one thread, and are only reported.
 
 import json
 import os
-import resource
 import subprocess
 import sys
 import time
@@ -135,8 +134,12 @@ def wide():
 
 def wide_process():
     def peak():
-        unit = 1 if sys.platform == "darwin" else 1024
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
+        # getrusage would start from the peak of the parent process.
+        if sys.platform != "linux":
+            return np.nan
+        return 1024 * int(
+            Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
+        )
 
     before, rng = peak(), np.random.default_rng(0)
     X, signals = rng.normal(size=(500, 100_000)), np.arange(5) * 20_000 + 7
