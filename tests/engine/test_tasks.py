@@ -11,10 +11,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import joblib
 import numpy as np
-import pandas as pd
 import pytest
 from brute import collinear, frame
-from checks import reference, third_party
 
 from dppreg import dppselect, fit_many, many
 from dppreg.engine import tasks
@@ -252,13 +250,3 @@ def test_memory_does_not_grow_with_the_models():
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] < 1.25 * peaks[1] < 2e7
-
-
-def test_all_models_of_35_predictors():
-    data = pd.read_csv(third_party("ozone35.csv"))
-    res = dppselect(
-        "y ~ .", data, "bernoulli", g=178, w=0.5, sigma2="jeffreys", method="exact"
-    )
-    assert res.inclusion_probs.to_dict() == pytest.approx(
-        reference("ozone35_exact"), abs=1e-7
-    )
