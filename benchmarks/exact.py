@@ -136,15 +136,14 @@ def peers():
 def large():
     """Each fit has a process of its own, so that its peak memory can be read."""
     code = """if True:
-        import json, resource, sys, time, pandas as pd, exact as e
+        import json, sys, time, timing, exact as e
         noise, prior, options = json.loads(sys.argv[1])
         data = e.simulated(178, 35, 0.0) if noise else e.ozone(35)
         e.exact(data[["y", *data.columns[1:22]]], prior, **options)
         start = time.perf_counter()
         res = e.exact(data, prior, **options)
         seconds = time.perf_counter() - start
-        status = open("/proc/self/status").read() if sys.platform == "linux" else ""
-        peak = int(status.split("VmHWM:")[1].split()[0]) / 1e3 if status else float("nan")
+        peak = timing.peak_kb() / 1e3
         print(json.dumps([seconds, peak, res.inclusion_probs.to_dict()]))"""
     bas_rate = 2**20 / peer("BAS")["seconds"][0] if has_r_package("BAS") else np.nan
     env = {**os.environ, "PYTHONPATH": str(Path(__file__).parent)}

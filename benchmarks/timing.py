@@ -1,6 +1,8 @@
-"""Timing, shared by the benchmarks."""
+"""Time and memory, shared by the benchmarks."""
 
+import sys
 import time
+from pathlib import Path
 
 
 def best_time(function, repeats=3):
@@ -11,3 +13,10 @@ def best_time(function, repeats=3):
         function()
         times.append(time.perf_counter() - start)
     return min(times)
+
+
+def peak_kb():
+    """Of this process, on Linux. getrusage would start from the peak of its parent."""
+    if sys.platform != "linux":
+        return float("nan")
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])

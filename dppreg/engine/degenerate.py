@@ -38,12 +38,12 @@ def is_singular(problem: Problem, shape: float | ShapePrior) -> bool:
 
 def has_no_model(problem: Problem, shape: float | ShapePrior) -> bool:
     X, space = problem.data.X, problem.space
-    if not space.always:
+    if not (space.always and is_singular(problem, shape)):
         return False
     # Without an intercept, terms that are apart in X can share the constant in the kernel.
     seen = problem.kernel.correlation.root[:, space.columns(space.always)]
     overlaps = X[:, overlap(X, space, space.always).aliased].any()
-    return bool(overlaps or not independent(seen).all()) and is_singular(problem, shape)
+    return bool(overlaps or not independent(seen).all())
 
 
 def smallest_alone(problem: Problem, wanted: Hyper) -> tuple[Fitted, float]:

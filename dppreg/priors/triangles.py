@@ -81,9 +81,8 @@ def _advance(old: Floats, source: Ints, takes: Bools, top: Floats, new: Floats) 
             # Two rows at a time, which is why `top` ends with a row of zeros.
             for a in range(0, width, 2):
                 u, v = top[a, j:], top[a + 1, j:]
-                pivot = (
-                    row[0] if abs(row[0]) > 1e-150 else 1e-150
-                )  # its square must not be 0
+                # The pivot's square must not underflow.
+                pivot = row[0] if abs(row[0]) > 1e-150 else 1e-150
                 first = math.sqrt(pivot * pivot + u[0] * u[0])
                 second = math.sqrt(pivot * pivot + u[0] * u[0] + v[0] * v[0])
                 cos_u, sin_u = pivot / first, u[0] / first

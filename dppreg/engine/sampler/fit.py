@@ -167,7 +167,7 @@ class _Job:
             # No later run can leave a bound, or a lower maximum of weak evidence.
             fitted = self.judged(evidence, 0.0)
             weak = self.judged(evidence, -SURE, _WEAK).unidentified
-            if not (weak or "w" in fitted.at_limit):
+            if trace.sweeps == self.sweeps or not (weak or "w" in fitted.at_limit):
                 break
         return fitted
 
@@ -210,11 +210,13 @@ class _Job:
                 self.priors.refine()
                 continue
             factor = 1.0 if self.sweeps else _growth(reading, trace.seconds, left)
+            if factor == 1:
+                return reading
             worst = reading.precision.mcse.argmax()
             sizing = reading.from_draws[worst] > 0.9 * reading.precision.mcse[worst]
             patience = trace.patience() if sizing else np.inf
             # Once the kept draws are independent, more sweeps place the maximum no better.
-            if factor == 1 or (trace.stride >= 8 and patience < 1.5 * trace.stride):
+            if trace.stride >= 8 and patience < 1.5 * trace.stride:
                 return reading
             if sizing and trace.stride >= 4:  # thinning has begun to cost precision
                 trace.most = 4 * MOST_DRAWS
