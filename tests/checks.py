@@ -87,3 +87,29 @@ def twin_of(res, parents="heredity", always=(), adjust=(), odds=None, **limits):
         always=[place[name] for name in always], adjust=design.X[:, flat] if flat else None,
         odds={place[name]: value for name, value in (odds or {}).items()}, **limits,
     )  # fmt: skip
+
+
+def assert_same(got, wanted, rtol, where=""):
+    if isinstance(wanted, dict):
+        assert list(got) == list(wanted), where
+        for key in wanted:
+            assert_same(got[key], wanted[key], rtol, f"{where}/{key}")
+    elif isinstance(wanted, list):
+        assert len(got) == len(wanted), where
+        for one, other in zip(got, wanted, strict=True):
+            assert_same(one, other, rtol, where)
+    elif isinstance(wanted, str):
+        assert got == wanted, where
+    else:
+        assert_allclose(got, wanted, rtol=rtol, atol=1e-11, err_msg=where)
+
+
+def assert_surface_kept(now, recorded):
+    for name, before in recorded.items():
+        assert name in now
+        if before is None:
+            continue
+        positional = [p for p in before if p[1] != "KEYWORD_ONLY"]
+        assert now[name][: len(positional)] == positional, name
+        assert all(p in now[name] for p in before), name
+        assert all(p[2] is not None for p in now[name] if p not in before), name

@@ -7,26 +7,11 @@ import zipfile
 import pandas as pd
 import pytest
 import released
-from checks import REFERENCE
+from checks import REFERENCE, assert_same, assert_surface_kept
 from numpy.testing import assert_allclose
 
 FOLDER = REFERENCE / "release_0.1.0"
 RECORD = json.loads((FOLDER / "record.json").read_text())
-
-
-def assert_same(got, wanted, rtol, where=""):
-    if isinstance(wanted, dict):
-        assert list(got) == list(wanted), where
-        for key in wanted:
-            assert_same(got[key], wanted[key], rtol, f"{where}/{key}")
-    elif isinstance(wanted, list):
-        assert len(got) == len(wanted), where
-        for one, other in zip(got, wanted, strict=True):
-            assert_same(one, other, rtol, where)
-    elif isinstance(wanted, str):
-        assert got == wanted, where
-    else:
-        assert_allclose(got, wanted, rtol=rtol, atol=1e-11, err_msg=where)
 
 
 @pytest.fixture(scope="module")
@@ -35,15 +20,7 @@ def things():
 
 
 def test_every_name_takes_what_it_took(things):
-    now = released.surface(things)
-    for name, before in RECORD["surface"].items():
-        assert name in now
-        if before is None:
-            continue
-        positional = [p for p in before if p[1] != "KEYWORD_ONLY"]
-        assert now[name][: len(positional)] == positional, name
-        assert all(p in now[name] for p in before), name
-        assert all(p[2] is not None for p in now[name] if p not in before), name
+    assert_surface_kept(released.surface(things), RECORD["surface"])
 
 
 @pytest.mark.parametrize("name", [name for name in released.FITS if name != "sampled"])
