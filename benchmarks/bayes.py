@@ -19,7 +19,7 @@ from tabulate import tabulate
 from timing import best_time
 
 from dppreg import datasets, dppselect
-from dppreg.likelihoods.mixture import Mixture
+from dppreg.likelihoods.quadratic.mixture import Mixture
 
 CRIME = datasets.load_uscrime()
 FITS = {

@@ -7,20 +7,20 @@ import numpy as np
 import pandas as pd
 
 from dppreg.data.convert import as_cells, library
-from dppreg.data.table import Table, as_table, index_of, is_frame
+from dppreg.data.table import DataTable, as_table, index_of, is_frame
 from dppreg.support.wording import counted
 
 
 def as_new_table(
     newdata: Any, names: Sequence[str] | None, needed: Sequence[str]
-) -> Table:
+) -> DataTable:
     """``names`` are the columns of a fit to arrays, which may then come by position.
 
     ``needed`` are the columns that the prediction reads.
     """
     if _is_column(newdata, names, needed):
         cells = as_cells(newdata)
-        return Table([newdata.name], lambda _: cells, len(cells), index_of(newdata))
+        return DataTable([newdata.name], lambda _: cells, len(cells), index_of(newdata))
     if names is None:
         return _by_name(newdata)
     index = None
@@ -40,14 +40,14 @@ def as_new_table(
         return _by_name(newdata)
     cells = as_cells(newdata)
     if len(names) == 1 and cells.ndim == 1:
-        return Table(names, lambda _: cells, len(cells), index)
+        return DataTable(names, lambda _: cells, len(cells), index)
     matrix = np.atleast_2d(np.asarray(cells))
     if matrix.ndim != 2 or matrix.shape[1] != len(names):
         raise ValueError(
             f"newdata has shape {cells.shape}, but the fit was given "
             f"{counted(len(names), 'column')}. Pass the same columns, in order."
         )
-    return Table(names, lambda j: matrix[:, j], len(matrix), index)
+    return DataTable(names, lambda j: matrix[:, j], len(matrix), index)
 
 
 def _is_column(data: Any, names: Sequence[str] | None, needed: Sequence[str]) -> bool:
@@ -67,10 +67,10 @@ def _is_column(data: Any, names: Sequence[str] | None, needed: Sequence[str]) ->
     return str(data.name) in known or not worded
 
 
-def _by_name(data: Any) -> Table:
+def _by_name(data: Any) -> DataTable:
     """As `as_table`, but also one row as a Series."""
     if isinstance(data, pd.Series):
         cells = data.tolist()
         index = pd.Index([0 if data.name is None else data.name])
-        return Table(data.index.tolist(), lambda i: pd.Series([cells[i]]), 1, index)
+        return DataTable(data.index.tolist(), lambda i: pd.Series([cells[i]]), 1, index)
     return as_table(data, "newdata")

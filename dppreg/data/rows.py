@@ -12,7 +12,7 @@ import pandas as pd
 from dppreg.data.columns import kind_of, to_floats
 from dppreg.data.convert import Cells, as_cells
 from dppreg.data.suspects import SEARCHED, shift_note, totals_note
-from dppreg.data.table import Table
+from dppreg.data.table import DataTable
 from dppreg.support.types import Bools, Floats, Ints
 from dppreg.support.wording import (
     Caution,
@@ -24,7 +24,7 @@ from dppreg.support.wording import (
 )
 
 
-class Variable(Protocol):
+class RowValues(Protocol):
     """Values on every row of the data, and the columns they were computed from."""
 
     @property
@@ -41,11 +41,11 @@ class Variable(Protocol):
 
 
 # Reads the value of an argument, whose name comes second, as a number for each row.
-Reader = Callable[[Any, str], Variable]
+Reader = Callable[[Any, str], RowValues]
 
 
 @dataclass(frozen=True)
-class Rows:
+class ChosenRows:
     """The rows used; ``positions`` is None when that is all of them, in order."""
 
     positions: Ints | None
@@ -56,13 +56,13 @@ class Rows:
 
 
 def select_rows(
-    table: Table,
-    variables: Sequence[Variable],
+    table: DataTable,
+    variables: Sequence[RowValues],
     weights: Any,
     subset: Any,
     missing: str,
     read: Reader,
-) -> Rows:
+) -> ChosenRows:
     """Apply ``subset``, then drop rows with a gap, then those of weight zero.
 
     The first of ``variables`` is the response.
@@ -132,7 +132,7 @@ def select_rows(
             rows, kept = rows[kept > 0], kept[kept > 0]
     notes += totals_note(_numbers(variables), rows, chosen, table.index)
     everything = subset is None and len(rows) == table.n
-    return Rows(None if everything else rows, len(rows), kept, n_missing, notes)
+    return ChosenRows(None if everything else rows, len(rows), kept, n_missing, notes)
 
 
 def _recovery(incomplete: dict[str, Bools], worst: list[str], response: str) -> str:
@@ -150,7 +150,7 @@ def _recovery(incomplete: dict[str, Bools], worst: list[str], response: str) -> 
     )
 
 
-def _numbers(variables: Sequence[Variable]) -> Iterator[tuple[str, Floats]]:
+def _numbers(variables: Sequence[RowValues]) -> Iterator[tuple[str, Floats]]:
     """Yield the columns of numbers before any transform, from all over the frame."""
     seen = set()
     stride = -(-len(variables) // SEARCHED)
@@ -165,7 +165,7 @@ def _numbers(variables: Sequence[Variable]) -> Iterator[tuple[str, Floats]]:
                     yield name, cells if ready else to_floats(cells)
 
 
-def _subset(subset: Any, table: Table, read: Reader, notes: list[str]) -> Ints:
+def _subset(subset: Any, table: DataTable, read: Reader, notes: list[str]) -> Ints:
     if isinstance(subset, slice):
         return np.arange(table.n)[subset]
     cells = as_cells(subset)
@@ -188,7 +188,7 @@ def _are_flags(values: Floats) -> bool:
     return bool(np.isin(np.nan_to_num(values), (0, 1)).all())
 
 
-def _listed(subset: Any, numbers: Floats | None, table: Table) -> Ints:
+def _listed(subset: Any, numbers: Floats | None, table: DataTable) -> Ints:
     """Return the rows that a list of labels or of positions picks."""
     index = table.index
     if isinstance(subset, pd.Index) or numbers is None:

@@ -13,7 +13,7 @@ import pandas as pd
 
 from dppreg.data.columns import kind_of, to_floats
 from dppreg.data.convert import Cells
-from dppreg.data.table import Table
+from dppreg.data.table import DataTable
 from dppreg.support.types import Floats, Ints
 from dppreg.support.wording import Caution, backticked, listing, row_name
 
@@ -111,7 +111,7 @@ def _last_digit(value: float) -> float:
     return 10.0 ** (int(exponent) + 2 - len(digits.rstrip("0")))
 
 
-def counter_notes(names: Sequence[str], top: Floats, table: Table) -> list[str]:
+def counter_notes(names: Sequence[str], top: Floats, table: DataTable) -> list[str]:
     """Point out the row counters among the columns that ``.`` brought in.
 
     ``top`` holds their first rows, which clear nearly all without reading them again.
@@ -154,7 +154,7 @@ def _numbers_rows(cells: Cells, name: str, named: bool) -> bool:
     return name.lower() != "index" or len(pd.unique(values)) == n
 
 
-def shift_note(table: Table) -> list[str]:
+def shift_note(table: DataTable) -> list[str]:
     """Point out what ``read_csv`` makes of rows that end in a surplus separator.
 
     It takes their first field for the index, and moves the rest one name to the left.

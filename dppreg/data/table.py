@@ -16,7 +16,7 @@ from dppreg.data.misread import why_absent
 from dppreg.support.wording import FormulaError, counted, suggestion
 
 
-class Table:
+class DataTable:
     """Columns by name, each fetched only when it is asked for.
 
     ``index`` is None when the data has no row labels of its own.
@@ -115,7 +115,7 @@ def is_frame(data: Any) -> bool:
     )
 
 
-def as_table(data: Any, what: str = "data") -> Table:
+def as_table(data: Any, what: str = "data") -> DataTable:
     """Wrap a pandas, polars or Arrow frame, a dict, a record array or dicts."""
     if _is_records(data):
         data = pd.DataFrame(data)
@@ -128,7 +128,7 @@ def as_table(data: Any, what: str = "data") -> Table:
         def fetch(i: int) -> Cells:
             return as_cells(data[labels[i]] if by_label else data.iloc[:, i])
 
-        table = Table(labels, fetch, len(data), data.index)
+        table = DataTable(labels, fetch, len(data), data.index)
         table.whole = data
         return table
     if isinstance(data, Mapping):
@@ -143,15 +143,17 @@ def as_table(data: Any, what: str = "data") -> Table:
     if isinstance(data, np.ndarray):
         return _from_mapping({name: data[name] for name in data.dtype.names or ()})
     if library(data) == "pyarrow":
-        return Table(data.schema.names, lambda i: as_cells(data.column(i)), len(data))
-    return Table(data.columns, lambda i: as_cells(data.to_series(i)), len(data))
+        return DataTable(
+            data.schema.names, lambda i: as_cells(data.column(i)), len(data)
+        )
+    return DataTable(data.columns, lambda i: as_cells(data.to_series(i)), len(data))
 
 
 def _is_records(data: Any) -> bool:
     return isinstance(data, list) and bool(data) and isinstance(data[0], Mapping)
 
 
-def _from_mapping(data: Mapping[Any, Any]) -> Table:
+def _from_mapping(data: Mapping[Any, Any]) -> DataTable:
     labels = list(data)
     columns = [
         as_cells(pd.Series(v) if isinstance(v, Mapping) else v) for v in data.values()
@@ -167,7 +169,7 @@ def _from_mapping(data: Mapping[Any, Any]) -> Table:
     def fetch(i: int) -> Cells:
         return columns[i] if columns[i].ndim else pd.Series([data[labels[i]]] * n)
 
-    table = Table(labels, fetch, n, index)
+    table = DataTable(labels, fetch, n, index)
     for i in vectors:
         given = columns[i] if i in keyed else data[labels[i]]
         table.beside(given, f"the column {str(labels[i])!r}")

@@ -7,7 +7,7 @@ import numpy as np
 from dppreg.engine.hyper import Fitted, Hyper
 from dppreg.engine.optimise import Node, Objective, Points
 from dppreg.engine.problem import Problem
-from dppreg.likelihoods.squares import ranks_and_rss
+from dppreg.likelihoods.quadratic.squares import ranks_and_rss
 from dppreg.priors.kernels import ShapePrior
 from dppreg.priors.overlap import overlap
 from dppreg.priors.sizes import SizeSums

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from dppreg.likelihoods.gpriors import GPrior
-from dppreg.likelihoods.normal import VariancePrior
+from dppreg.likelihoods.quadratic.normal import VariancePrior
 from dppreg.priors.kernels import ShapePrior
 from dppreg.priors.sizes import WPrior
 

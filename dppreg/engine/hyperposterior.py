@@ -7,7 +7,7 @@ from scipy.special import expit
 
 from dppreg.engine.posterior import Posterior
 from dppreg.likelihoods.base import Coefficients, Summary
-from dppreg.likelihoods.scales import refined
+from dppreg.likelihoods.quadratic.scales import refined
 from dppreg.priors.kernels import ShapePrior
 from dppreg.priors.sizes import WPrior
 from dppreg.support.linalg import log_sum

@@ -22,7 +22,7 @@ from dppreg.engine.request import fully_bayesian
 from dppreg.engine.sampled import certain
 from dppreg.engine.screening import first_entered
 from dppreg.engine.tasks import Runner
-from dppreg.likelihoods.normal import Jeffreys
+from dppreg.likelihoods.quadratic.normal import Jeffreys
 from dppreg.priors.normaliser import closed_form
 from dppreg.support import jit
 from dppreg.support.types import Floats

@@ -18,8 +18,8 @@ from dppreg.engine.hyper import Hyper
 from dppreg.engine.newton import Newton, find_step
 from dppreg.engine.problem import Problem
 from dppreg.likelihoods.gpriors import MAX_G, GPrior
-from dppreg.likelihoods.gtable import NO_TABLE
-from dppreg.likelihoods.normal import (
+from dppreg.likelihoods.quadratic.gtable import NO_TABLE
+from dppreg.likelihoods.quadratic.normal import (
     Normal,
     VariancePrior,
     form_at,

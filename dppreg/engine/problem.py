@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dppreg.engine.hyper import Hyper
-from dppreg.likelihoods.normal import Normal
+from dppreg.likelihoods.quadratic.normal import Normal
 from dppreg.likelihoods.reduced import Reduced
 from dppreg.priors.kernels import Kernel, ShapePrior
 from dppreg.priors.space import ModelSpace

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from dppreg.engine.hyper import Hyper
-from dppreg.likelihoods.glm.families import Family
 from dppreg.likelihoods.gpriors import GPrior, ZellnerSiow
-from dppreg.likelihoods.normal import Jeffreys, VariancePrior
+from dppreg.likelihoods.laplace.families import Family
+from dppreg.likelihoods.quadratic.normal import Jeffreys, VariancePrior
 from dppreg.priors.hyperprior import Hyperprior, named
 from dppreg.priors.kernels import Kernel, ShapePrior, UniformShape
 from dppreg.priors.sizes import BetaW, WPrior

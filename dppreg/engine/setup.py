@@ -8,8 +8,8 @@ import numpy as np
 from dppreg.engine.glm.problem import GlmProblem
 from dppreg.engine.problem import Problem
 from dppreg.formula import Design
-from dppreg.likelihoods.glm.families import Family
-from dppreg.likelihoods.glm.null import Observed, null_fit, tabulate
+from dppreg.likelihoods.laplace.families import Family
+from dppreg.likelihoods.laplace.null import Observed, null_fit, tabulate
 from dppreg.likelihoods.reduced import reduce_rows
 from dppreg.priors.correlation import Correlation
 from dppreg.priors.kernels import Kernel

@@ -16,7 +16,7 @@ from dppreg.engine.setup import Roles, problems
 from dppreg.formula import Design
 from dppreg.formula.algebra import expand
 from dppreg.formula.syntax import parse_expression
-from dppreg.likelihoods.glm.families import Family
+from dppreg.likelihoods.laplace.families import Family
 from dppreg.priors.kernels import Kernel
 from dppreg.priors.space import Model, ModelSpace, build_space
 from dppreg.support.checks import check_count, check_flag, check_number

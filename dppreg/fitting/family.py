@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from dppreg.formula import Design
-from dppreg.likelihoods.glm.families import Family
+from dppreg.likelihoods.laplace.families import Family
 from dppreg.priors.hyperprior import named
 from dppreg.support.checks import check_choice, check_number
 from dppreg.support.types import Bools

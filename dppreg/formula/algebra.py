@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 from itertools import combinations
 from typing import NamedTuple
 
-from dppreg.formula.syntax import COMPARISONS, Node, spelling
+from dppreg.formula.syntax import COMPARISONS, SyntaxNode, spelling
 from dppreg.support.memory import COLUMN_BYTES, require_room
 from dppreg.support.wording import listing
 
@@ -48,7 +48,7 @@ class Expansion:
     notes: list[str] = field(default_factory=list)
 
 
-def mention(node: Node, text: str) -> Mention:
+def mention(node: SyntaxNode, text: str) -> Mention:
     """Return the variable that ``node`` stands for."""
     while node.kind == "group":
         node = node.args[0]
@@ -60,7 +60,7 @@ def mention(node: Node, text: str) -> Mention:
     return Mention(" ".join(source.split()), source)
 
 
-def names_in(node: Node) -> Iterator[str]:
+def names_in(node: SyntaxNode) -> Iterator[str]:
     """Yield every name in an expression that could be a column."""
     if node.kind in ("name", "quoted"):
         yield node.value
@@ -76,7 +76,10 @@ def names_in(node: Node) -> Iterator[str]:
 
 
 def expand(
-    right: Node, text: str, dot: Sequence[str], find: Callable[[str], str | None] = str
+    right: SyntaxNode,
+    text: str,
+    dot: Sequence[str],
+    find: Callable[[str], str | None] = str,
 ) -> Expansion:
     """Return the terms of ``right`` by degree.
 
@@ -141,7 +144,7 @@ def full_codings(
     return codings
 
 
-def _calls(node: Node, function: str) -> bool:
+def _calls(node: SyntaxNode, function: str) -> bool:
     return node.kind == "call" and node.args[0][:2] == ("name", function)
 
 
@@ -200,7 +203,7 @@ class _Expander:
         self.offsets: set[int] = set()
         self.adding = True
 
-    def source(self, node: Node) -> str:
+    def source(self, node: SyntaxNode) -> str:
         return self.text[node.start : node.end]
 
     def number(self, variable: Mention) -> int:
@@ -209,7 +212,7 @@ class _Expander:
             self.result.variables.append(variable)
         return number
 
-    def terms(self, node: Node) -> _Terms:
+    def terms(self, node: SyntaxNode) -> _Terms:
         if node[:2] == ("name", "."):
             numbers = [(self.number(Mention(name)),) for name in self.dot]
             return dict(zip(map(frozenset, numbers), numbers, strict=True))
@@ -236,7 +239,7 @@ class _Expander:
             self.offsets.add(number)
         return _collect([(number,)])
 
-    def constant(self, node: Node) -> _Terms:
+    def constant(self, node: SyntaxNode) -> _Terms:
         if isinstance(node.value, str):
             raise ValueError(
                 f"{self.source(node)} is text, not a term. A column's name goes in "
@@ -251,7 +254,7 @@ class _Expander:
         self.result.intercept = (node.value == 1) == self.adding
         return {}
 
-    def sum(self, signs: Sequence[str], operands: Sequence[Node]) -> _Terms:
+    def sum(self, signs: Sequence[str], operands: Sequence[SyntaxNode]) -> _Terms:
         total: _Terms = {}
         idle = []
         for sign, operand in zip(signs, operands, strict=True):
@@ -274,7 +277,7 @@ class _Expander:
             )
         return total
 
-    def chain(self, node: Node) -> _Terms:
+    def chain(self, node: SyntaxNode) -> _Terms:
         operators = node.value
         if operators[0] in ("+", "-"):
             return self.sum(["+", *operators], node.args)
@@ -300,7 +303,7 @@ class _Expander:
                 left = _products(_merged(right), left)
         return left
 
-    def operand(self, node: Node, whole: Node) -> _Terms:
+    def operand(self, node: SyntaxNode, whole: SyntaxNode) -> _Terms:
         terms = {} if _calls(node, "c") else self.terms(node)
         if not terms and node[:2] != ("name", "."):
             source = self.source(whole)
@@ -310,7 +313,7 @@ class _Expander:
             )
         return terms
 
-    def power(self, node: Node) -> _Terms:
+    def power(self, node: SyntaxNode) -> _Terms:
         base, exponent = node.args
         source = self.source(node)
         order = exponent.value if exponent.kind == "constant" else None
@@ -334,5 +337,5 @@ def _merged(terms: _Terms) -> _Terms:
     return _collect([tuple(v for term in terms.values() for v in term)])
 
 
-def _is_condition(node: Node) -> bool:
+def _is_condition(node: SyntaxNode) -> bool:
     return node.kind == "chain" and node.value[0] in (*COMPARISONS, "&")

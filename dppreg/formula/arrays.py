@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dppreg.data.table import Table, as_cells, as_table, index_of, is_frame
+from dppreg.data.table import DataTable, as_cells, as_table, index_of, is_frame
 from dppreg.formula.algebra import Expansion, Mention
 from dppreg.formula.build import build_design
 from dppreg.formula.design import Design
@@ -106,20 +106,20 @@ def _uncoded(endog: Any, info: Any) -> Any:
     return pd.Series(levels, endog.index) if is_frame(endog) else levels
 
 
-def _exog_table(exog: Any, info: Any) -> Table:
+def _exog_table(exog: Any, info: Any) -> DataTable:
     if is_frame(exog):
         return as_table(exog, "exog")
     cells = as_cells(exog)
     if cells.ndim == 1:
         name = getattr(exog, "name", None)
         names = ["x1" if name is None or name == "" else name]
-        return Table(names, lambda _: cells, len(cells), index_of(exog))
+        return DataTable(names, lambda _: cells, len(cells), index_of(exog))
     if cells.ndim != 2:
         raise ValueError(
             "exog must be a matrix with a row for each observation, but it has shape "
             f"{cells.shape}."
         )
     names = info.column_names if info else [f"x{j + 1}" for j in range(cells.shape[1])]
-    table = Table(names, lambda j: cells[:, j], len(cells))
+    table = DataTable(names, lambda j: cells[:, j], len(cells))
     table.whole = cells
     return table

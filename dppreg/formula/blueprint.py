@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dppreg.data.newdata import as_new_table
-from dppreg.data.table import Table
+from dppreg.data.table import DataTable
 from dppreg.formula.assembly import Coding, Variable, assemble
 from dppreg.formula.factors import Factor
 from dppreg.formula.precoded import Precoded
@@ -83,7 +83,7 @@ def total_offset(offsets: Sequence[int], values: Any) -> Floats | None:
     return np.sum([values[v] for v in offsets], axis=0) if offsets else None
 
 
-def _replayed(variable: Variable, table: Table, strict: bool) -> Floats | Factor:
+def _replayed(variable: Variable, table: DataTable, strict: bool) -> Floats | Factor:
     name, levels = variable.name, variable.levels
     need = "The fit had numbers here" if levels is None else None
     if variable.recipe is None:

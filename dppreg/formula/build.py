@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from dppreg.data.columns import check_text, is_placeholder
-from dppreg.data.table import Table
+from dppreg.data.table import DataTable
 from dppreg.formula.algebra import Expansion
 from dppreg.formula.aliasing import ROUNDING, constant_columns
 from dppreg.formula.assembly import Variable
@@ -19,7 +19,7 @@ from dppreg.formula.blueprint import Blueprint, total_offset
 from dppreg.formula.design import Design
 from dppreg.formula.factors import Factor, resolve_contrast
 from dppreg.formula.matrix import build_matrix, full_rank
-from dppreg.formula.precoded import Layout
+from dppreg.formula.precoded import PatsyLayout
 from dppreg.formula.reading import read_all
 from dppreg.formula.response import as_numbers
 from dppreg.formula.rows import choose_rows
@@ -36,14 +36,14 @@ _SMALLER = "Use fewer rows or columns."
 def build_design(
     response: Reading,
     expansion: Expansion,
-    table: Table,
+    table: DataTable,
     *,
     formula: str | None,
     weights: Any,
     subset: Any,
     missing: str,
     namespace: Mapping[str, Any],
-    layout: Layout | None = None,
+    layout: PatsyLayout | None = None,
     binomial: bool = False,
 ) -> Design:
     """Read the variables, choose the rows, settle the levels and code the terms.
@@ -146,7 +146,7 @@ def build_design(
     )
 
 
-def _reading_notes(readings: list[Reading], table: Table) -> list[str]:
+def _reading_notes(readings: list[Reading], table: DataTable) -> list[str]:
     notes = [note for reading in readings for note in reading.notes]
     inputs = dict.fromkeys(name for reading in readings for name in reading.inputs)
     if outside := [name for name in inputs if name not in table]:

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from dppreg.data.suspects import counter_notes
-from dppreg.data.table import Table, as_table
+from dppreg.data.table import DataTable, as_table
 from dppreg.formula.algebra import Expansion, Mention, expand, mention, names_in
 from dppreg.formula.build import build_design
 from dppreg.formula.design import Design
@@ -115,7 +115,7 @@ def design_from_formula(
 
 
 def _check_removed(
-    expansion: Expansion, table: Table, namespace: Mapping[str, Any]
+    expansion: Expansion, table: DataTable, namespace: Mapping[str, Any]
 ) -> None:
     """Refuse a misspelt name after a minus sign: its column would stay in."""
     used = {v for term in expansion.terms for v in term}
@@ -125,7 +125,7 @@ def _check_removed(
 
 
 def _dot_notes(
-    design: Design, brought: set[str], weights: Any, table: Table
+    design: Design, brought: set[str], weights: Any, table: DataTable
 ) -> list[str]:
     """Point out the columns that ``.`` brings in though they are hardly predictors."""
     columns = {t.name: t.columns[0] for t in design.terms if t.name in brought}

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from dppreg.data.columns import kind_of, refuse
-from dppreg.data.table import Table, as_cells, index_of
+from dppreg.data.table import DataTable, as_cells, index_of
 from dppreg.formula import foreign, frozen, missing, operators
 from dppreg.formula.alignment import Unmatched, find_rows
 from dppreg.formula.calls import Call
@@ -28,7 +28,7 @@ from dppreg.formula.functions import (
 )
 from dppreg.formula.lookup import Lookup, Recipe
 from dppreg.formula.operators import NotNumbers, by_row, from_cells, gaps
-from dppreg.formula.syntax import COMPARISONS, Node, parse_expression
+from dppreg.formula.syntax import COMPARISONS, SyntaxNode, parse_expression
 from dppreg.support.plain import plain_copy
 from dppreg.support.types import Bools
 from dppreg.support.wording import FormulaError, row_name
@@ -43,7 +43,7 @@ class Evaluator(Lookup):
     def __init__(
         self,
         recipe: Recipe,
-        table: Table,
+        table: DataTable,
         namespace: Mapping[str, Any] | None = None,
         labels: pd.Index | None = None,
     ) -> None:
@@ -102,7 +102,7 @@ class Evaluator(Lookup):
     def rows(self, value: Any) -> Any:
         return value if self.in_parameter else foreign.in_rows(value)
 
-    def value(self, node: Node) -> Any:
+    def value(self, node: SyntaxNode) -> Any:
         kind = node.kind
         if kind == "constant":
             return node.value
@@ -141,7 +141,7 @@ class Evaluator(Lookup):
             return dict(zip(items[::2], items[1::2], strict=True))
         return items[0] if kind == "group" else items
 
-    def path(self, node: Node) -> tuple[Any, list[str]]:
+    def path(self, node: SyntaxNode) -> tuple[Any, list[str]]:
         """Split a node into a value and the attributes to take from it."""
         if node.kind == "attribute":
             return self.value(node.args[0]), node.value.split(".")
@@ -149,13 +149,13 @@ class Evaluator(Lookup):
             return self.value(node), []
         return self.named(node)
 
-    def value_or_frame(self, node: Node) -> Any:
+    def value_or_frame(self, node: SyntaxNode) -> Any:
         name = node.value
         if node.kind == "name" and not self.is_column(name) and name in self.namespace:
             return self.borrow(name, keep_frame=True)
         return self.value(node)
 
-    def adopt(self, result: Any, node: Node, reads: int, call: Call) -> Any:
+    def adopt(self, result: Any, node: SyntaxNode, reads: int, call: Call) -> Any:
         """Turn what foreign code returned into a value."""
         self.called_foreign, self.returned = True, result
         source = self.recipe.source[node.start : node.end]
@@ -185,7 +185,7 @@ class Evaluator(Lookup):
         self.absent |= order < 0
         return Held(result, self.with_gaps(value, call, source))
 
-    def twin(self, node: Node, labels: pd.Index) -> Any:
+    def twin(self, node: SyntaxNode, labels: pd.Index) -> Any:
         """Return what the foreign code at ``node`` gives under other labels."""
         recipe = replace(self.recipe, memory=dict(self.recipe.memory))
         namespace = self.namespace if self.learning else None
@@ -218,7 +218,7 @@ class Evaluator(Lookup):
             value.loc[hidden] = None
         return value
 
-    def call(self, node: Node) -> Any:
+    def call(self, node: SyntaxNode) -> Any:
         kept = self.recipe.memory.get(node.end, {})
         if "value" in kept:
             return plain_copy(kept["value"])
@@ -261,12 +261,12 @@ class Evaluator(Lookup):
         spelt = name == "as.character" and self.spelt_truth
         return operators.in_capitals(result) if spelt else result
 
-    def arguments(self, node: Node) -> tuple[list[Any], dict[str, Any]]:
+    def arguments(self, node: SyntaxNode) -> tuple[list[Any], dict[str, Any]]:
         values = [self.value(arg) for arg in node.args[1:]]
         pairs = list(zip(node.value, values, strict=True))
         return [v for k, v in pairs if k is None], {k: v for k, v in pairs if k}
 
-    def transform(self, name: str, node: Node) -> Any:
+    def transform(self, name: str, node: SyntaxNode) -> Any:
         pairs = list(zip(node.value, node.args[1:], strict=True))
         first = [pair for pair in pairs if pair[0] in ("x", "data", "object")]
         first += [pair for pair in pairs if pair[0] is None]
@@ -293,7 +293,7 @@ class Evaluator(Lookup):
         keywords = _pythonic({key: value for key, value in values if key})
         return from_cells(FUNCTIONS[name](memory, x, *args, **keywords))
 
-    def setting(self, function: str, node: Node) -> Any:
+    def setting(self, function: str, node: SyntaxNode) -> Any:
         if function == "C" and node.kind in ("name", "constant"):
             name = str(node.value).removeprefix("contr.")
             if name in R_CONTRASTS and not foreign.is_vector(self.namespace.get(name)):
@@ -302,7 +302,7 @@ class Evaluator(Lookup):
             return CONSTANTS[node.value]  # Even beside a column of temperatures.
         return self.value(node)
 
-    def call_foreign(self, node: Node) -> Any:
+    def call_foreign(self, node: SyntaxNode) -> Any:
         reads, target = self.reads, node.args[0]
         name = str(target.value)
         head, *path = name.split(".")

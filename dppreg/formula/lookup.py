@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from dppreg.data.table import Cells, Table
+from dppreg.data.table import Cells, DataTable
 from dppreg.formula import foreign
 from dppreg.formula.factors import Memory
 from dppreg.formula.functions import (
@@ -20,7 +20,7 @@ from dppreg.formula.functions import (
 )
 from dppreg.formula.operators import from_cells
 from dppreg.formula.scope import Captured
-from dppreg.formula.syntax import Node
+from dppreg.formula.syntax import SyntaxNode
 
 EDITION = 2
 _RESERVED = ("I", "C", "offset")
@@ -53,7 +53,7 @@ class Lookup:
     """Finds columns, the caller's variables and ours, in that order."""
 
     def __init__(
-        self, recipe: Recipe, table: Table, namespace: Mapping[str, Any] | None
+        self, recipe: Recipe, table: DataTable, namespace: Mapping[str, Any] | None
     ) -> None:
         self.recipe = recipe
         self.table = table
@@ -83,7 +83,7 @@ class Lookup:
         self.reads += 1
         return self.inputs[name]
 
-    def named(self, node: Node) -> tuple[Any, list[str]]:
+    def named(self, node: SyntaxNode) -> tuple[Any, list[str]]:
         """Split a name with dots into a value and the attributes to take from it."""
         name = node.value
         parts = name.split(".") if node.kind == "name" else [name]
@@ -118,7 +118,7 @@ class Lookup:
     def fits_rows(self, value: Any) -> bool:
         return foreign.is_vector(value) and len(value) == self.table.n
 
-    def own_function(self, node: Node) -> str | None:
+    def own_function(self, node: SyntaxNode) -> str | None:
         """Return the name of the built-in function that ``node`` means, if any."""
         name = node.value
         if node.kind != "name":

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from dppreg.data.newdata import as_new_table
-from dppreg.data.table import Table
+from dppreg.data.table import DataTable
 from dppreg.formula.algebra import lower_order, mention
 from dppreg.formula.assembly import Coding, Variable
 from dppreg.formula.evaluate import Recipe
@@ -68,7 +68,7 @@ class Precoded:
             blocks.append(block)
         return blocks, table.index
 
-    def _built(self, term: str, table: Table, strict: bool) -> Floats:
+    def _built(self, term: str, table: DataTable, strict: bool) -> Floats:
         """Have patsy make a term's columns, which are NaN where a value is missing."""
         import patsy
 
@@ -109,7 +109,7 @@ def _seen(info: Any, data: pd.DataFrame, strict: bool) -> pd.DataFrame:
     return data
 
 
-class Layout(NamedTuple):
+class PatsyLayout(NamedTuple):
     """What a patsy matrix says of itself. ``labels`` follow the order of the terms."""
 
     variables: list[Variable]
@@ -130,7 +130,7 @@ def patsy_info(matrix: Any) -> Any:
     return info
 
 
-def read_layout(info: Any, intercept: bool) -> Layout:
+def read_layout(info: Any, intercept: bool) -> PatsyLayout:
     """Read the terms. Without ``intercept``, patsy's Intercept is a term like another."""
     constant = any(not term.factors for term in info.terms)
     terms = [term for term in info.terms if term.factors or not intercept]
@@ -158,7 +158,7 @@ def read_layout(info: Any, intercept: bool) -> Layout:
     labels = {c.name: columns[info.term_name_slices[c.name]] for c in codings}
     flat = [label for some in labels.values() for label in some]
     precoded = Precoded(labels, Captured({_KEY: capture(info)}, {_KEY: info}))
-    return Layout(variables, codings, flat, intercept and constant, precoded)
+    return PatsyLayout(variables, codings, flat, intercept and constant, precoded)
 
 
 def _variable(name: str) -> Variable:

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from dppreg.data.columns import kind_of, to_floats
-from dppreg.data.table import Cells, Table
+from dppreg.data.table import Cells, DataTable
 from dppreg.formula.factors import Factor
 from dppreg.formula.operators import from_cells, gaps
 from dppreg.support.types import Floats, Ints
@@ -28,7 +28,7 @@ _COMPANY = 2000
 class Probe:
     """``compute`` gives the term on a table, or None; ``values`` are the fit's."""
 
-    compute: Callable[[Table], Any]
+    compute: Callable[[DataTable], Any]
     values: Floats | Factor
     inputs: dict[str, Cells]
     index: pd.Index
@@ -124,10 +124,10 @@ class Probe:
         return float(np.abs(values[np.isfinite(values)]).max(initial=0))
 
 
-def some_rows(inputs: dict[str, Cells], index: pd.Index, rows: Ints) -> Table:
+def some_rows(inputs: dict[str, Cells], index: pd.Index, rows: Ints) -> DataTable:
     """Return a table of ``rows`` alone, under their own labels."""
     columns = [cells.take(rows, axis=0) for cells in inputs.values()]
-    return Table(list(inputs), columns.__getitem__, len(rows), index[rows])
+    return DataTable(list(inputs), columns.__getitem__, len(rows), index[rows])
 
 
 def agree(a: Any, b: Any, size: float = 0) -> bool:

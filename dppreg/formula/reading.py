@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dppreg.data.columns import is_plain, kind_of, to_floats
-from dppreg.data.table import Table
+from dppreg.data.table import DataTable
 from dppreg.formula.algebra import Mention
 from dppreg.formula.variables import Reading, from_numbers, read
 from dppreg.support.memory import require_room
@@ -25,7 +25,7 @@ def read_all(
     mentions: Sequence[Mention],
     terms: Sequence[tuple[int, ...]],
     offsets: Sequence[int],
-    table: Table,
+    table: DataTable,
     namespace: Mapping[str, Any],
     arrays: bool,
 ) -> tuple[dict[int, Reading], Floats | None]:
@@ -68,7 +68,7 @@ def read_all(
     return dict(sorted(readings.items())), block if direct else None
 
 
-def _plain_positions(table: Table) -> dict[str, int]:
+def _plain_positions(table: DataTable) -> dict[str, int]:
     """Find the columns of NumPy numbers, without fetching them one by one."""
     found = dict(zip(table.names, range(len(table.names)), strict=True))
     if table.whole is None or len(found) < len(table.names):
@@ -86,7 +86,7 @@ def _plain_positions(table: Table) -> dict[str, int]:
     }
 
 
-def _copied(columns: list[Any], table: Table) -> Floats:
+def _copied(columns: list[Any], table: DataTable) -> Floats:
     """Copy columns, each an array or a position in the table, to a block of floats."""
     what = f"A copy of {len(columns):,} columns of {table.n:,} rows"
     require_room(8 * table.n * len(columns), what, "Use fewer rows or columns.")

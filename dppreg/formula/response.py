@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from dppreg.data.rows import Rows
+from dppreg.data.rows import ChosenRows
 from dppreg.formula.factors import Factor
 from dppreg.formula.variables import Reading
 from dppreg.support.types import Floats
@@ -46,8 +46,8 @@ def read_response(read: Callable[[str | None], Reading], binomial: bool) -> Read
 
 
 def as_numbers(
-    response: Reading, rows: Rows, index: pd.Index
-) -> tuple[Floats, str | None, Rows]:
+    response: Reading, rows: ChosenRows, index: pd.Index
+) -> tuple[Floats, str | None, ChosenRows]:
     """Return y, the level that is its event if it has levels, and the rows that stay."""
     values = response.take(rows.positions)
     if isinstance(values, Factor):

@@ -8,28 +8,28 @@ from typing import Any
 
 import numpy as np
 
-from dppreg.data.rows import Rows, select_rows
-from dppreg.data.table import Table
+from dppreg.data.rows import ChosenRows, select_rows
+from dppreg.data.table import DataTable
 from dppreg.formula.algebra import Mention, mention
 from dppreg.formula.syntax import parse_expression
 from dppreg.formula.variables import Reading, from_column, read
 
 
 def choose_rows(
-    table: Table,
+    table: DataTable,
     readings: Sequence[Reading],
     weights: Any,
     subset: Any,
     missing: str,
     namespace: Mapping[str, Any],
-) -> Rows:
+) -> ChosenRows:
     """As `select_rows`, where ``weights`` and ``subset`` may be expressions."""
     reader = partial(_vector, table, namespace)
     return select_rows(table, readings, weights, subset, missing, reader)
 
 
 def _vector(
-    table: Table, namespace: Mapping[str, Any], given: Any, what: str
+    table: DataTable, namespace: Mapping[str, Any], given: Any, what: str
 ) -> Reading:
     """Read a column's name, an expression or an array as one number for each row."""
     need = f"{what} must be {'True or False' if what == 'subset' else 'numbers'}"

@@ -51,7 +51,7 @@ class Token(NamedTuple):
     end: int
 
 
-class Node(NamedTuple):
+class SyntaxNode(NamedTuple):
     """A piece of a formula, and where it stands in the text.
 
     ====================  =========================  ======================
@@ -72,12 +72,12 @@ class Node(NamedTuple):
 
     kind: str
     value: Any
-    args: tuple[Node, ...]
+    args: tuple[SyntaxNode, ...]
     start: int
     end: int
 
 
-def parse_formula(text: str) -> tuple[Node, Node]:
+def parse_formula(text: str) -> tuple[SyntaxNode, SyntaxNode]:
     """Return the response and the right-hand side of ``text``."""
     parser = _Parser(text)
     if parser.at("~") or not any(t[:2] == ("symbol", "~") for t in parser.tokens):
@@ -91,7 +91,7 @@ def parse_formula(text: str) -> tuple[Node, Node]:
     return response, right
 
 
-def parse_expression(text: str) -> Node:
+def parse_expression(text: str) -> SyntaxNode:
     """Return the tree of one expression, or of one side of a formula."""
     parser = _Parser(text)
     node = parser.whole()
@@ -107,13 +107,13 @@ def spelling(text: str) -> tuple[tuple[bool, Any], ...]:
     )
 
 
-def walk(node: Node) -> Iterator[Node]:
+def walk(node: SyntaxNode) -> Iterator[SyntaxNode]:
     """Yield every node of a tree, without recursion."""
     for level in _levels(node):
         yield from level
 
 
-def _levels(node: Node) -> Iterator[list[Node]]:
+def _levels(node: SyntaxNode) -> Iterator[list[SyntaxNode]]:
     level = [node]
     while level:
         yield level
@@ -186,7 +186,7 @@ class _Parser:
             self.fail(f"An operator such as + is missing. {_BACKTICKS}")
         self.fail(problem)
 
-    def whole(self) -> Node:
+    def whole(self) -> SyntaxNode:
         with contextlib.suppress(RecursionError):
             node = self.expression()
             if sum(1 for _ in _levels(node)) <= _DEEPEST:
@@ -200,7 +200,7 @@ class _Parser:
         token = self.next
         return _PRECEDENCE.get(token.value, 0) if token.kind == "symbol" else 0
 
-    def expression(self, lowest: int = 1) -> Node:
+    def expression(self, lowest: int = 1) -> SyntaxNode:
         node = self.operand()
         while (level := self.level()) >= lowest:
             operators: list[str] = []
@@ -212,33 +212,35 @@ class _Parser:
                 operators.append(_SYNONYMS.get(symbol, symbol))
                 operands.append(self.expression(level + 1))
             end = operands[-1].end
-            node = Node("chain", tuple(operators), tuple(operands), node.start, end)
+            node = SyntaxNode(
+                "chain", tuple(operators), tuple(operands), node.start, end
+            )
         return node
 
-    def operand(self) -> Node:
+    def operand(self) -> SyntaxNode:
         if self.at("+", "-", "!", "~"):
             sign = self.take()
             inner = self.expression(_NOT if sign.value == "!" else _SIGN)
-            return Node("unary", sign.value, (inner,), sign.start, inner.end)
+            return SyntaxNode("unary", sign.value, (inner,), sign.start, inner.end)
         base = self.suffixes(self.atom())
         if not self.at("^", "**"):
             return base
         self.take()
         power = self.operand()
-        return Node("chain", ("^",), (base, power), base.start, power.end)
+        return SyntaxNode("chain", ("^",), (base, power), base.start, power.end)
 
-    def atom(self) -> Node:
+    def atom(self) -> SyntaxNode:
         token = self.next
         if token.kind in ("name", "quoted", "number", "string"):
             self.take()
             kind = token.kind if token.kind in ("name", "quoted") else "constant"
-            return Node(kind, token.value, (), token.start, token.end)
+            return SyntaxNode(kind, token.value, (), token.start, token.end)
         if self.at("&", "|", ":") and self.at(token.value, ahead=-1):
             self.fail("Write & for &&, | for ||, and a function without its package.")
         if not self.at("(", "[", "{"):
             self.fail("A name, a number or a bracket is missing.")
         self.take()
-        items: list[Node] = []
+        items: list[SyntaxNode] = []
         closer = {"(": ")", "[": "]", "{": "}"}[token.value]
         kind = {"(": "group", "[": "list", "{": "dict"}[token.value]
         while not self.at(closer):
@@ -258,9 +260,11 @@ class _Parser:
             kind = "list" if kind == "group" else kind
         if kind == "group" and not items:
             self.fail("These brackets are empty.")
-        return Node(kind, None, tuple(items), token.start, self.expect(closer).end)
+        return SyntaxNode(
+            kind, None, tuple(items), token.start, self.expect(closer).end
+        )
 
-    def suffixes(self, node: Node) -> Node:
+    def suffixes(self, node: SyntaxNode) -> SyntaxNode:
         while True:
             token = self.next
             if self.at("("):
@@ -270,20 +274,20 @@ class _Parser:
             elif self.at("$"):
                 self.take()
                 key = self.atom()._replace(kind="constant")
-                node = Node("subscript", None, (node, key), node.start, key.end)
+                node = SyntaxNode("subscript", None, (node, key), node.start, key.end)
             elif (
                 token.kind == "name"
                 and token.value[0] == "."
                 and token.start == node.end
             ):
                 self.take()
-                node = Node(
+                node = SyntaxNode(
                     "attribute", token.value[1:], (node,), node.start, token.end
                 )
             else:
                 return node
 
-    def call(self, function: Node) -> Node:
+    def call(self, function: SyntaxNode) -> SyntaxNode:
         self.take()
         keywords: list[str | None] = []
         arguments = [function]
@@ -300,19 +304,23 @@ class _Parser:
                 break
             self.take()
         end = self.expect(")").end
-        return Node("call", tuple(keywords), tuple(arguments), function.start, end)
+        return SyntaxNode(
+            "call", tuple(keywords), tuple(arguments), function.start, end
+        )
 
-    def subscript(self, owner: Node) -> Node:
+    def subscript(self, owner: SyntaxNode) -> SyntaxNode:
         parts = [owner]
         while len(parts) == 1 or self.at(","):
             self.take()
             if self.at(":"):
                 colon = self.take()
-                parts.append(Node("everything", None, (), colon.start, colon.end))
+                parts.append(SyntaxNode("everything", None, (), colon.start, colon.end))
             elif self.at(",", "]"):
                 self.fail("Subscripts are Python's: R's m[, 1] is m[:, 0].")
             else:
                 parts.append(self.expression())
                 if parts[-1][:2] == ("chain", (":",)):
                     self.fail("R and Python read this range differently: list it out.")
-        return Node("subscript", None, tuple(parts), owner.start, self.expect("]").end)
+        return SyntaxNode(
+            "subscript", None, tuple(parts), owner.start, self.expect("]").end
+        )

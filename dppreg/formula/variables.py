@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from dppreg.data.columns import kind_of, refuse, to_floats
-from dppreg.data.table import Cells, Table
+from dppreg.data.table import Cells, DataTable
 from dppreg.formula.algebra import Mention
 from dppreg.formula.alignment import Unmatched, disguised, is_default
 from dppreg.formula.evaluate import Evaluator
@@ -23,7 +23,7 @@ from dppreg.formula.scope import Captured
 from dppreg.support.types import Bools, Floats, Ints
 from dppreg.support.wording import FormulaError, backticked, counted, row_name, shown
 
-Learn = Callable[[Table, pd.Index | None], "Reading"]
+Learn = Callable[[DataTable, pd.Index | None], "Reading"]
 _OTHER_ROWS = "its value in one row depends on the other rows"
 
 
@@ -125,7 +125,7 @@ def from_numbers(name: str, values: Floats, kind: str = "number") -> Reading:
 def from_recipe(
     name: str,
     recipe: Recipe,
-    table: Table,
+    table: DataTable,
     need: str | None = None,
     levels: bool = False,
 ) -> Reading:
@@ -146,7 +146,7 @@ def from_recipe(
 
 def read(
     mention: Mention,
-    table: Table,
+    table: DataTable,
     namespace: Mapping[str, Any],
     need: str | None = None,
 ) -> Reading:
@@ -175,7 +175,7 @@ def read(
     return by_position
 
 
-def _tried(learn: Learn, table: Table, labels: pd.Index | None) -> Reading | None:
+def _tried(learn: Learn, table: DataTable, labels: pd.Index | None) -> Reading | None:
     try:
         reading = learn(table, labels)
     except FormulaError:
@@ -183,7 +183,9 @@ def _tried(learn: Learn, table: Table, labels: pd.Index | None) -> Reading | Non
     return None if gaps(reading.values).all() else reading
 
 
-def _meant_by_position(reading: Reading, learn: Learn, table: Table) -> Reading | None:
+def _meant_by_position(
+    reading: Reading, learn: Learn, table: DataTable
+) -> Reading | None:
     """Return the reading by position if the code took the labels for positions.
 
     Such code gives other values when numeric labels are moved. Code that looks the
@@ -233,7 +235,7 @@ def _learnt(
     source: str,
     namespace: Mapping[str, Any],
     need: str | None,
-    table: Table,
+    table: DataTable,
     labels: pd.Index | None,
 ) -> Reading:
     recipe = Recipe(source, edition=EDITION)
@@ -273,7 +275,7 @@ def _probe(reading: Reading, evaluator: Evaluator, has_labels: bool) -> None:
     recipe, levels = evaluator.recipe, isinstance(reading.values, Factor)
     live = Captured(recipe.captured.frozen, evaluator.borrowed)
 
-    def compute(table: Table) -> Floats | Factor | None:
+    def compute(table: DataTable) -> Floats | Factor | None:
         labels = table.index if recipe.labelled else None
         again = Evaluator(replace(recipe, captured=live), table, None, labels)
         try:

@@ -5,7 +5,7 @@ import numpy as np
 from dppreg.engine.posterior import Posterior
 from dppreg.engine.request import Request
 from dppreg.likelihoods.gpriors import MAX_G
-from dppreg.likelihoods.squares import ranks_and_rss
+from dppreg.likelihoods.quadratic.squares import ranks_and_rss
 from dppreg.priors.space import Model, ModelSpace
 from dppreg.support.wording import listing
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from dppreg.engine.posterior import Posterior
 from dppreg.formula import Design
-from dppreg.likelihoods.glm.laplace import Laplace
+from dppreg.likelihoods.laplace.likelihood import Laplace
 from dppreg.priors.space import Model
 from dppreg.support.wording import Caution, listing
 

@@ -14,7 +14,7 @@ from dppreg.engine.sampled import SampledPosterior
 from dppreg.engine.setup import Roles, problems
 from dppreg.engine.tasks import Runner
 from dppreg.formula import Design
-from dppreg.likelihoods.glm.families import Family
+from dppreg.likelihoods.laplace.families import Family
 from dppreg.priors.space import ModelSpace
 from dppreg.results.legacy import corrections, upgraded
 

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from dppreg.formula import Design
-from dppreg.likelihoods.glm.families import Family
+from dppreg.likelihoods.laplace.families import Family
 from dppreg.results.carried import Formula, carry
 
 

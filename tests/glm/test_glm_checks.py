@@ -11,7 +11,7 @@ from glm_twin import simulate
 from numpy.testing import assert_allclose
 
 from dppreg import DPPRegression, DPPWarning, dppselect
-from dppreg.likelihoods.glm import integral
+from dppreg.likelihoods.laplace import integral
 
 links = sm.families.links
 

@@ -15,7 +15,7 @@ from scipy import special
 
 import dppreg
 from dppreg import DPPRegression, dppselect
-from dppreg.likelihoods.glm.coefficients import thinned
+from dppreg.likelihoods.laplace.coefficients import thinned
 
 FAMILIES = ["binomial", "poisson", "negbin"]
 FORMULA = "y ~ a + b + f + offset(log(t))"

@@ -7,9 +7,9 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 from dppreg import datasets, dppselect
-from dppreg.likelihoods import fits, mixture, units
 from dppreg.likelihoods.base import Rows
-from dppreg.likelihoods.squares import ranks_and_rss
+from dppreg.likelihoods.quadratic import fits, mixture, units
+from dppreg.likelihoods.quadratic.squares import ranks_and_rss
 
 
 def listed(res):

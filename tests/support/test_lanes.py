@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from dppreg.likelihoods import gtable
 from dppreg.likelihoods.gpriors import GPrior
+from dppreg.likelihoods.quadratic import gtable
 from dppreg.priors.hyperprior import named
 from dppreg.support import lanes
 

@@ -20,7 +20,7 @@ from dppreg.engine.exact.plan import Layout, Span
 from dppreg.engine.exact.tails import Batch, Tree
 from dppreg.engine.exact.thinning import Thinned, rng_of, thin_models
 from dppreg.engine.exact.weighing import Weighting, Weights, weigh
-from dppreg.likelihoods.normal import shrinkage, variances
+from dppreg.likelihoods.quadratic.normal import shrinkage, variances
 from dppreg.support import lanes
 from dppreg.support.jit import compiled, inlined
 from dppreg.support.lanes import exp, fill, if_above, load, store

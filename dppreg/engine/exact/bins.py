@@ -22,7 +22,7 @@ from dppreg.engine.exact.tails import (
     kernel_det,
 )
 from dppreg.engine.optimise import Points
-from dppreg.likelihoods.gtable import NODES, TO_COEFFICIENTS
+from dppreg.likelihoods.quadratic.gtable import NODES, TO_COEFFICIENTS
 from dppreg.support import lanes
 from dppreg.support.jit import compiled, inlined
 from dppreg.support.lanes import exp, if_above, larger, load, store

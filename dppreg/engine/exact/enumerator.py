@@ -15,7 +15,7 @@ from dppreg.engine.exact.tally import Tally, merge, tally_span
 from dppreg.engine.exact.weighing import Weighting
 from dppreg.engine.hyper import Hyper
 from dppreg.engine.tasks import Runner
-from dppreg.likelihoods.normal import FLAT
+from dppreg.likelihoods.quadratic.normal import FLAT
 from dppreg.priors.correlation import KernelMatrix
 from dppreg.priors.estimated import Estimate, Exact, size_sums
 from dppreg.priors.kernels import Kernel, ShapePrior

@@ -9,7 +9,7 @@ import numpy as np
 
 from dppreg.engine.exact.averages import Averages, Averaging, average_span
 from dppreg.engine.exact.enumerator import each_span
-from dppreg.likelihoods.mixture import Mixture
+from dppreg.likelihoods.quadratic.mixture import Mixture
 from dppreg.support.types import Floats
 
 if TYPE_CHECKING:

@@ -30,10 +30,10 @@ from dppreg.engine.posterior import TIE, Posterior, Shortlist, rank
 from dppreg.engine.problem import Problem
 from dppreg.engine.tasks import Runner
 from dppreg.likelihoods.base import Coefficients
-from dppreg.likelihoods.mixture import Mixture
-from dppreg.likelihoods.normal import Normal
-from dppreg.likelihoods.squares import ranks_and_rss
-from dppreg.likelihoods.units import NormalCoefficients
+from dppreg.likelihoods.quadratic.coefficients import NormalCoefficients
+from dppreg.likelihoods.quadratic.mixture import Mixture
+from dppreg.likelihoods.quadratic.normal import Normal
+from dppreg.likelihoods.quadratic.squares import ranks_and_rss
 from dppreg.priors.model import ModelPrior
 from dppreg.priors.sizes import SizeSums, WPrior, size_weights
 from dppreg.priors.space import Model

@@ -12,7 +12,7 @@ from dppreg.engine.exact.tails import (
     expand_kernel,
     kernel_det,
 )
-from dppreg.likelihoods.normal import Form, log_fit
+from dppreg.likelihoods.quadratic.normal import Form, log_fit
 from dppreg.support.jit import compiled, inlined
 from dppreg.support.lanes import exp, fill, if_above, larger, load, store
 from dppreg.support.types import Floats

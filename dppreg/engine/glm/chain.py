@@ -27,8 +27,8 @@ from dppreg.engine.glm.prior import QuickPrior
 from dppreg.engine.glm.problem import GlmProblem
 from dppreg.engine.glm.proposal import Proposal
 from dppreg.engine.hyper import Hyper
-from dppreg.likelihoods.glm.laplace import ModelError
-from dppreg.likelihoods.glm.newton import Work
+from dppreg.likelihoods.laplace.likelihood import ModelError
+from dppreg.likelihoods.laplace.newton import Work
 from dppreg.priors.space import Model
 from dppreg.support import lanes
 from dppreg.support.types import Floats

@@ -26,9 +26,9 @@ from dppreg.engine.models import Models
 from dppreg.engine.posterior import Shortlist, rank
 from dppreg.engine.problem import Problem
 from dppreg.engine.tasks import Runner
-from dppreg.likelihoods.glm.coefficients import MOST_AVERAGED, thinned
-from dppreg.likelihoods.glm.integral import Found
-from dppreg.likelihoods.glm.laplace import PRECISE, Laplace, score
+from dppreg.likelihoods.laplace.coefficients import MOST_AVERAGED, thinned
+from dppreg.likelihoods.laplace.integral import Found
+from dppreg.likelihoods.laplace.likelihood import PRECISE, Laplace, score
 from dppreg.priors.model import ModelPrior
 from dppreg.priors.sizes import SizeSums, size_weights
 from dppreg.priors.space import Model

@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dppreg.likelihoods.glm import newton
-from dppreg.likelihoods.glm.integral import DRIFT, Grid, cut_of, drift, precision_at
-from dppreg.likelihoods.glm.newton import Table, Work
+from dppreg.likelihoods.laplace import newton
+from dppreg.likelihoods.laplace.integral import DRIFT, Grid, cut_of, drift, precision_at
+from dppreg.likelihoods.laplace.newton import Table, Work
 from dppreg.support.jit import called, compiled
 from dppreg.support.lanes import WIDTH, fill, load, store, total
 from dppreg.support.types import Floats, Ints

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 from dppreg.engine.hyper import Hyper
 from dppreg.engine.problem import Problem
-from dppreg.likelihoods.glm.laplace import Laplace
-from dppreg.likelihoods.glm.newton import Table
-from dppreg.likelihoods.glm.null import Observed
+from dppreg.likelihoods.laplace.likelihood import Laplace
+from dppreg.likelihoods.laplace.newton import Table
+from dppreg.likelihoods.laplace.null import Observed
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from dppreg.likelihoods.glm.laplace import Laplace
 from dppreg.likelihoods.gpriors import GPrior
+from dppreg.likelihoods.laplace.likelihood import Laplace
 from dppreg.priors.model import ModelPrior
 from dppreg.priors.space import Model
 from dppreg.priors.terms import orthonormal_terms

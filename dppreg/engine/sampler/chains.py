@@ -12,7 +12,7 @@ from dppreg.engine.sampler.moves import DRAW, Chain, Log, Plan, Scratch, run
 from dppreg.engine.sampler.source import Source, Sources
 from dppreg.engine.sampler.walker import Target, Walker
 from dppreg.engine.tasks import Runner
-from dppreg.likelihoods.normal import FLAT, Normal
+from dppreg.likelihoods.quadratic.normal import FLAT, Normal
 from dppreg.priors.correlation import KernelMatrix
 from dppreg.priors.model import ModelPrior
 from dppreg.support import lanes

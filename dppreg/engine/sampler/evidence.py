@@ -17,7 +17,7 @@ from dppreg.engine.optimise import Node, Objective, Points
 from dppreg.engine.problem import Problem
 from dppreg.engine.sampler.pool import HALVES, Pool
 from dppreg.likelihoods.gpriors import HyperG
-from dppreg.likelihoods.normal import Jeffreys, Normal
+from dppreg.likelihoods.quadratic.normal import Jeffreys, Normal
 from dppreg.priors.estimated import Estimate, Exact
 from dppreg.priors.kernels import JUST_ABOVE_ZERO
 from dppreg.priors.model import ModelPrior

@@ -7,7 +7,7 @@ from dppreg.engine.posterior import rank
 from dppreg.engine.sampler.chains import Chains
 from dppreg.engine.sampler.pool import Pool, labels
 from dppreg.engine.sampler.tuning import chain_at
-from dppreg.likelihoods.normal import Normal
+from dppreg.likelihoods.quadratic.normal import Normal
 from dppreg.priors.model import ModelPrior
 from dppreg.priors.normaliser import log_odds
 from dppreg.priors.space import Model

@@ -15,7 +15,7 @@ from dppreg.engine.sampler.factor import (
 )
 from dppreg.engine.sampler.source import HEALTHY, Source
 from dppreg.engine.sampler.staging import ratios, stage
-from dppreg.likelihoods.normal import Form, log_fit
+from dppreg.likelihoods.quadratic.normal import Form, log_fit
 from dppreg.support import lanes
 from dppreg.support.jit import called, inlined
 from dppreg.support.lanes import (

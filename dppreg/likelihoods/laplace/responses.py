@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 from scipy import special
 
-from dppreg.likelihoods.glm.families import Family
+from dppreg.likelihoods.laplace.families import Family
 from dppreg.likelihoods.quantiles import Components, mixture_quantiles
 from dppreg.support.types import Floats
 

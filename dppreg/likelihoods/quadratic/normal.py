@@ -15,14 +15,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dppreg.likelihoods import gtable
 from dppreg.likelihoods.base import Coefficients, Likelihood
 from dppreg.likelihoods.gpriors import GPrior
-from dppreg.likelihoods.gtable import NO_TABLE, GTable
-from dppreg.likelihoods.mixture import Mixture
+from dppreg.likelihoods.quadratic import gtable
+from dppreg.likelihoods.quadratic.coefficients import NormalCoefficients
+from dppreg.likelihoods.quadratic.gtable import NO_TABLE, GTable
+from dppreg.likelihoods.quadratic.mixture import Mixture
+from dppreg.likelihoods.quadratic.squares import ranks_and_rss
 from dppreg.likelihoods.reduced import Reduced
-from dppreg.likelihoods.squares import ranks_and_rss
-from dppreg.likelihoods.units import NormalCoefficients
 from dppreg.priors.hyperprior import Hyperprior
 from dppreg.priors.overlap import overlap
 from dppreg.priors.space import Model, ModelSpace

@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from dppreg.likelihoods.fits import MANY, ranges
 from dppreg.likelihoods.gpriors import GPrior
-from dppreg.likelihoods.gtable import GTable
-from dppreg.likelihoods.scales import cubic_shares
-from dppreg.likelihoods.squares import BATCH
+from dppreg.likelihoods.quadratic.fits import MANY, ranges
+from dppreg.likelihoods.quadratic.gtable import GTable
+from dppreg.likelihoods.quadratic.scales import cubic_shares
+from dppreg.likelihoods.quadratic.squares import BATCH
 from dppreg.support.types import Bools, Floats, Ints
 
 if TYPE_CHECKING:
-    from dppreg.likelihoods.normal import Normal
+    from dppreg.likelihoods.quadratic.normal import Normal
 
 _FEW_ROWS = 100
 _HIGHEST_ORDER = 24

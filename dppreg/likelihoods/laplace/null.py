@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from dppreg.likelihoods.glm.families import Counts, Family, NegativeBinomial
-from dppreg.likelihoods.glm.newton import Table
+from dppreg.likelihoods.laplace.families import Counts, Family, NegativeBinomial
+from dppreg.likelihoods.laplace.newton import Table
 from dppreg.likelihoods.reduced import Reduced
 from dppreg.likelihoods.units import linear_form
 from dppreg.support import lanes

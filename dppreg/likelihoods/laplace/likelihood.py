@@ -9,12 +9,12 @@ from itertools import chain
 import numpy as np
 
 from dppreg.likelihoods.base import Coefficients, Likelihood
-from dppreg.likelihoods.glm import integral
-from dppreg.likelihoods.glm.integral import Found, Grid
-from dppreg.likelihoods.glm.newton import Table, Work
-from dppreg.likelihoods.glm.null import NewtonError, Observed
 from dppreg.likelihoods.gpriors import GPrior
-from dppreg.likelihoods.normal import Normal
+from dppreg.likelihoods.laplace import integral
+from dppreg.likelihoods.laplace.integral import Found, Grid
+from dppreg.likelihoods.laplace.newton import Table, Work
+from dppreg.likelihoods.laplace.null import NewtonError, Observed
+from dppreg.likelihoods.quadratic.normal import Normal
 from dppreg.likelihoods.reduced import Reduced
 from dppreg.priors.overlap import overlap
 from dppreg.priors.space import Model, ModelSpace
@@ -84,7 +84,7 @@ class Laplace(Likelihood):
         return np.array(deviances)
 
     def coefficients(self, models: Sequence[Model], weights: Floats) -> Coefficients:
-        from dppreg.likelihoods.glm.coefficients import NormalMixture
+        from dppreg.likelihoods.laplace.coefficients import NormalMixture
 
         return NormalMixture(self, models, weights)
 

@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dppreg.likelihoods.glm.families import MAX_ETA
+from dppreg.likelihoods.laplace.families import MAX_ETA
 from dppreg.support import lanes
 from dppreg.support.jit import called, inlined
 from dppreg.support.lanes import WIDTH, fill, if_above, larger, load, store, total

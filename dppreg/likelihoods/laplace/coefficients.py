@@ -14,11 +14,11 @@ import numpy as np
 from scipy import special
 
 from dppreg.likelihoods.base import Coefficients, Rows, Summary
-from dppreg.likelihoods.glm.families import Family
-from dppreg.likelihoods.glm.laplace import PRECISE, Laplace
-from dppreg.likelihoods.glm.null import standardised
-from dppreg.likelihoods.glm.responses import moment, new_quantiles
 from dppreg.likelihoods.gpriors import GPrior
+from dppreg.likelihoods.laplace.families import Family
+from dppreg.likelihoods.laplace.likelihood import PRECISE, Laplace
+from dppreg.likelihoods.laplace.null import standardised
+from dppreg.likelihoods.laplace.responses import moment, new_quantiles
 from dppreg.likelihoods.quantiles import Components, mixture_quantiles
 from dppreg.likelihoods.units import flat_form, in_design_order
 from dppreg.priors.space import Model

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
-from dppreg.likelihoods.fits import (
+from dppreg.likelihoods.quadratic.fits import (
     MANY,
     ROWS,
     Fits,
@@ -17,16 +17,16 @@ from dppreg.likelihoods.fits import (
     ranges,
     within_room,
 )
-from dppreg.likelihoods.nodes import Nodes, for_moments, for_quantiles
+from dppreg.likelihoods.quadratic.nodes import Nodes, for_moments, for_quantiles
+from dppreg.likelihoods.quadratic.scales import draw_scales, summarise_scales
+from dppreg.likelihoods.quadratic.squares import BATCH
+from dppreg.likelihoods.quadratic.sweeps import Sweeper
 from dppreg.likelihoods.quantiles import Components, mixture_quantiles
-from dppreg.likelihoods.scales import draw_scales, summarise_scales
-from dppreg.likelihoods.squares import BATCH
-from dppreg.likelihoods.sweeps import Sweeper
 from dppreg.priors.space import Model
 from dppreg.support.types import Floats, Ints
 
 if TYPE_CHECKING:
-    from dppreg.likelihoods.normal import Normal
+    from dppreg.likelihoods.quadratic.normal import Normal
 
 #: With fewer components, solving each row's mixture to the last digit is quick enough.
 _FEWEST_SWEPT = 2**13

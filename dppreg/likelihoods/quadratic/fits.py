@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dppreg.likelihoods.quadratic.squares import BATCH, least_squares
 from dppreg.likelihoods.reduced import Reduced
-from dppreg.likelihoods.squares import BATCH, least_squares
 from dppreg.priors.space import Model, ModelSpace
 from dppreg.support import jit, lanes
 from dppreg.support.jit import compiled

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 from scipy import special
 
-from dppreg.likelihoods.fits import thin
-from dppreg.likelihoods.nodes import Nodes
+from dppreg.likelihoods.quadratic.fits import thin
+from dppreg.likelihoods.quadratic.nodes import Nodes
 from dppreg.support.jit import compiled, inlined
 from dppreg.support.types import Floats
 

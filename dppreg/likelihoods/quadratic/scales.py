@@ -10,7 +10,7 @@ from dppreg.likelihoods.gpriors import GPrior
 from dppreg.support.types import Floats, Ints
 
 if TYPE_CHECKING:
-    from dppreg.likelihoods.normal import Normal
+    from dppreg.likelihoods.quadratic.normal import Normal
 
 #: Values within this many posterior standard deviations of each other are merged.
 _BIN = 0.03

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dppreg.likelihoods.glm import newton
-from dppreg.likelihoods.glm.newton import Table, Work
+from dppreg.likelihoods.laplace import newton
+from dppreg.likelihoods.laplace.newton import Table, Work
 from dppreg.support.jit import compiled, inlined
 from dppreg.support.lanes import WIDTH
 from dppreg.support.types import Floats, Ints
