@@ -15,7 +15,6 @@ from scipy import special
 
 import dppreg
 from dppreg import DPPRegression, dppselect
-from dppreg.likelihoods.laplace.coefficients import thinned
 
 FAMILIES = ["binomial", "poisson", "negbin"]
 FORMULA = "y ~ a + b + f + offset(log(t))"
@@ -149,12 +148,3 @@ def test_the_dispersion_among_more_columns_than_rows():
     y = rng.poisson(np.exp(2 + X[:, 5] - X[:, 9]) * rng.gamma(4, 0.25, 200))
     res = DPPRegression(y, X, family="negbin").fit("bernoulli", max_size=1)
     assert res.hyperparams["dispersion"] == pytest.approx(0.25, abs=0.1)
-
-
-def test_thinning_keeps_the_heavy_and_the_total():
-    weights = np.random.default_rng(0).dirichlet(np.full(5000, 0.02))
-    kept, new, bar = thinned(weights, 100, 0.0)
-    assert len(kept) <= 100 and new.sum() == pytest.approx(1)
-    spread = np.bincount(kept, new, 5000)
-    assert_array_equal(spread[weights >= bar], weights[weights >= bar])
-    assert np.abs(np.cumsum(spread - weights)).max() < bar

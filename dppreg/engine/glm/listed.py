@@ -26,7 +26,7 @@ from dppreg.engine.models import Models
 from dppreg.engine.posterior import Shortlist, rank
 from dppreg.engine.problem import Problem
 from dppreg.engine.tasks import Runner
-from dppreg.likelihoods.laplace.coefficients import MOST_AVERAGED, thinned
+from dppreg.likelihoods.laplace.coefficients import MOST_AVERAGED
 from dppreg.likelihoods.laplace.integral import Found
 from dppreg.likelihoods.laplace.likelihood import PRECISE, Laplace, score
 from dppreg.priors.model import ModelPrior
@@ -34,6 +34,7 @@ from dppreg.priors.sizes import SizeSums, size_weights
 from dppreg.priors.space import Model
 from dppreg.support.linalg import log_sum
 from dppreg.support.memory import require_room
+from dppreg.support.thinning import thin
 from dppreg.support.types import Floats, Ints
 
 #: A bound on the error of a rough log evidence.
@@ -197,7 +198,7 @@ class LaplacePosterior(ListedPosterior):
 
     @cached_property
     def shortlist(self) -> Shortlist:
-        kept, weights, bar = thinned(self._probs, MOST_AVERAGED, 1e-14)
+        kept, weights, bar = thin(self._probs, MOST_AVERAGED, 1e-14)
         share = 1 - float(self._probs[self._probs < bar].sum())
         return Shortlist(self._models.take(kept).tuples(), weights, share)
 

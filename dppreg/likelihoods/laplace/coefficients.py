@@ -22,33 +22,14 @@ from dppreg.likelihoods.laplace.responses import moment, new_quantiles
 from dppreg.likelihoods.quantiles import Components, mixture_quantiles
 from dppreg.likelihoods.units import flat_form, in_design_order
 from dppreg.priors.space import Model
+from dppreg.support.thinning import thin
 from dppreg.support.types import Floats, Ints
 
-#: The most models that coefficients are averaged over, and predictions; see `thinned`.
+#: The most models that coefficients are averaged over, and predictions; see `thin`.
 MOST_AVERAGED, _MOST_PREDICTING = 2**15, 2**9
 #: In quantiles and draws, this many of the best models keep their values of g apart.
 _APART, _APART_PREDICTING, _SLOTS = 128, 16, 64
 _BATCH = 2**19
-
-
-def thinned(weights: Floats, most: int, least: float) -> tuple[Ints, Floats, float]:
-    """At most `most` positions, their new weights, and the bar between two kinds.
-
-    Those above the bar keep their weight, and a systematic sample stands for the rest.
-    """
-    order = np.argsort(-weights, kind="stable")
-    rest = np.cumsum(weights[order][::-1])[::-1]
-    bars = np.maximum(rest[:most] / (most - np.arange(len(rest[:most]))), least)
-    light = np.flatnonzero(weights[order[:most]] < bars)
-    if not len(light):
-        return np.sort(order[:most]), weights[np.sort(order[:most])], 0.0
-    heavy, bar = light[0], float(bars[light[0]])
-    others, count = np.sort(order[heavy:]), max(1, int(rest[heavy] / bar + 1e-9))
-    marks = (np.arange(count) + 0.5) * rest[heavy] / count
-    picked = others[np.searchsorted(np.cumsum(weights[others])[:-1], marks)]
-    new = np.bincount(picked, minlength=len(weights)) * rest[heavy] / count
-    new[order[:heavy]] = weights[order[:heavy]]
-    return np.flatnonzero(new), new[new > 0], bar
 
 
 class _Group(NamedTuple):
@@ -168,7 +149,7 @@ class NormalMixture(Coefficients):
         if not isinstance(likelihood.g, GPrior):
             return {}
         mean, below = 0.0, np.zeros(len(grid.log_g))
-        kept, weights, _ = thinned(self.weights, 128, 1e-4)
+        kept, weights, _ = thin(self.weights, 128, 1e-4)
         for i, weight in zip(kept, weights, strict=True):
             found = likelihood.fit([self.models[i]], PRECISE, slots=1, by_node=True)
             nodes = np.flatnonzero(found.by_node[0] > -np.inf)
@@ -207,7 +188,7 @@ class NormalMixture(Coefficients):
 
     def _groups(self, most: int, least: float, apart: int) -> list[_Group]:
         likelihood, alike = self.likelihood, defaultdict(list)
-        kept, weights, _ = thinned(self.weights, most, least)
+        kept, weights, _ = thin(self.weights, most, least)
         mixed, widths = isinstance(likelihood.g, GPrior), likelihood.space.widths
         best = set(kept[np.argsort(-weights)[: apart * mixed]].tolist())
         for i, weight in zip(kept.tolist(), weights.tolist(), strict=True):
