@@ -39,7 +39,7 @@ class Particles(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Tree:
+class ParticleFilter:
     """The ways to choose up to `largest` of `terms`, which hold their own parents."""
 
     space: ModelSpace

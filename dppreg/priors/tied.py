@@ -11,7 +11,7 @@ import numpy as np
 
 from dppreg.priors.correlation import KernelMatrix
 from dppreg.priors.normaliser import FreeTerms, free_inclusion, log_odds, optional_terms
-from dppreg.priors.particles import GROUPS, Particles, Tree, order
+from dppreg.priors.particles import GROUPS, ParticleFilter, Particles, order
 from dppreg.priors.space import ModelSpace
 from dppreg.priors.symmetric import Symmetric
 from dppreg.priors.triangles import Triangles, factor
@@ -43,7 +43,7 @@ class TiedSums:
     _held: list[list[Floats]] = field(default_factory=list)
 
     @cached_property
-    def tree(self) -> Tree:
+    def tree(self) -> ParticleFilter:
         space, terms = self.space, optional_terms(self.space)
         has_kernel = not all(matrix.is_identity for matrix in self.matrices)
         is_tied = np.zeros(space.n_terms, dtype=bool)
@@ -64,7 +64,7 @@ class TiedSums:
         largest = min(len(tied), space.spare_terms, self.reach)
         k = np.diff(space.starts)[tied].sum() * largest / max(len(tied), 1)
         last = has_kernel * (len(tied) < len(terms)) * _POINTS * 3e-11 * (k + 12) ** 3
-        return Tree(space, tied, largest, has_kernel, last)
+        return ParticleFilter(space, tied, largest, has_kernel, last)
 
     @cached_property
     def top(self) -> int:

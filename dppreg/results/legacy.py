@@ -19,6 +19,9 @@ from dppreg.support.wording import listing
 
 _MOST_TRIED = 1000
 _GONE = {
+    "dppreg.engine.exact.enumerator": ["Prior"],
+    "dppreg.engine.exact.heads": ["Factor"],
+    "dppreg.engine.exact.posterior": ["_ExactMoments"],
     "dppreg.engine.exact.weights": ["Scoring"],
     "dppreg.engine.gprior": ["GPrior"],
     "dppreg.engine.likelihood": ["Likelihood"],

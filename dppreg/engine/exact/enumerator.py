@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from dppreg.engine.exact.heads import Factor, kernel_factor, reduce_heads
+from dppreg.engine.exact.heads import TriangularFactor, kernel_factor, reduce_heads
 from dppreg.engine.exact.limits import refuse_if_endless
 from dppreg.engine.exact.plan import Plan, Span, make_plan
 from dppreg.engine.exact.tails import Tree
@@ -57,7 +57,7 @@ class Enumerator:
     rows: int
     shape: float | ShapePrior | None
     searched: ModelSpace
-    _priors: dict[float, "Prior"] = field(default_factory=dict)
+    _priors: dict[float, "PriorAtShape"] = field(default_factory=dict)
 
     @cached_property
     def grid(self) -> Floats:
@@ -112,8 +112,8 @@ class Enumerator:
         space = self.space.within(())
         return Enumerator(space, self.kernel, self.rows, self.shape, space)
 
-    def prior(self, shape: float) -> "Prior":
-        prior = self._priors.pop(shape, None) or Prior(self, shape)
+    def prior(self, shape: float) -> "PriorAtShape":
+        prior = self._priors.pop(shape, None) or PriorAtShape(self, shape)
         self._priors[shape] = prior
         if len(self._priors) > _CACHED_SHAPES:
             self._priors.pop(next(iter(self._priors)), None)  # the least recently used
@@ -145,7 +145,7 @@ class Enumerator:
 
 
 @dataclass(eq=False)
-class Prior:
+class PriorAtShape:
     """The prior's sums at one shape."""
 
     enumerator: Enumerator
@@ -157,7 +157,7 @@ class Prior:
         return self.enumerator.kernel.matrix(self.shape)
 
     @cached_property
-    def factor(self) -> Factor | None:
+    def factor(self) -> TriangularFactor | None:
         return kernel_factor(self.enumerator.plan, self.matrix)
 
     @cached_property

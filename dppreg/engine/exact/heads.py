@@ -35,7 +35,7 @@ TINY = 1e-300
 
 
 @dataclass(frozen=True, eq=False)
-class Factor:
+class TriangularFactor:
     """A triangular factor with a row here for each of its columns.
 
     Attributes
@@ -62,12 +62,12 @@ def _columns(root: Floats) -> Floats:
     return np.ascontiguousarray(R.T)
 
 
-def data_factor(plan: Plan, data: Reduced) -> Factor:
+def data_factor(plan: Plan, data: Reduced) -> TriangularFactor:
     root = np.column_stack([data.y, data.X[:, plan.columns]])
-    return Factor(_columns(root), 1 + len(plan.tail), DEPENDENT)
+    return TriangularFactor(_columns(root), 1 + len(plan.tail), DEPENDENT)
 
 
-def kernel_factor(plan: Plan, matrix: KernelMatrix) -> Factor | None:
+def kernel_factor(plan: Plan, matrix: KernelMatrix) -> TriangularFactor | None:
     """Its determinants include the prior odds. None if they are all 1."""
     space = plan.space
     if matrix.is_identity and not space.log_odds:
@@ -78,7 +78,9 @@ def kernel_factor(plan: Plan, matrix: KernelMatrix) -> Factor | None:
     log_scale = centred_logs(matrix)[0]
     shares = np.repeat(np.divide(space.log_odds or 0.0, space.widths), space.widths)
     root = root * np.exp((shares[plan.columns] - log_scale) / 2)
-    return Factor(_columns(root), len(plan.tail), 0.0, log_scale, not matrix.ridge)
+    return TriangularFactor(
+        _columns(root), len(plan.tail), 0.0, log_scale, not matrix.ridge
+    )
 
 
 class Reduction(NamedTuple):
@@ -120,7 +122,7 @@ class _Stack(NamedTuple):
 
 
 def reduce_heads(
-    plan: Plan, factor: Factor, heads: Ints, keep_rows: bool = False
+    plan: Plan, factor: TriangularFactor, heads: Ints, keep_rows: bool = False
 ) -> Reduction:
     kept, (longest, deepest) = factor.kept, plan.largest_head
     padded = -(-len(heads) // lanes.WIDTH) * lanes.WIDTH

@@ -12,7 +12,7 @@ from dppreg.engine.exact.averages import Averages
 from dppreg.engine.exact.enumerator import (
     KERNEL_COST,
     Enumerator,
-    Prior,
+    PriorAtShape,
     each_span,
     inclusion_of,
     tally,
@@ -104,7 +104,7 @@ class ExactPosterior(Posterior):
     def _nodes(self) -> tuple[Floats, Floats]:
         return self.problem.nodes(self.fitted.hyper.shape)
 
-    def _priors(self, enumerator: Enumerator) -> list[Prior]:
+    def _priors(self, enumerator: Enumerator) -> list[PriorAtShape]:
         return [enumerator.prior(shape) for shape in self._nodes[0].tolist()]
 
     @cached_property
@@ -310,7 +310,3 @@ class ExactPosterior(Posterior):
         space, rows = problem.space, len(problem.data.y)
         enumerator = Enumerator(space, problem.kernel, rows, fitted.hyper.shape, space)
         return cls(enumerator, problem, fitted, runner, dict(state))
-
-
-# Pickles made by 0.1.0 name the class so.
-_ExactMoments = ExactMoments

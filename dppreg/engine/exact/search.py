@@ -8,7 +8,12 @@ import numpy as np
 from dppreg.engine.degenerate import has_no_model, unless_beaten
 from dppreg.engine.exact.bins import COARSE, FINE, Binning, bin_span, model_classes
 from dppreg.engine.exact.enumerator import Enumerator, each_span
-from dppreg.engine.exact.heads import Factor, data_factor, kernel_factor, reduce_heads
+from dppreg.engine.exact.heads import (
+    TriangularFactor,
+    data_factor,
+    kernel_factor,
+    reduce_heads,
+)
 from dppreg.engine.exact.tails import Tree
 from dppreg.engine.hyper import Fitted, Hyper
 from dppreg.engine.optimise import Maximum, Node, Objective, Points
@@ -135,7 +140,7 @@ class Search:
         return Objective(self.problem, self.wanted)
 
     @cached_property
-    def _factor(self) -> Factor:
+    def _factor(self) -> TriangularFactor:
         return data_factor(self.enumerator.search_plan, self.problem.data)
 
     @cached_property

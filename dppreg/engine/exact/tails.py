@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dppreg.engine.exact.heads import TINY, Factor, reduce_heads
+from dppreg.engine.exact.heads import TINY, TriangularFactor, reduce_heads
 from dppreg.engine.exact.plan import Plan, Span
 from dppreg.support import lanes
 from dppreg.support.jit import compiled, inlined
@@ -59,11 +59,16 @@ class Tree:
     """
 
     plan: Plan
-    data: Factor | None
-    kernels: tuple[Factor, ...]
+    data: TriangularFactor | None
+    kernels: tuple[TriangularFactor, ...]
 
     @classmethod
-    def of(cls, plan: Plan, data: Factor | None, *kernels: Factor | None) -> "Tree":
+    def of(
+        cls,
+        plan: Plan,
+        data: TriangularFactor | None,
+        *kernels: TriangularFactor | None,
+    ) -> "Tree":
         return cls(plan, data, tuple(filter(None, kernels)))
 
     def batches(
