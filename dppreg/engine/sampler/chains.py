@@ -22,6 +22,8 @@ from dppreg.support.types import Floats, Ints
 STEPS_PER_SWEEP = 10
 #: Nominal seconds of one task, which an interrupt has to wait for.
 _TASK_SECONDS = 0.2
+#: Those of a chain's round, beside its sweeps.
+ROUND_SECONDS = 3e-4
 MOST_DRAWS = 32_000
 
 
@@ -225,5 +227,5 @@ def _advance(
     scratch = Scratch(seen, slots, candidates, weights, fits, np.zeros((2, count)))
     run(walker, plan, state, log, scratch)
     pace = 1.3e-9 if count <= 2000 else 1.9e-9  # the caches hold less of wide data
-    seconds = 3e-4 + pace * (walker.data.now.work + walker.kernel.now.work)
+    seconds = ROUND_SECONDS + pace * (walker.data.now.work + walker.kernel.now.work)
     return state, log, seconds, int(walker.now.widest), float(walker.now.least_rss)

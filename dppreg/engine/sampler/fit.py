@@ -1,12 +1,12 @@
 """A sampled fit from start to finish."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from dppreg.engine.degenerate import smallest_alone, unless_beaten
-from dppreg.engine.diagnostics import MCSE_TARGET, RHAT_TARGET
 from dppreg.engine.hyper import Fitted, Hyper
 from dppreg.engine.models import Models
 from dppreg.engine.problem import Problem
@@ -14,6 +14,7 @@ from dppreg.engine.sampled import SampledPosterior, certain, normaliser_from, pa
 from dppreg.engine.sampler import tuning
 from dppreg.engine.sampler.chains import (
     MOST_DRAWS,
+    ROUND_SECONDS,
     STEPS_PER_SWEEP,
     Chains,
     Trace,
@@ -29,19 +30,20 @@ from dppreg.engine.sampler.evidence import (
 from dppreg.engine.sampler.leaders import leaders
 from dppreg.engine.sampler.pool import Pool, labels
 from dppreg.engine.sampler.reading import Reading, read
+from dppreg.engine.stopping import (
+    BUDGET,
+    CHEAP_SECONDS,
+    Outlay,
+    check_run,
+    growth,
+    tolerance,
+)
 from dppreg.engine.tasks import Runner
 from dppreg.priors.kernels import Bernoulli
 from dppreg.priors.model import ModelPrior
 from dppreg.priors.space import log_binomials
 from dppreg.support.linalg import log_sum
-from dppreg.support.memory import require_room
 
-#: An error is itself estimated, so a run that misses the target aims well inside it.
-MCSE_GOAL = 0.009
-#: It goes on to this error for as long as that is cheap.
-MCSE_AIM, CHEAP_SECONDS = 0.003, 1.5
-#: Nominal seconds for the whole fit, when `steps` is not given.
-BUDGET = 90.0
 DEFAULT_CHAINS = 4
 #: A smaller gain in log evidence over the smallest model cannot be told from none.
 _NO_GAIN = 2e-3
@@ -79,7 +81,12 @@ def fit_sampled(
     """
     space, count = problem.space, chains or DEFAULT_CHAINS
     sweeps = None if steps is None else -(-steps // STEPS_PER_SWEEP)
-    _check_size(problem, runner, count, sweeps)
+    # No sweep takes less than a microsecond, and a chain makes ten rounds to warm up.
+    step = Outlay(1e-6 / STEPS_PER_SWEEP, 0.0)
+    chain = Outlay(
+        10 * ROUND_SECONDS, 48.0 * batch_count(space.n_terms) * space.n_terms + 1e5
+    )
+    check_run(count, steps, runner.max_hours, step=step, chain=chain)
     alone = smallest_alone(problem, wanted)[0]
     can_grow = space.spare_terms and any(
         not space.parents[term] and space.widths[term] <= space.spare_columns
@@ -105,21 +112,6 @@ def fit_sampled(
         return _summarise(reading, fitted, job.recipe, steps or reading.precision.steps)
 
 
-def _check_size(
-    problem: Problem, runner: Runner, count: int, sweeps: int | None
-) -> None:
-    terms = problem.space.n_terms
-    size = count * (48.0 * batch_count(terms) * terms + 1e5)
-    require_room(size, f"chains={count:,}", "Use fewer chains.")
-    # No sweep takes less than a microsecond.
-    if sweeps is not None and sweeps * count > 3.6e9 * runner.max_hours:
-        raise ValueError(
-            f"steps={sweeps * STEPS_PER_SWEEP:,} would take more than "
-            f"{runner.max_hours:g} hours. Use fewer steps, or leave steps out to run "
-            "until the errors are small."
-        )
-
-
 @dataclass(eq=False)
 class _Job:
     """The stages of a fit, which share the chains and a budget."""
@@ -128,6 +120,7 @@ class _Job:
     wanted: Hyper
     #: The length of the final run, if it is given.
     sweeps: int | None
+    moves_left: int = _MOST_MOVES
 
     def prepare(self, rng: np.random.Generator) -> None:
         """Warm up under a rough prior, to learn what sizes the normaliser must serve."""
@@ -186,48 +179,78 @@ class _Job:
 
     def run(self, hyper: Hyper) -> Reading:
         """Sample at `hyper`, or nearer the maximum, until the errors are small."""
-        chains, trace, moves = self.chains, None, 0
+        trace = self._start_at(hyper)
         while True:
-            if trace is None:
-                chains.aim(self.priors.at(hyper), chains.problem.likelihood(hyper))
-                trace = self._start(0.03)
-            evidence = Evidence(Pool.of(chains, trace), self.priors, self.wanted, hyper)
-            left = self._left()
+            pool = Pool.of(self.chains, trace)
+            evidence = Evidence(pool, self.priors, self.wanted, hyper)
             if not (evidence.overlap > _OVERLAP and evidence.best.enclosed):
                 if self.judged(evidence).unidentified:
                     return read(trace, evidence)
-                may_move = moves < _MOST_MOVES and left > 2 * trace.seconds
-                if may_move and evidence.is_uphill:
-                    hyper, trace, moves = evidence.best.fitted.hyper, None, moves + 1
+                if self._should_move(trace, evidence):
+                    hyper, self.moves_left = (
+                        evidence.best.fitted.hyper,
+                        self.moves_left - 1,
+                    )
+                    trace = self._start_at(hyper)
                     continue
             if self.sweeps is not None and trace.sweeps < self.sweeps:
-                chains.extend(trace, self.sweeps - trace.sweeps)
-                moves = _MOST_MOVES
+                self.chains.extend(trace, self.sweeps - trace.sweeps)
+                self.moves_left = 0
                 continue
             reading = read(trace, evidence)
-            cost = self.priors.normaliser.seconds
-            if reading.from_normaliser.max() > _normaliser_goal(cost) and cost < left:
+            if self._should_refine(reading):
                 self.priors.refine()
-                continue
-            factor = 1.0 if self.sweeps else _growth(reading, trace.seconds, left)
-            if factor == 1:
+            elif (factor := self._growth(trace, reading)) == 1:
                 return reading
-            worst = reading.precision.mcse.argmax()
-            sizing = reading.from_draws[worst] > 0.9 * reading.precision.mcse[worst]
-            patience = trace.patience() if sizing else np.inf
-            # Once the kept draws are independent, more sweeps place the maximum no better.
-            if trace.stride >= 8 and patience < 1.5 * trace.stride:
-                return reading
-            if sizing and trace.stride >= 4:  # thinning has begun to cost precision
-                trace.most = 4 * MOST_DRAWS
-            rungs = _rungs(reading, trace) if len(chains.plan.powers) == 1 else 1
-            affordable = rungs > 1 and left > 10 * trace.seconds
-            if affordable and tuning.temper(chains, trace, rungs):
-                trace = None
-                continue
-            tuning.tune(chains, trace, reorder=False)
-            tuning.ration_swaps(chains, trace, patience < _QUICK)
-            chains.extend(trace, int((factor - 1) * trace.sweeps), left)
+            elif self._tempered(trace, reading):
+                trace = self._start_at(hyper)
+            else:
+                self._lengthen(trace, reading, factor)
+
+    def _should_move(self, trace: Trace, evidence: Evidence) -> bool:
+        """Whether to start again at the maximum that the draws show."""
+        affordable = self.moves_left > 0 and self._left() > 2 * trace.seconds
+        return affordable and evidence.is_uphill
+
+    def _should_refine(self, reading: Reading) -> bool:
+        """The normaliser may have half of the error, and a tenth of the cheap time."""
+        cost = self.priors.normaliser.seconds
+        too_rough = reading.from_normaliser.max() > tolerance(10 * cost) / 2
+        return too_rough and cost < self._left()
+
+    def _growth(self, trace: Trace, reading: Reading) -> float:
+        if self.sweeps is not None:
+            return 1.0
+        # Once the kept draws are independent, more sweeps place the maximum no better.
+        if (
+            reading.limited_by_estimation
+            and trace.stride >= 8
+            and trace.patience() < 1.5 * trace.stride
+        ):
+            return 1.0
+        return growth(
+            reading.precision, trace.seconds, self._left(),
+            fixed=reading.from_normaliser, inherited=reading.from_draws,
+        )  # fmt: skip
+
+    def _tempered(self, trace: Trace, reading: Reading) -> bool:
+        """Give the chains a ladder of powers, if they need one and there is time."""
+        if len(self.chains.plan.powers) > 1 or self._left() <= 10 * trace.seconds:
+            return False
+        rungs = _rungs(reading, trace)
+        return rungs > 1 and tuning.temper(self.chains, trace, rungs)
+
+    def _lengthen(self, trace: Trace, reading: Reading, factor: float) -> None:
+        chains, estimating = self.chains, reading.limited_by_estimation
+        if estimating and trace.stride >= 4:  # thinning has begun to cost precision
+            trace.most = 4 * MOST_DRAWS
+        tuning.tune(chains, trace, reorder=False)
+        tuning.ration_swaps(chains, trace, estimating and trace.patience() < _QUICK)
+        chains.extend(trace, math.ceil((factor - 1) * trace.sweeps), self._left())
+
+    def _start_at(self, hyper: Hyper) -> Trace:
+        self.chains.aim(self.priors.at(hyper), self.chains.problem.likelihood(hyper))
+        return self._start(0.03)
 
     def _start(self, share: float) -> Trace:
         """Warm up, and make a short run."""
@@ -264,30 +287,6 @@ def _rungs(reading: Reading, trace: Trace) -> int:
     own = precision.mcse**2 - reading.from_draws**2 - reading.from_normaliser**2
     # An indicator has a variance of at most a quarter.
     return 3 if 4 * own.max() * precision.chains * trace.sweeps > _SLOW else 1
-
-
-def _normaliser_goal(seconds: float) -> float:
-    return 0.5 * (MCSE_AIM if seconds < CHEAP_SECONDS / 10 else MCSE_GOAL)
-
-
-def _growth(reading: Reading, spent: float, left: float) -> float:
-    """How many times as long to make a run that has cost `spent`; 1 to stop."""
-    own = reading.precision.mcse**2 - reading.from_normaliser**2
-    # Running longer does nothing for the normaliser's error.
-    inherited = np.minimum(reading.from_normaliser, 0.7 * MCSE_GOAL)
-    need = np.max(own / (MCSE_GOAL**2 - inherited**2))
-    if reading.precision.mcse.max() < 0.97 * MCSE_TARGET:
-        need = 0.0 if reading.precision.converged else 2.0  # too short to tell
-    if not reading.precision.rhat.max() <= RHAT_TARGET:
-        need = np.inf
-    wish = np.max(own - reading.from_draws**2) / MCSE_AIM**2
-    # Errors fall as the root of the length. A margin often saves a round.
-    factor = 1.15 * need if need > 1 else 1.0
-    if wish > 1 and 1.5 * spent < CHEAP_SECONDS:
-        factor = max(factor, min(1.4 * wish, CHEAP_SECONDS / spent))
-    if factor == 1 or left < 0.1 * spent:
-        return 1.0
-    return min(max(factor, 1.25), 6.0 if spent < CHEAP_SECONDS else 2.0)
 
 
 def _summarise(

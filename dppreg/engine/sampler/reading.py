@@ -22,6 +22,12 @@ class Reading:
     from_draws: Floats
     from_normaliser: Floats
 
+    @property
+    def limited_by_estimation(self) -> bool:
+        """Whether the largest error comes mostly from the estimated hyperparameters."""
+        worst = self.precision.mcse.argmax()
+        return self.from_draws[worst] > 0.9 * self.precision.mcse[worst]
+
 
 def read(trace: Trace, evidence: Evidence) -> Reading:
     sums, draws = _blend(trace), len(trace.sums) * trace.sweeps
