@@ -16,6 +16,7 @@ from dppreg.report.wording import (
     leading_terms,
     number,
     probability,
+    ratio,
     rest_of,
 )
 from dppreg.support.checks import check_count, check_flag
@@ -25,6 +26,7 @@ from dppreg.support.wording import counted
 _MOST_ROWS, _HUGE = 50, 12
 _HEADERS = {"prior_prob": "prior", "inclusion_prob": "P(in)", "bayes_prob": "bayes"}
 _ESTIMATES = ["coef", "sd", "lower", "upper"]
+_LOG_RATIOS = ["coef", "lower", "upper"]
 _RATIOS = ["ratio", "ratio_lower", "ratio_upper"]
 
 
@@ -70,7 +72,7 @@ def frames(view: View, style: Style) -> dict[str, pd.DataFrame]:
     )
     if style.ratios:
         with np.errstate(over="ignore"):
-            table[_RATIOS] = np.exp(table[["coef", "lower", "upper"]].to_numpy())
+            table[_RATIOS] = np.exp(table[_LOG_RATIOS].to_numpy())
     forced = terms.index.isin(view.forced)
     return {"terms": terms.assign(forced=forced), "coefficients": table}
 
@@ -84,14 +86,15 @@ def table(view: View, style: Style, numbers: Mapping[str, pd.DataFrame]) -> Tabl
     widest = math.inf if style.full else _widest([len(view.columns[t]) for t in shown])
     forced = dict.fromkeys(view.always, "always") | dict.fromkeys(view.adjust, "adjust")
     aliased = set(view.aliased(estimator))
-    values = values[_RATIOS if style.ratios else _ESTIMATES]
+    values = values[_LOG_RATIOS if style.ratios else _ESTIMATES]
+    written = ratio if style.ratios else number
     by_label = dict(zip(values.index, values.to_numpy(), strict=True))
     nothing, blanks = "1" if style.ratios else "0", [""] * (values.shape[1] - 1)
 
     def cells(label: str, present: bool) -> list[str]:
         if label in aliased or not present:
             return ["aliased" if present else nothing, *blanks]
-        return [number(value, digits) for value in by_label[label]]
+        return [written(value, digits) for value in by_label[label]]
 
     rows, folded = [], False
     if view.intercept:

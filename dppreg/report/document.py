@@ -2,14 +2,14 @@
 
 import html
 import re
-import textwrap
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import pandas as pd
 from tabulate import tabulate
 
 from dppreg.report import latex
+from dppreg.report.lines import wrap
 
 WIDTH = 80
 
@@ -80,15 +80,19 @@ class Summary:
     _notes: Sequence[str] = field(default_factory=list)
     #: None in a summary that version 0.1.0 pickled.
     _frames: dict[str, pd.DataFrame] | None = field(default=None, compare=False)
+    #: Names with spaces or signs in them, within which a line must not end.
+    _names: Sequence[str] = field(default=(), compare=False)
 
     def as_text(self) -> str:
         """Plain text within 80 columns."""
-        parts = [f"{_wrap(self._title)}\n{'=' * WIDTH}"]
+        names = self._names
+        parts = [f"{_wrap(self._title, names)}\n{'=' * WIDTH}"]
         for table in self._tables:
-            pieces = _wrap(table.title), _text_table(table), _wrap(table.caption)
+            title, caption = _wrap(table.title, names), _wrap(table.caption, names)
+            pieces = title, _text_table(table, names), caption
             parts.append("\n".join(filter(None, pieces)) + "\n")
         if self._notes:
-            notes = (_wrap(note, "- ") for note in self._notes)
+            notes = (_wrap(note, names, "- ") for note in self._notes)
             parts.append("\n".join(["Notes", *notes]))
         return "\n".join(parts).rstrip()
 
@@ -110,7 +114,7 @@ class Summary:
 
     def as_latex(self) -> str:
         """A LaTeX fragment. It needs the packages array, booktabs and longtable."""
-        return latex.document(self._title, self._tables, self._notes)
+        return latex.document(self._title, self._tables, self._notes, self._names)
 
     def as_markdown(self) -> str:
         """Markdown with pipe tables."""
@@ -160,18 +164,12 @@ def _markdown(text: str) -> str:
     )
 
 
-def _wrap(text: str, bullet: str = "", width: int = WIDTH) -> str:
-    indent = " " * len(bullet)
-    return textwrap.fill(
-        _one_line(text),
-        width,
-        initial_indent=bullet,
-        subsequent_indent=indent,
-        break_on_hyphens=False,
-    )
+def _wrap(text: str, names: Sequence[str], bullet: str = "") -> str:
+    lines = wrap(_one_line(text), WIDTH - len(bullet), names)
+    return bullet + ("\n" + " " * len(bullet)).join(lines)
 
 
-def _text_table(table: Table) -> str:
+def _text_table(table: Table, names: Sequence[str]) -> str:
     style = "simple" if table.headers else "plain"
     rows = [[_one_line(cell) for cell in row] for row in table.rows]
 
@@ -180,13 +178,9 @@ def _text_table(table: Table) -> str:
     prose = table.align.endswith("p")
     least = 16 if prose else min(max(len(row[0]) for row in rows), 13)
     if table.room(-prose) < least and len(table.align) > 2:
-        return "\n\n".join(map(_text_table, table.halves()))
+        return "\n\n".join(_text_table(half, names) for half in table.halves())
     if prose:
-        width = table.room(-1)
-        wrapped = [[*row[:-1], _wrap(row[-1], width=width)] for row in rows]
-        return "\n".join(
-            map(str.rstrip, table.render(style, rows=wrapped).splitlines())
-        )
+        return _prose_table(replace(table, rows=rows), style, names)
     # A name that is too long stays whole: above its numbers, if it would run into them.
     fits = table.room(0)
     short = [[row[0] * (len(row[0]) <= fits), *row[1:]] for row in rows]
@@ -195,7 +189,23 @@ def _text_table(table: Table) -> str:
     for row, line in zip(rows, lines[len(out) :], strict=True):
         name = row[0] * (len(row[0]) > fits)
         if name and len(name) >= len(line) - len(line.lstrip()):
-            out += [_wrap(name), line]
+            out += [_wrap(name, names), line]
         else:
             out.append(name + line[len(name) :])
     return "\n".join(line.rstrip() for line in out)
+
+
+def _prose_table(table: Table, style: str, names: Sequence[str]) -> str:
+    """A name too long for the last column has a line to itself, and starts early."""
+    width = table.room(-1)
+    cells = [wrap(row[-1], width, names, WIDTH) for row in table.rows]
+    cells = [[""] * (len(cell[0]) > width) + cell for cell in cells]
+    firsts = [[*row[:-1], cell[0]] for row, cell in zip(table.rows, cells, strict=True)]
+    lines = table.render(style, rows=firsts).splitlines()
+    out = lines[: -len(cells)]
+    for line, cell in zip(lines[len(out) :], cells, strict=True):
+        out += [line, *(more.ljust(width).rjust(WIDTH) for more in cell[1:])]
+    out = [line.rstrip() for line in out]
+    if table.headers:
+        out[1] = out[1].ljust(max(map(len, out)), "-")
+    return "\n".join(out)

@@ -2,14 +2,12 @@
 
 import math
 import re
-import textwrap
 import unicodedata
 from collections.abc import Iterator, Sequence
 from itertools import accumulate
-from typing import TYPE_CHECKING
+from typing import Protocol
 
-if TYPE_CHECKING:
-    from dppreg.report.document import Table
+from dppreg.report.lines import pieces, wrap
 
 #: Each size of type, the ems in a line of an article (at 10, 11 or 12 points), and the
 #: least of them that must be left for the column that wraps.
@@ -43,7 +41,11 @@ _ACCENTS = dict(
         strict=True,
     )
 )
+#: Unicode's space that does not break, and its break that takes no space.
+_TIE, _BREAK = "\u00a0", "\u200b"
 _SPECIAL = {
+    _TIE: "~",
+    _BREAK: r"\allowbreak{}",
     **{c: "\\" + c for c in "&%$#_{}"},
     **{word[0]: rf"\(\{word[1:]}\)" for word in _MATH.split()},
     **{word[0]: rf"\{word[1:]}{{}}" for word in _TEXT.split()},
@@ -60,27 +62,46 @@ _SPECIAL = {
 }
 _MINUS = re.compile(r"(?:^|(?<= ))-(?=[\d ])")
 _OPENING = r"""% Needs \usepackage{array,booktabs,longtable}
-\begingroup\raggedright
+\begingroup\raggedright\hyphenpenalty10000\exhyphenpenalty10000
 \setlength{\LTpre}{\bigskipamount}\setlength{\LTpost}{\smallskipamount}"""
 # pdfTeX has no glyph for such a character, and would stop at it.
 _FALLBACK = r"\def\dppchar#1#2{\ifdefined\Umathchar#1\else{[}U+#2{]}\fi}"
 
 
-def document(title: str, tables: Sequence["Table"], notes: Sequence[str]) -> str:
+class Cells(Protocol):
+    """What is needed of a `document.Table`."""
+
+    @property
+    def title(self) -> str: ...
+    @property
+    def headers(self) -> Sequence[str]: ...
+    @property
+    def rows(self) -> Sequence[Sequence[str]]: ...
+    @property
+    def align(self) -> str: ...
+    @property
+    def caption(self) -> str: ...
+    def halves(self) -> Sequence["Cells"]: ...
+
+
+def document(
+    title: str, tables: Sequence[Cells], notes: Sequence[str], names: Sequence[str]
+) -> str:
     # The title is in the first table's head, or a page might end between them.
     headings = [rf"\large {_escaped(title)}"]
     parts = []
     for table in tables:
         if table.title:
             headings.append(rf"\small {_escaped(table.title)}")
-        pieces = list(_pieces(table))
-        for piece in pieces:
-            caption = table.caption if piece is pieces[-1] else ""
-            parts.append(_longtable(piece, headings, caption))
+        narrow = list(_narrow(table))
+        for part in narrow:
+            caption = table.caption if part is narrow[-1] else ""
+            parts.append(_longtable(part, headings, caption, names))
             headings = []
     if notes:
         items = (
-            rf"\hangindent1em\makebox[1em][l]{{--}}{_prose(n, 30)}\par" for n in notes
+            rf"\hangindent1em\makebox[1em][l]{{--}}{_prose(n, 30, names)}\par"
+            for n in notes
         )
         parts.append(
             "\n".join([r"\small\medskip\textbf{Notes}\par\nopagebreak", *items])
@@ -90,16 +111,16 @@ def document(title: str, tables: Sequence["Table"], notes: Sequence[str]) -> str
     return "\n".join([*opening, "", body, r"\par\endgroup"])
 
 
-def _pieces(table: "Table") -> Iterator["Table"]:
+def _narrow(table: Cells) -> Iterator[Cells]:
     """The table, or as many parts of it as its columns need."""
     if _size(table) or len(table.align) < 3:
         yield table
     else:
         for half in table.halves():
-            yield from _pieces(half)
+            yield from _narrow(half)
 
 
-def _size(table: "Table") -> str | None:
+def _size(table: Cells) -> str | None:
     """The largest type in which the table fits, if any."""
     widths, wraps, others = _measure(table)
     for size, (line, least) in _SIZES.items():
@@ -108,7 +129,7 @@ def _size(table: "Table") -> str | None:
     return None
 
 
-def _measure(table: "Table") -> tuple[list[float], int, float]:
+def _measure(table: Cells) -> tuple[list[float], int, float]:
     """The columns' widths, which of them takes up the slack, and what the rest take."""
     heads = [
         min(_width(header), _PIECE) if letter == "r" else _width(header)
@@ -127,7 +148,9 @@ def _width(text: str) -> float:
     return sum(known) + 0.39 * len(_MINUS.findall(text))
 
 
-def _longtable(table: "Table", headings: list[str], caption: str) -> str:
+def _longtable(
+    table: Cells, headings: list[str], caption: str, names: Sequence[str]
+) -> str:
     (widths, wraps, others), size = _measure(table), _size(table) or "scriptsize"
     room = max(_SIZES[size][0] - others, _PIECE)
     columns = ["r" if letter == "r" else "l" for letter in table.align]
@@ -140,7 +163,7 @@ def _longtable(table: "Table", headings: list[str], caption: str) -> str:
 
     def line(cells: Sequence[str]) -> str:
         text = " & ".join(
-            _prose(cell, room - 1 if j == wraps else _PIECE)
+            _prose(cell, room - 1 if j == wraps else _PIECE, names)
             if columns[j][1:]
             else _escaped(cell)
             for j, cell in enumerate(cells)
@@ -153,7 +176,7 @@ def _longtable(table: "Table", headings: list[str], caption: str) -> str:
         head += [line(table.headers) + r" \\", r"\midrule"]
     span = rf"\multicolumn{{{len(columns)}}}{{@{{}}l}}"
     titles = [rf"{span}{{\rlap{{\bfseries{one}}}}} \\[2pt]" for one in headings]
-    rows = [part for row in table.rows for part in _short_rows(row, wraps, room)]
+    rows = [part for row in table.rows for part in _short_rows(row, wraps, room, names)]
     rows = rows or [["(none)"] + [""] * (len(columns) - 1)]
     ends = _row_ends([math.ceil(_width(row[wraps]) / room) or 1 for row in rows])
     lines = [
@@ -169,15 +192,17 @@ def _longtable(table: "Table", headings: list[str], caption: str) -> str:
         r"\end{longtable}\addtocounter{table}{-1}",  # It counts even with no caption.
     ]
     if caption:
-        lines.append(rf"{{\footnotesize {_prose(caption, 30)}\par}}")
+        lines.append(rf"{{\footnotesize {_prose(caption, 30, names)}\par}}")
     return "\n".join(lines)
 
 
-def _short_rows(row: Sequence[str], wraps: int, room: float) -> Iterator[list[str]]:
+def _short_rows(
+    row: Sequence[str], wraps: int, room: float, names: Sequence[str]
+) -> Iterator[list[str]]:
     """A page cannot end within a row, so a tall one goes on in others."""
     text, blank = row[wraps], [""] * len(row)
     count = math.ceil(_width(text) / room / _SHORT)
-    parts = textwrap.wrap(text, len(text) // count + 1) if count > 1 else [text]
+    parts = wrap(text, len(text) // count + 1, names) if count > 1 else [text]
     for i, part in enumerate(parts):
         cells = blank if i else row
         yield [*cells[:wraps], part, *cells[wraps + 1 :]]
@@ -191,25 +216,16 @@ def _row_ends(heights: list[int]) -> Iterator[str]:
         yield r"\\" if free else r"\\*"
 
 
-def _prose(text: str, room: float) -> str:
-    words = (
-        _parts(word, room) for word in unicodedata.normalize("NFC", text).split(" ")
-    )
-    return " ".join(r"\allowbreak{}".join(map(_escaped, parts)) for parts in words)
-
-
-def _parts(word: str, room: float) -> Iterator[str]:
-    """A long word, cut at its punctuation and wherever else it must be."""
-    if _width(word) <= 0.7 * room:
-        yield word
-        return
-    for run in filter(None, re.split(r"(?<=[_:/,=])|(?=[\[(])", word)):
-        start = 0
-        for stop in range(1, len(run)):
-            if _width(run[start : stop + 1]) > room:
-                yield run[start:stop]
-                start = stop
-        yield run[start:]
+def _prose(text: str, room: float, names: Sequence[str]) -> str:
+    """Text that TeX can break only between the pieces that fit this room."""
+    out = ""
+    for piece in pieces(
+        unicodedata.normalize("NFC", text), lambda one: _width(one) <= room, names
+    ):
+        out += piece.rstrip(" ").replace(" ", _TIE) + (
+            " " if piece[-1] == " " else _BREAK
+        )
+    return _escaped(out.removesuffix(_BREAK))
 
 
 def _escaped(text: str) -> str:

@@ -1,6 +1,7 @@
 """The summary of one fit."""
 
 import math
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 from dppreg.report import coefficients
 from dppreg.report.coefficients import Style
 from dppreg.report.document import Summary, Table
+from dppreg.report.lines import wrap
 from dppreg.report.view import View
 from dppreg.report.wording import (
     MISSING,
@@ -46,13 +48,20 @@ def summarise(view: View, style: Style) -> Summary:
     if style.estimator == "mpm" and view.median_note():
         notes.append(view.median_note())
     title = f"Bayesian variable selection with the {view.prior_label} prior"
-    return Summary(title, tables, notes, frames)
+    return Summary(title, tables, notes, frames, _odd_names(view))
+
+
+def _odd_names(view: View) -> list[str]:
+    """The variables, other than calls, whose names have spaces or signs in them."""
+    names = {name for term in view.columns for name in term.split(":")}
+    plain = re.compile(r"[\w.]*(\(.*)?")
+    return sorted(name for name in names | {view.response} if not plain.fullmatch(name))
 
 
 def _overview(view: View) -> list[list[str]]:
     formula = view.formula
     if formula is not None and len(formula) > _LONGEST_FORMULA:
-        formula = formula[:_LONGEST_FORMULA] + " ..."
+        formula = wrap(formula, _LONGEST_FORMULA)[0] + " ..."
     rows = f"{view.nobs:,}" + ", weighted" * (view.weights is not None)
     if view.weights is not None and view.family and view.family.is_binomial:
         rows = f"{view.nobs:,} rows of {view.weights.sum():,.10g} trials in all"

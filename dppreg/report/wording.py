@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from dppreg.support.checks import check_count
@@ -43,6 +44,24 @@ def number(value: float | str | tuple[Any, ...], digits: int = 4) -> str:
     if "e+" in text and abs(value) < 1e7:
         return f"{value:.0f}"
     return text.rstrip(".").replace(".e", "e")
+
+
+def ratio(log: float, digits: int = 4) -> str:
+    """exp(log), with more digits if its distance from 1 needs them to show two.
+
+    >>> ratio(0.5), ratio(1.23e-4), ratio(-1.23e-4), ratio(-3e-20), ratio(0.0)
+    ('1.649', '1.00012', '0.99988', '1-3.0e-20', '1')
+    """
+    if log == 0:
+        return "1"
+    if not abs(log) < 0.5:
+        with np.errstate(over="ignore"):
+            return number(np.exp(log), digits)
+    distance = math.expm1(log)
+    needed = (log > 0) + 1 - math.floor(math.log10(abs(distance)))
+    if needed > max(digits, 7):
+        return f"1{distance:+.1e}"
+    return number(1 + distance, max(digits, needed))
 
 
 def probability(value: float, digits: int = 4) -> str:
