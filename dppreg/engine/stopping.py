@@ -3,7 +3,7 @@
 Time is in nominal seconds of one core, so a seed gives the same run on any machine.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -56,7 +56,7 @@ def growth(
         factor = 1.0 if precision.converged else 2.0  # too short to tell
     else:
         allowed = enough**2 - np.minimum(fixed, 0.65 * enough) ** 2
-        factor = _beyond(float(np.max(variance / allowed)))
+        factor = _beyond(np.max(variance / allowed))
     if 1.5 * spent < CHEAP_SECONDS:
         wish = _beyond(np.max(variance - np.square(inherited)) / tolerance(spent) ** 2)
         factor = max(factor, min(wish, CHEAP_SECONDS / spent))
@@ -64,7 +64,7 @@ def growth(
     return min(factor, 6.0 if spent < CHEAP_SECONDS else 2.0, 1 + left / spent)
 
 
-def _beyond(ratio: float) -> float:
+def _beyond(ratio: Any) -> float:
     return float(_OVERSHOOT * ratio) if ratio > 1 else 1.0
 
 
