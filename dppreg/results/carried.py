@@ -1,17 +1,19 @@
 """Make a statsmodels model of any class carry our formula.
 
-statsmodels reads the terms from a patsy ``DesignInfo``. Left to itself it would then
-refuse coded matrices, and would try to parse our formula on unpickling. So the model,
-its data and its results each get a small mixin.
+Left to itself statsmodels would refuse coded matrices, leave out the offset of new rows,
+and try to parse our formula on unpickling. So a few methods are wrapped, on the objects
+themselves. Their classes stay statsmodels' own, because it makes other models of
+``self.__class__``, and 0.14 calls ``super(self.__class__, self)``.
 """
 
 from __future__ import annotations
 
 import warnings
-from collections import OrderedDict
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property, wraps
+from inspect import signature
+from types import MethodType
 from typing import Any
 
 import numpy as np
@@ -20,6 +22,7 @@ import pandas as pd
 from dppreg.data.table import is_frame
 from dppreg.formula import Design
 from dppreg.likelihoods.effects import effects
+from dppreg.results.term_specs import design_info, model_spec
 from dppreg.support.types import DPPWarning, Floats
 from dppreg.support.wording import backticked
 
@@ -28,8 +31,8 @@ from dppreg.support.wording import backticked
 class Formula:
     """A design without its rows, and the columns that a model has of each term.
 
-    An offset stays in the design if the model takes one. Otherwise `has_offset` says
-    that it was subtracted from the response.
+    `has_offset` says that an offset was subtracted from the response. If instead the
+    model takes it, `carry` clears this, and the design keeps its recipe for the offset.
     """
 
     design: Design
@@ -38,22 +41,25 @@ class Formula:
 
     @classmethod
     def of(
-        cls,
-        design: Design,
-        terms: Sequence[int],
-        without: Collection[int],
-        takes_offset: bool = False,
+        cls, design: Design, terms: Sequence[int], without: Collection[int]
     ) -> Formula:
         kept = {
             t: [j for j in design.terms[t].columns if j not in without] for t in terms
         }
-        offsets = design.blueprint.offsets * takes_offset
         bare = replace(
             design, y=np.empty(0), X=np.empty((0, 0)), offset=None, weights=None,
-            index=pd.RangeIndex(0), blueprint=replace(design.blueprint, offsets=offsets),
+            index=pd.RangeIndex(0),
         )  # fmt: skip
-        has_offset = design.offset is not None and not takes_offset
-        return cls(bare, {t: c for t, c in kept.items() if c}, has_offset)
+        return cls(
+            bare, {t: c for t, c in kept.items() if c}, design.offset is not None
+        )
+
+    @cached_property
+    def without_offset(self) -> Design:
+        """The design, for rows that need not have the columns of the offset."""
+        return replace(
+            self.design, blueprint=replace(self.design.blueprint, offsets=())
+        )
 
     @property
     def labels(self) -> list[str]:
@@ -79,26 +85,21 @@ class Formula:
             exog.insert(0, "Intercept", 1.0)
         return exog
 
-    def coded(self, exog: Any) -> Any:
-        """Return new rows as the model's own matrix, which they may be already."""
+    def coded(self, exog: Any, with_offset: bool) -> tuple[Any, Floats | None]:
+        """New rows as the model's own matrix, and their offset if they are data."""
         if (ready := self._ready(exog)) is not None:
-            return ready
-        rows = self.design.new_rows(exog, list(self.columns))
+            return ready, None
+        with_offset &= bool(self.design.blueprint.offsets) and not self.has_offset
+        design = self.design if with_offset else self.without_offset
+        rows = design.new_rows(exog, list(self.columns))
         if self.has_offset:
             warnings.warn(
                 "These predictions, like the fitted values, are of the response less "
                 "its offset. Add the offset of the new rows to them.",
                 DPPWarning,
-                stacklevel=3,
+                stacklevel=4,
             )
-        return self.frame(rows.X, rows.index)
-
-    def arguments(self, exog: Any, given: dict[str, Any]) -> dict[str, Any]:
-        """Return keywords for a prediction, with the offset of raw data if none is given."""
-        own = any(given.get(name) is not None for name in ("offset", "exposure"))
-        if own or not self.design.blueprint.offsets or self._ready(exog) is not None:
-            return given
-        return {**given, "offset": self.design.new_rows(exog, []).offset}
+        return self.frame(rows.X, rows.index), rows.offset if with_offset else None
 
     def _ready(self, exog: Any) -> Any:
         """Return ``exog`` if it is the model's own matrix, and None if it is data."""
@@ -149,130 +150,113 @@ class Formula:
     def __reduce__(self) -> tuple[Any, ...]:
         return Formula, (self.design, self.columns, self.has_offset)
 
-    @cached_property
-    def design_info(self) -> Any:
-        """The terms for patsy. One holds its parents' factors, as type 2 ANOVA needs."""
-        import patsy
-
-        design, labels = self.design, self.labels
-        factors = {t: _Columns(self, t) for t in self.columns}
-        terms: dict[Any, list[Any]] = OrderedDict()
-        if design.intercept:
-            terms[patsy.INTERCEPT] = [patsy.SubtermInfo([], {}, 1)]
-        infos = {}
-        for t, factor in factors.items():
-            width, contrasts = len(self.columns[t]), {}
-            infos[factor] = patsy.FactorInfo(factor, "numerical", None, width)
-            if factor.levels is not None:
-                infos[factor] = patsy.FactorInfo(
-                    factor, "categorical", None, categories=factor.levels
-                )
-                contrasts[factor] = patsy.ContrastMatrix(factor.matrix, [""] * width)
-            parents = [factors[q] for q in design.terms[t].parents if q in factors]
-            term = patsy.Term([factor, *parents])
-            term.name = factor.name
-            terms[term] = [patsy.SubtermInfo([factor], contrasts, width)]
-        return patsy.DesignInfo(labels, infos, terms)
-
-
-class _Columns:
-    """One of our terms as a factor in patsy's sense, with levels if it is a whole one."""
-
-    origin = None
-
-    def __init__(self, formula: Formula, term: int) -> None:
-        self.formula, self.term = formula, term
-        coding = formula.design.blueprint.terms[term]
-        variable = formula.design.blueprint.variables[coding.variables[0]]
-        self.levels = None
-        if len(coding.variables) == 1 and variable.levels is not None:
-            self.matrix = variable.matrix(coding.full[0])
-            if self.matrix.shape[1] == len(formula.columns[term]):
-                self.levels = variable.levels
-
-    def name(self) -> str:
-        """The term's name, in backticks if patsy would take it for another's column."""
-        design = self.formula.design
-        name = design.terms[self.term].name
-        own = [design.columns[j] for j in self.formula.columns[self.term]]
-        return f"`{name}`" if name in self.formula.labels and own != [name] else name
-
-    def eval(self, state: None, data: Any) -> Any:
-        X = self.formula.design.new_rows(data, [self.term]).X
-        block = X[:, self.formula.columns[self.term]]
-        if self.levels is None:
-            return block
-        level_of = dict(zip(map(tuple, self.matrix), self.levels, strict=True))
-        return [level_of.get(tuple(row)) for row in block]
-
 
 def carry(model: Any, formula: Formula) -> Any:
-    """Return ``model``, whose matrix is `Formula.frame`, carrying the formula."""
+    """Return ``model``, whose matrix is `Formula.frame`, carrying the formula.
+
+    A model whose ``predict`` takes an offset must have been given the design's. For any
+    other it must have been subtracted from the response.
+    """
+    if "offset" in signature(model.predict).parameters:
+        formula = replace(formula, has_offset=False)
     model.formula = model.data.formula = formula.text
     model.data.carried = formula
-    _mix(model.data, _Data)
-    return _mix(model, _Model)
+    _equip_data(model.data)
+    _equip_model(model)
+    return model
 
 
-class _Mixin:
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _blank, type(self).__bases__, vars(self)
+def _equip_data(data: Any) -> None:
+    formula = data.carried
+    info = design_info(formula.without_offset, formula.columns, formula.labels)
+    _attach(data, _equip_data, design_info=info, model_spec=model_spec(info))
 
 
-def _blank(mixin: type, base: type) -> Any:
-    return object.__new__(_mixed(mixin, base))
+def _equip_model(model: Any) -> None:
+    fits = _wrapped(model, _fitting, "fit", "fit_regularized", "fit_constrained")
+    _attach(model, _equip_model, **fits)
 
 
-@cache
-def _mixed(mixin: type, base: type) -> type:
-    return type(base.__name__, (mixin, base), {"__doc__": base.__doc__})
+def _equip_results(results: Any) -> None:
+    methods = _wrapped(results, _predicting, "predict", "get_prediction")
+    methods |= _wrapped(results, _fitting, "get_robustcov_results")
+    _attach(results, _equip_results, **methods)
+    # Type 1 ANOVA reads these. Without them it would leave the weights out.
+    whitened = getattr(results.model, "wexog", None)
+    if whitened is not None and whitened is not results.model.exog:
+        results.effects = effects(whitened, results.model.wendog)
 
 
-def _mix(target: Any, mixin: type) -> Any:
-    target.__class__ = _mixed(mixin, target.__class__)
-    return target
+def _fitting(method: Any, owner: Any, /, *args: Any, **kwargs: Any) -> Any:
+    """Call a method that makes results, and equip those."""
+    fitted = method(owner, *args, **kwargs)
+    if fitted is not None:
+        _equip_results(getattr(fitted, "_results", fitted))
+    return fitted
 
 
-class _Data(_Mixin):
-    @property
-    def design_info(self: Any) -> Any:
-        return self.carried.design_info
+def _predicting(method: Any, results: Any, /, *args: Any, **kwargs: Any) -> Any:
+    """Call a method that predicts, with raw data coded, and their offset unless given."""
+    given = signature(method).bind(results, *args, **kwargs).arguments
+    del given["self"]
+    # `predict` hands what it does not name to the model, after the params and exog.
+    passed = signature(results.model.predict).bind(None, None, *given.pop("args", ()))
+    named = dict(list(passed.arguments.items())[2:])
+    given = dict(**given.pop("kwargs", {}), **given, **named)
+    if given.get("exog") is not None and given.get("transform", True):
+        own = any(given.get(name) is not None for name in ("offset", "exposure"))
+        given["exog"], offset = results.model.data.carried.coded(given["exog"], not own)
+        if offset is not None:
+            given["offset"] = offset
+    return method(_without_formula(results), **given)
 
-    model_spec = design_info  # Its name from statsmodels 0.15.
+
+def _without_formula(results: Any) -> Any:
+    """A twin that codes nothing. An average prediction ignores ``transform=False``."""
+    twin, model = object.__new__(type(results)), object.__new__(type(results.model))
+    vars(model).update(vars(results.model))
+    del model.formula
+    vars(twin).update(vars(results), model=model)
+    return twin
 
 
-class _Model(_Mixin):
-    def fit(self: Any, *args: Any, **kwargs: Any) -> Any:
-        fitted = super().fit(*args, **kwargs)  # type: ignore[misc]
-        # Diagnostics make models of the same class, on other columns.
-        if isinstance(self.data, _Data):
-            _mix(fitted._results, _Results)
-        return fitted
+def _wrapped(owner: Any, around: Callable[..., Any], *names: str) -> dict[str, Any]:
+    """Those of these methods that it has, with their signatures, called by `around`."""
+
+    def wrapped(method: Any) -> MethodType:
+        @wraps(method)
+        def call(*args: Any, **kwargs: Any) -> Any:
+            return around(method, *args, **kwargs)
+
+        return MethodType(call, owner)
+
+    kind = type(owner)
+    return {name: wrapped(getattr(kind, name)) for name in names if hasattr(kind, name)}
 
 
-class _Results(_Mixin):
-    def predict(
-        self: Any, exog: Any = None, transform: bool = True, *args: Any, **kwargs: Any
-    ) -> Any:
-        """Predict for raw data, or for rows of the model's own matrix."""
-        if transform and exog is not None:
-            formula = self.model.data.carried
-            exog, kwargs = formula.coded(exog), formula.arguments(exog, kwargs)
-        return super().predict(exog, False, *args, **kwargs)  # type: ignore[misc]
+def _attach(owner: Any, equip: Callable[[Any], None], **attributes: Any) -> None:
+    """Set attributes that a pickle or a copy leaves behind, and gets anew from `equip`."""
 
-    def get_prediction(
-        self: Any, exog: Any = None, transform: bool = True, *args: Any, **kwargs: Any
-    ) -> Any:
-        """Give intervals for raw data, or for rows of the model's own matrix."""
-        if transform and exog is not None:
-            formula = self.model.data.carried
-            exog, kwargs = formula.coded(exog), formula.arguments(exog, kwargs)
-        if args:
-            return super().get_prediction(exog, False, *args, **kwargs)  # type: ignore[misc]
-        # In a GLM's results `transform` does not come second.
-        return super().get_prediction(exog, transform=False, **kwargs)  # type: ignore[misc]
+    def reduce(protocol: int) -> tuple[Any, ...]:
+        state = {k: v for k, v in vars(owner).items() if k not in attributes}
+        return _blank, (equip, type(owner)), state
 
-    @cached_property
-    def effects(self: Any) -> Floats:
-        """Q'y for type 1 ANOVA, in which statsmodels would leave the weights out."""
-        return effects(self.model.wexog, self.model.wendog)
+    attributes["__reduce_ex__"] = reduce
+    vars(owner).update(attributes)
+
+
+def _blank(equip: Callable[[Any], None], kind: type) -> Any:
+    """An object for pickle or copy to fill, which is then equipped."""
+    blank: Any = object.__new__(kind)
+
+    def fill(state: dict[str, Any]) -> None:
+        del blank.__setstate__
+        vars(blank).update(state)
+        equip(blank)
+
+    blank.__setstate__ = fill
+    return blank
+
+
+#: As the pickles of 0.2.0 name them.
+_Data, _Model, _Results = _equip_data, _equip_model, _equip_results

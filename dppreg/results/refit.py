@@ -19,7 +19,7 @@ def refit(
     """The fit of these terms by OLS, WLS or GLM, `without` some columns of the design."""
     from statsmodels.regression.linear_model import OLS, WLS
 
-    formula = Formula.of(design, terms, without, family is not None)
+    formula = Formula.of(design, terms, without)
     if not formula.labels:
         raise ValueError(
             "The selected model has no terms and no intercept: there is nothing to refit."
