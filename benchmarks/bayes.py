@@ -19,7 +19,7 @@ from tabulate import tabulate
 from timing import best_time
 
 from dppreg import datasets, dppselect
-from dppreg.likelihoods.quadratic.mixture import Mixture
+from dppreg.likelihoods.quadratic.listed import ListedSlopes
 
 CRIME = datasets.load_uscrime()
 FITS = {
@@ -55,7 +55,7 @@ def intervals():
     for name, options in FITS.items():
         bma = dppselect("y ~ .", CRIME, **options).bma
         found = bma.get_prediction(new[:25]).summary_frame()
-        with mock.patch.object(Mixture, "_is_exacting", return_value=True):
+        with mock.patch.object(ListedSlopes, "_is_exacting", return_value=True):
             plain = bma.get_prediction(new[:25]).summary_frame()
         error = (found - plain).abs().div(plain.mean_se, axis=0).max(axis=None)
         # A result keeps its list of models, so each repeat gets a new one.

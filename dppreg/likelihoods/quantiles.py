@@ -25,13 +25,6 @@ class Components:
     scale: Floats
     at_zero: Floats
 
-    def variances(self, inflation: float) -> Floats:
-        count = len(self.at_zero)
-        owner = np.repeat(np.arange(count), np.diff(self.starts))
-        mean = np.bincount(owner, self.weight * self.location, count)
-        squares = (self.location - mean[owner]) ** 2 + inflation * self.scale**2
-        return np.bincount(owner, self.weight * squares, count) + self.at_zero * mean**2
-
 
 def mixture_quantiles(
     mixtures: Components, dof: float, probs: Sequence[float]

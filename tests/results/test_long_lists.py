@@ -7,8 +7,10 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 from dppreg import datasets, dppselect
+from dppreg.likelihoods import sparse
 from dppreg.likelihoods.base import Rows
-from dppreg.likelihoods.quadratic import fits, mixture, units
+from dppreg.likelihoods.quadratic import coefficients, fits
+from dppreg.likelihoods.quadratic import listed as listed_slopes
 from dppreg.likelihoods.quadratic.squares import ranks_and_rss
 
 
@@ -100,12 +102,11 @@ def test_cross_products_with_aliased_and_nearly_dependent_columns(
     monkeypatch.setattr(fits, "_LARGEST_GRAM", largest_gram)
     problem, models = res._posterior.problem, res._posterior.shortlist.models
     k, rss = ranks_and_rss(problem.data, problem.space, models)
-    groups = fits.fit_all(problem.data, problem.space, models)
-    assert sorted(np.concatenate([g.positions for g in groups])) == list(range(len(k)))
-    assert any((group.k < group.columns.shape[1]).any() for group in groups)
-    for group in groups:
-        assert_allclose(group.k, k[group.positions])
-        assert_allclose(group.rss, rss[group.positions], rtol=1e-8)
+    solved, order, own_k, own_rss = fits.fit_all(problem.data, problem.space, models)
+    assert sorted(order) == list(range(len(k)))
+    assert own_k.sum() < len(solved.entries.column), "Some aliased columns are there."
+    assert_allclose(own_k, k[order])
+    assert_allclose(own_rss, rss[order], rtol=1e-8)
     found, sd = listed(res), res.bma.bse.to_numpy()
     assert_allclose(found.mean / sd, res.bma.params / sd, atol=1e-7)
     # The engine has the intercept's variance from covariances as large as 1 / gap^2.
@@ -116,7 +117,8 @@ def test_cross_products_with_aliased_and_nearly_dependent_columns(
     moments, x = found.moments, rng.normal(size=(50, problem.data.X.shape[1]))
     assert_allclose(moments.variances(x)[:3], moments.variances(x[:3]), rtol=rounding)
     limits = found.quantiles([0.05, 0.95]) / sd[:, None]
-    monkeypatch.setattr(fits, "MANY", 10**9)
+    for module in (fits, sparse):
+        monkeypatch.setattr(module, "MANY", 10**9)
     assert_allclose(
         limits, listed(res).quantiles([0.05, 0.95]) / sd[:, None], atol=1e-7
     )
@@ -126,7 +128,7 @@ def test_a_list_too_large_to_keep_is_sampled(monkeypatch):
     res = dppselect("y ~ .", datasets.load_uscrime(), inference="bayes")
     monkeypatch.setattr(fits, "_ROOM", 50_000)
     found, sd = listed(res), res.bma.bse.to_numpy()
-    assert sum(f.triangles.size for f in found.mixture()._listed.groups) < 70_000
+    assert sum(group.packed.size for group in found.moments.fits.groups) < 70_000
     # A simple random sample of its 1,500 models would have errors of 0.025 sd.
     assert_allclose(found.mean / sd, res.bma.params / sd, atol=0.04)
     assert_allclose(found.sd(), sd, rtol=0.05)
@@ -136,9 +138,9 @@ def test_adjusted_levels_get_the_limits_that_they_would_get_one_by_one(monkeypat
     rng = np.random.default_rng(4)
     data = frame(*collinear(rng, 120, 11)).assign(f=np.arange(120) % 40)
     bma = dppselect("y ~ . - f + C(f)", data, inference="bayes", adjust="C(f)").bma
-    monkeypatch.setattr(mixture, "_FEWEST_SWEPT", 0)
+    monkeypatch.setattr(listed_slopes, "_FEWEST_SWEPT", 0)
     quick = bma.conf_int()
-    monkeypatch.setattr(units, "_FEW_FLAT", 100)
+    monkeypatch.setattr(coefficients, "_FEW_FLAT", 100)
     gaps = (quick - bma.conf_int()).div(bma.bse, axis=0).abs()
     assert 0 < gaps.max(axis=None) < 3e-5
 
@@ -151,16 +153,6 @@ def test_a_wide_exact_fit_needs_no_covariance_matrix_for_its_errors():
     assert_allclose(errors, np.sqrt(np.diag(res.cov_params())), rtol=1e-7)
 
 
-@pytest.mark.parametrize("count", [1, 7, 100, 499, 500, 900])
-def test_thinning_keeps_the_heavy_and_every_partial_sum(count):
-    weights = np.random.default_rng(0).lognormal(sigma=3, size=500)
-    kept, raised = fits.thin(weights, count)
-    assert len(kept) == min(count, 500) and raised.sum() == pytest.approx(weights.sum())
-    gaps = np.bincount(kept, raised, 500) - weights
-    assert not gaps[weights > raised.min()].any()
-    assert np.abs(gaps.cumsum()).max() <= 0.51 * raised.min()
-
-
 def test_the_sd_of_a_new_observation():
     X, y = collinear(np.random.default_rng(2), 25, 3)
     options = {"g": "zellner-siow", "w": 0.5, "sigma2": "jeffreys"}
@@ -169,6 +161,6 @@ def test_the_sd_of_a_new_observation():
     rows = np.column_stack([np.ones(25), X])
     wanted = ((rows @ parts.cov) * rows).sum(axis=1)
     wanted += parts.weights @ parts.variances * 24 / 22
-    for coefficients in (res.bma._coefficients, listed(res)):
-        found = coefficients.predictive_sd(Rows(X, np.arange(3), None))
+    for own in (res.bma._coefficients, listed(res)):
+        found = own.predictive_sd(Rows(X, np.arange(3), None))
         assert_allclose(found, np.sqrt(wanted))

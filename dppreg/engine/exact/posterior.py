@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from dppreg.engine.degenerate import NoModelError
-from dppreg.engine.exact.averages import Averages
 from dppreg.engine.exact.enumerator import (
     KERNEL_COST,
     Enumerator,
@@ -19,7 +18,7 @@ from dppreg.engine.exact.enumerator import (
 )
 from dppreg.engine.exact.heads import data_factor, kernel_factor
 from dppreg.engine.exact.limits import refuse_if_endless
-from dppreg.engine.exact.moments import ExactMoments, survey
+from dppreg.engine.exact.moments import ExactMoments, MomentPasses
 from dppreg.engine.exact.search import Search
 from dppreg.engine.exact.tails import Tree
 from dppreg.engine.exact.tally import Tally, best_models
@@ -31,7 +30,7 @@ from dppreg.engine.problem import Problem
 from dppreg.engine.tasks import Runner
 from dppreg.likelihoods.base import Coefficients
 from dppreg.likelihoods.quadratic.coefficients import NormalCoefficients
-from dppreg.likelihoods.quadratic.mixture import Mixture
+from dppreg.likelihoods.quadratic.listed import ListedSlopes
 from dppreg.likelihoods.quadratic.normal import Normal
 from dppreg.likelihoods.quadratic.squares import ranks_and_rss
 from dppreg.priors.model import ModelPrior
@@ -119,10 +118,6 @@ class ExactPosterior(Posterior):
         assert isinstance(self.likelihood, Normal)
         return self.likelihood
 
-    @property
-    def _bounds(self) -> tuple[int, float]:
-        return self.problem.space.most_columns, self.problem.data.least_rss
-
     @cached_property
     def _weighting(self) -> Weighting:
         if (
@@ -134,7 +129,9 @@ class ExactPosterior(Posterior):
             log_a = np.where(log_c > -np.inf, self._nodes[1][:, None] - log_c, -np.inf)
         else:
             log_a = self.prior.log_a
-        return Weighting.of(self._tree.plan, log_a, self._normal.form(*self._bounds))
+        space, data = self.problem.space, self.problem.data
+        form = self._normal.form(space.most_columns, data.least_rss)
+        return Weighting.of(self._tree.plan, log_a, form)
 
     @property
     def _log_total(self) -> float:
@@ -175,8 +172,8 @@ class ExactPosterior(Posterior):
         if not self._mixed:
             return super().node_sizes()
         if "node_sizes" not in self._known:
-            sizes = self._survey.node_sizes[:, : self.prior.log_a.shape[1]]
-            self._known["node_sizes"] = sizes / self._survey.mass
+            sizes = self._moments.combined.node_sizes[:, : self.prior.log_a.shape[1]]
+            self._known["node_sizes"] = sizes / self._moments.combined.mass
         return self._known["node_sizes"]
 
     def prob_any(self, terms: Sequence[int]) -> float:
@@ -243,7 +240,7 @@ class ExactPosterior(Posterior):
     @cached_property
     def shortlist(self) -> Shortlist:
         if self._mixed:
-            parts = self._survey.thinned
+            parts = self._moments.combined.thinned
         else:
             task = self._weighting, self._log_total, self._bar
             parts = list(each_span(thin_span, self._tree, task, self._runner))
@@ -258,14 +255,37 @@ class ExactPosterior(Posterior):
 
     def averaged(self) -> Coefficients:
         @cache
-        def mixture() -> Mixture:
+        def listed() -> ListedSlopes:
             models, weights = self.shortlist.models, self.shortlist.weights
-            return Mixture(self._normal, models, weights, self._runner.on_threads)
+            return ListedSlopes(self._normal, models, weights, self._runner.on_threads)
 
-        moments = ExactMoments(self, mixture)
-        return NormalCoefficients(
-            self.problem.data, moments, mixture, self._normal.t_dof
+        moments = ExactMoments(
+            self._means, self._cov, lambda: listed().moments, not self._bar
         )
+        return NormalCoefficients(
+            self.problem.data, moments, listed, self._normal.t_dof
+        )
+
+    def _means(self) -> tuple[Floats, float]:
+        if "mean" not in self._known:
+            self._known["mean"] = self._moments.means()
+        return self._known["mean"]
+
+    def _cov(self) -> Floats:
+        if "cov" not in self._known:
+            self._known["cov"] = self._moments.cov(self._means()[0])
+        return self._known["cov"]
+
+    def _centre(self) -> Floats:
+        best = ListedSlopes(self._normal, self.top(1)[0], np.ones(1)).moments.mean
+        return best * (np.repeat(self.inclusion, self.problem.space.widths) > 0.5)
+
+    @cached_property
+    def _moments(self) -> MomentPasses:
+        return MomentPasses(
+            self._tree, self._weighting, self._log_total, self._normal, self._runner,
+            self._bar, self._centre,
+        )  # fmt: skip
 
     @property
     def _bar(self) -> float:
@@ -275,10 +295,6 @@ class ExactPosterior(Posterior):
     @property
     def _mixed(self) -> bool:
         return len(self._tree.kernels) > 1
-
-    @cached_property
-    def _survey(self) -> Averages:
-        return survey(self)
 
     def profile(self, free: Sequence[str]) -> tuple[Floats, Floats]:
         wanted = replace(self.fitted.hyper, **dict.fromkeys({*free, "shape"}))

@@ -3,11 +3,12 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
 from dppreg.likelihoods.base import Coefficients, Rows, Summary
-from dppreg.likelihoods.quadratic.mixture import Mixture, Moments
+from dppreg.likelihoods.quadratic.listed import ListedSlopes
 from dppreg.likelihoods.reduced import Reduced
 from dppreg.likelihoods.units import (
     LinearForm,
@@ -24,13 +25,25 @@ from dppreg.support.types import Floats
 _FEW_FLAT = 8
 
 
+class Moments(Protocol):
+    """The first two moments of the standardised slopes, as a `Mixture` has them."""
+
+    @property
+    def mean(self) -> Floats: ...
+    @property
+    def noise_variance(self) -> float: ...
+    @property
+    def cov(self) -> Callable[[], Floats]: ...
+    def variances(self, rows: Floats | None = None) -> Floats: ...
+
+
 @dataclass(frozen=True, eq=False)
 class NormalCoefficients(Coefficients):
-    """The moments need no mixture, so that is not made until it is needed."""
+    """The moments may need no list of models, so that is not made until it is needed."""
 
     data: Reduced
     moments: Moments
-    mixture: Callable[[], Mixture]
+    listed: Callable[[], ListedSlopes]
     t_dof: float
 
     @property
@@ -44,7 +57,7 @@ class NormalCoefficients(Coefficients):
     def cov(self) -> Floats:
         data, cov, (_, rows, root) = self.data, self.moments.cov(), self._flat
         cross = rows @ cov
-        own = cross @ rows.T + self.moments.sigma2 * root @ root.T
+        own = cross @ rows.T + self.moments.noise_variance * root @ root.T
         cov = np.block([[own, cross], [cross.T, cov]])
         if self.t_dof <= 2:
             cov = np.where(cov == 0, 0, np.copysign(np.inf, cov))
@@ -54,11 +67,11 @@ class NormalCoefficients(Coefficients):
         return out
 
     def quantiles(self, probs: Sequence[float]) -> Floats:
-        slopes = self.mixture().slope_quantiles(probs) * self._units[:, None]
+        slopes = self.listed().for_quantiles(probs).quantiles(probs)
         flat = self._quantiles(
             probs, self._flat, np.zeros((1, 1)), len(self._flat.rows) > _FEW_FLAT
         )
-        return in_design_order(self.data, flat, slopes)
+        return in_design_order(self.data, flat, slopes * self._units[:, None])
 
     def predict(self, rows: Rows) -> Floats:
         return predict(self.data, self.moments.mean, rows)
@@ -78,7 +91,7 @@ class NormalCoefficients(Coefficients):
     def draw(
         self, size: int, rng: np.random.Generator
     ) -> tuple[Floats, dict[str, Floats]]:
-        (slopes, sigma2), scale = self.mixture().draw(size, rng), self.data.y_scale
+        (slopes, sigma2), scale = self.listed().draw(size, rng), self.data.y_scale
         level, rows, root = self._flat
         noise = root @ rng.normal(size=(root.shape[1], size)) * np.sqrt(sigma2)
         flat = level[:, None] + scale * (rows @ slopes.T + noise)
@@ -86,7 +99,7 @@ class NormalCoefficients(Coefficients):
         return draws, {"sigma2": sigma2 * scale * scale}
 
     def hyperparameters(self, probs: Sequence[float]) -> dict[str, Summary]:
-        found = self.mixture().hyperparameters(probs)
+        found = self.listed().hyperparameters(probs)
         if "sigma2" in found:
             found["sigma2"] = found["sigma2"] * self.data.y_scale * self.data.y_scale
         return found
@@ -113,7 +126,7 @@ class NormalCoefficients(Coefficients):
         )
 
     def _sds(self, of: LinearForm, noise: float = 0.0) -> Floats:
-        variances = self.moments.sigma2 * (of.noise + noise)
+        variances = self.moments.noise_variance * (of.noise + noise)
         return (
             self._root(self.moments.variances(of.rows) + variances) * self.data.y_scale
         )
@@ -122,6 +135,5 @@ class NormalCoefficients(Coefficients):
         self, probs: Sequence[float], of: LinearForm, noises: Floats, quick: bool
     ) -> Floats:
         """A column for each row of `noises` with each probability."""
-        limits = self.mixture().quantiles(probs, of.rows, noises + of.noise, quick)
-        limits = limits.reshape(len(of.rows), len(noises) * len(probs))
+        limits = self.listed().row_quantiles(probs, of.rows, noises + of.noise, quick)
         return of.level[:, None] + self.data.y_scale * limits

@@ -1,108 +1,61 @@
 """The least squares fits of a long list of models, kept for their coefficients.
 
 With R the triangular factor of a model's columns, (X'X)^-1 is V'V for the lower
-triangle V = R'^-1. Its rows are stored end to end.
+triangle V = R'^-1.
 """
 
 from collections.abc import Iterator, Sequence
 from itertools import chain
-from typing import NamedTuple
 
 import numpy as np
 
-from dppreg.likelihoods.quadratic.squares import BATCH, least_squares
+from dppreg.likelihoods.quadratic.squares import least_squares
 from dppreg.likelihoods.reduced import Reduced
+from dppreg.likelihoods.sparse import BATCH, MANY, FitGroup, SparseFits, ranges
 from dppreg.priors.space import Model, ModelSpace
-from dppreg.support import jit, lanes
+from dppreg.support import jit
 from dppreg.support.jit import compiled
 from dppreg.support.linalg import DEPENDENT
+from dppreg.support.thinning import thin
 from dppreg.support.types import Floats, Ints
 
-#: A shorter list is not worth a kernel.
-MANY = 256
-#: Rows are projected so many at a time.
-ROWS = 4 * lanes.WIDTH
 #: The most numbers kept in all the triangles together.
 _ROOM = 2**24
 #: Cross-products lose as many digits as the trace of their inverse has.
 _LARGEST_TRACE = 1e7
 _LARGEST_GRAM = 2500
+#: Where a sample starts. At a half, rounding would choose among equal weights.
+SAMPLE_START = 0.501
+#: A group, with its models' positions in the list, their k and their RSS.
+_Solved = tuple[FitGroup, Ints, Ints, Floats]
 
 
-class Fits(NamedTuple):
-    """Models with equally many columns. An aliased one has zeros, if it is there."""
+def fit_all(
+    data: Reduced, space: ModelSpace, models: Sequence[Model]
+) -> tuple[SparseFits, Ints, Ints, Floats]:
+    """The fits, and for each its position in the list, its k and its RSS.
 
-    #: Where each stands in the list.
-    positions: Ints
-    columns: Ints
-    k: Ints
-    rss: Floats
-    slopes: Floats
-    #: The diagonal of (X'X)^-1.
-    unscaled: Floats
-    triangles: Floats
-
-    def roots(self) -> Floats:
-        """Each model's V."""
-        packed, width = self.triangles, self.columns.shape[1]
-        out = np.zeros((len(packed), width, width))
-        out[(slice(None), *np.tril_indices(width))] = packed
-        return out
-
-    def times_roots(self, vectors: Floats, which: Ints) -> Floats:
-        """Each vector times the V of its model."""
-        out = np.zeros(vectors.shape)
-        for j in range(vectors.shape[1]):
-            row = self.triangles[which, j * (j + 1) // 2 : (j + 1) * (j + 2) // 2]
-            out[:, : j + 1] += vectors[:, j, None] * row
-        return out
-
-
-def fit_all(data: Reduced, space: ModelSpace, models: Sequence[Model]) -> list[Fits]:
-    """By cross-products if the list is long and they are safe, and otherwise by QR."""
-    found, left = [], np.ones(len(models), dtype=bool)
+    They come from cross-products if the list is long and those are safe, and otherwise
+    from QR. An aliased column has zeros, if it is there.
+    """
+    found: list[_Solved] = []
+    left = np.ones(len(models), dtype=bool)
     if len(models) >= MANY and jit.ENABLED:
-        for fits in _by_cross_products(data, *_columns(space, models)):
-            found.append(fits)
-            left[fits.positions] = False
+        found += _by_cross_products(data, *_columns(space, models))
+    for _, positions, _, _ in found:
+        left[positions] = False
     rest = np.flatnonzero(left)
     for batch, columns, R in least_squares(
         data, space, [models[i] for i in rest.tolist()]
     ):
         k, inverse = columns.shape[1], np.linalg.inv(R[:, :-1, :-1])
-        i, j = np.tril_indices(k)
-        found.append(
-            Fits(
-                rest[batch], columns, np.full(len(batch), k), R[:, -1, -1] ** 2,
-                (inverse @ R[:, :-1, -1:])[:, :, 0], (inverse**2).sum(axis=2),
-                np.ascontiguousarray(inverse[:, j, i]),
-            )
-        )  # fmt: skip
-    return found
-
-
-def project(groups: Sequence[Fits], rows: Floats) -> tuple[Floats, Floats]:
-    """x'b and x'(X'X)^-1 x for every model (first axis) and row (second)."""
-    ends = np.cumsum([len(fits.k) for fits in groups])
-    quick = ends[-1] >= MANY and not jit.obstacle()
-    x = np.zeros((rows.shape[1], len(rows) + quick * (-len(rows) % ROWS)))
-    x[:, : len(rows)] = rows.T
-    fit, leverage = np.empty((2, ends[-1], x.shape[1]))
-    for fits, end in zip(groups, ends, strict=True):
-        own = slice(end - len(fits.k), end)
-        if quick:
-            x8, *out = (
-                a.reshape(-1, lanes.WIDTH) for a in (x, fit[own], leverage[own])
-            )
-            _project(fits.columns, fits.slopes, fits.triangles, x8, *out)
-            continue
-        roots = fits.roots()
-        step = max(1, BATCH // max(fits.columns.size, 1))
-        for some in (slice(i, i + step) for i in range(0, len(rows), step)):
-            held = x[fits.columns, some]
-            fit[own, some] = (fits.slopes[:, None, :] @ held)[:, 0]
-            leverage[own, some] = ((roots @ held) ** 2).sum(axis=1)
-    return fit[:, : len(rows)], leverage[:, : len(rows)]
+        slopes, (i, j) = (inverse @ R[:, :-1, -1:])[:, :, 0], np.tril_indices(k)
+        packed = np.ascontiguousarray(inverse[:, j, i])
+        group = FitGroup(columns, slopes, (inverse**2).sum(axis=2), packed)
+        found.append((group, rest[batch], np.full(len(batch), k), R[:, -1, -1] ** 2))
+    groups, *fields = zip(*found, strict=True)
+    order, ranks, rss = map(np.concatenate, fields)
+    return SparseFits(groups, data.X.shape[1]), order, ranks, rss
 
 
 def within_room(
@@ -118,33 +71,8 @@ def within_room(
         return models, weights
     # Neighbours in this order are alike, and the sample takes its share of each run.
     order = np.array(sorted(range(len(models)), key=models.__getitem__))
-    kept, weights = thin(weights[order], count)
+    kept, weights, _ = thin(weights[order], count, start=SAMPLE_START)
     return [models[i] for i in order[kept]], weights
-
-
-def thin(weights: Floats, count: int) -> tuple[Ints, Floats]:
-    """About `count` positions and their weights: the heavy as they are, and a
-    systematic sample of the others.
-
-    >>> thin(np.array([0.1, 0.6, 0.1, 0.1, 0.1]), 3)[1].round(2).tolist()
-    [0.2, 0.6, 0.2]
-    """
-    rising = np.sort(weights)
-    if len(rising) <= count or not rising[-count - 1] > 0:
-        return np.flatnonzero(weights), weights[weights > 0]
-    # With i heavy ones, each of the sample stands for bars[i].
-    bars = rising.cumsum()[: -count - 1 : -1] / np.arange(count, 0, -1)
-    bar = bars[np.argmax(rising[: -count - 1 : -1] <= bars)]
-    passed = np.floor(np.cumsum(np.where(weights > bar, 0, weights)) / bar + 0.501)
-    kept = np.flatnonzero((weights > bar) | (np.diff(passed, prepend=0) > 0))
-    return kept, np.maximum(weights[kept], bar)
-
-
-def ranges(starts: Ints, counts: Ints) -> Ints:
-    """The integers from each start, end to end."""
-    return np.repeat(starts + counts - counts.cumsum(), counts) + np.arange(
-        counts.sum()
-    )
 
 
 def _columns(space: ModelSpace, models: Sequence[Model]) -> tuple[Ints, Ints]:
@@ -158,7 +86,7 @@ def _columns(space: ModelSpace, models: Sequence[Model]) -> tuple[Ints, Ints]:
     return ranges(space.starts[terms], widths), np.append(0, widths.cumsum())[ends]
 
 
-def _by_cross_products(data: Reduced, columns: Ints, ends: Ints) -> Iterator[Fits]:
+def _by_cross_products(data: Reduced, columns: Ints, ends: Ints) -> Iterator[_Solved]:
     """The fits of those models that this gives to nine digits."""
     held = np.bincount(columns, minlength=data.X.shape[1]) > 0
     A = np.vstack([data.X.T[held], data.y])
@@ -171,21 +99,21 @@ def _by_cross_products(data: Reduced, columns: Ints, ends: Ints) -> Iterator[Fit
         for positions in np.split(every, range(step, len(every), step)):
             at, count = ends[positions, None] + np.arange(width), len(positions)
             index = np.column_stack([places[at], np.full(count, len(A) - 1)])
-            fits = Fits(
-                positions, columns[at], np.empty(count, np.intp), np.empty(count),
-                np.empty(at.shape), np.empty(at.shape),
-                np.empty((count, width * size // 2)),
-            )  # fmt: skip
-            room = np.empty((2, size, size)), np.empty(A.shape[1])
+            k, rss = np.empty(count, np.intp), np.empty(count)
+            packed = np.empty((count, width * size // 2))
+            group = FitGroup(
+                columns[at], np.empty(at.shape), np.empty(at.shape), packed
+            )
             if whole:
-                _invert(gram[None], index, A, index, *room, *fits[2:])
+                grams, own = gram[None], index
             else:
-                own = np.tile(np.arange(size), (count, 1))
-                part = A[index]
-                _invert(part @ part.transpose(0, 2, 1), own, A, index, *room, *fits[2:])
-            safe = fits.k >= 0
-            if safe.any():
-                yield fits if safe.all() else Fits._make(field[safe] for field in fits)
+                part, own = A[index], np.tile(np.arange(size), (count, 1))
+                grams = part @ part.transpose(0, 2, 1)
+            room = np.empty((2, size, size)), np.empty(A.shape[1])
+            _invert(grams, own, A, index, *room, k, rss, *group[1:])
+            if (safe := k >= 0).any():
+                group = group if safe.all() else FitGroup._make(a[safe] for a in group)
+                yield group, positions[safe], k[safe], rss[safe]
 
 
 @compiled
@@ -241,43 +169,3 @@ def _invert(
 def _add(target: Floats, source: Floats, factor: float) -> None:
     for i in range(len(target)):
         target[i] += factor * source[i]
-
-
-@compiled
-def _project(
-    columns: Ints, slopes: Floats, triangles: Floats, x: Floats, fit: Floats,
-    leverage: Floats,
-) -> None:  # fmt: skip
-    """As `project`; the last three are arrays of lanes."""
-    blocks, width = len(fit) // len(columns), columns.shape[1]
-    for m in range(len(columns)):
-        for first in range(0, blocks, 4):
-            out, own = m * blocks + first, (x, columns[m], blocks, first)
-            z = _combine(*own, slopes[m], width)
-            for i in range(4):
-                lanes.store(fit, out + i, z[i])
-            a = b = c = d = lanes.fill(0.0)
-            for j in range(width):
-                z = _combine(*own, triangles[m, j * (j + 1) // 2 :], j + 1)
-                a, b, c, d = (
-                    a + z[0] * z[0],
-                    b + z[1] * z[1],
-                    c + z[2] * z[2],
-                    d + z[3] * z[3],
-                )
-            z = a, b, c, d
-            for i in range(4):
-                lanes.store(leverage, out + i, z[i])
-
-
-@jit.inlined
-def _combine(
-    x: Floats, columns: Ints, blocks: int, first: int, factors: Floats, count: int
-) -> tuple[lanes.Lanes, ...]:
-    """Four blocks of rows, times the first factors on these columns."""
-    a = b = c = d = lanes.fill(0.0)
-    for i in range(count):
-        at, factor = columns[i] * blocks + first, factors[i]
-        a, b = a + lanes.load(x, at) * factor, b + lanes.load(x, at + 1) * factor
-        c, d = c + lanes.load(x, at + 2) * factor, d + lanes.load(x, at + 3) * factor
-    return a, b, c, d

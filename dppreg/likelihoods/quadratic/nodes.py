@@ -4,19 +4,14 @@ Given g, the slopes are normal or t. So with a few nodes of g for each model, th
 posterior is a finite mixture.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
-
 import numpy as np
 
 from dppreg.likelihoods.gpriors import GPrior
-from dppreg.likelihoods.quadratic.fits import MANY, ranges
+from dppreg.likelihoods.mixture import Nodes
 from dppreg.likelihoods.quadratic.gtable import GTable
-from dppreg.likelihoods.quadratic.scales import cubic_shares
-from dppreg.likelihoods.quadratic.squares import BATCH
-from dppreg.support.types import Bools, Floats, Ints
-
-if TYPE_CHECKING:
-    from dppreg.likelihoods.quadratic.normal import Normal
+from dppreg.likelihoods.quadratic.scales import Quadratic, cubic_shares
+from dppreg.likelihoods.sparse import BATCH, MANY, ranges
+from dppreg.support.types import Floats, Ints
 
 _FEW_ROWS = 100
 _HIGHEST_ORDER = 24
@@ -27,21 +22,7 @@ _MOST_DIRECT = 1024
 _ERROR, _LONG = 1e-3, 2**15
 
 
-class Nodes(NamedTuple):
-    """Components, in the order of their models."""
-
-    model: Ints
-    weight: Floats
-    #: g / (1 + g).
-    s: Floats
-    #: What stands for sigma squared.
-    scale: Floats
-
-    def take(self, which: Ints | Bools) -> "Nodes":
-        return Nodes(self.model[which], *(field[which] for field in self[1:]))
-
-
-def for_moments(normal: "Normal", k: Ints, rss: Floats, weights: Floats) -> Nodes:
+def for_moments(normal: Quadratic, k: Ints, rss: Floats, weights: Floats) -> Nodes:
     """Three for each model, which give the slopes' means and variances exactly."""
     if isinstance(normal.g, GPrior) and len(k) > _MOST_DIRECT:
         return _interpolated(normal, k, rss, weights, np.full(len(k), 3))
@@ -49,7 +30,7 @@ def for_moments(normal: "Normal", k: Ints, rss: Floats, weights: Floats) -> Node
 
 
 def for_quantiles(
-    normal: "Normal", k: Ints, rss: Floats, weights: Floats, far: bool
+    normal: Quadratic, k: Ints, rss: Floats, weights: Floats, far: bool
 ) -> Nodes:
     """As many as each model needs, or for the `far` tails all that can be afforded."""
     budget = max(6, min(200_000 // len(k), BATCH // max(int(k.sum()), 1)))
@@ -72,7 +53,7 @@ def for_quantiles(
 
 
 def _gauss_nodes(
-    normal: "Normal", k: Ints, rss: Floats, weights: Floats, order: int
+    normal: Quadratic, k: Ints, rss: Floats, weights: Floats, order: int
 ) -> Nodes:
     if not isinstance(normal.g, GPrior):
         return _nodes(normal, rss, weights, np.arange(len(k)), 1 / (1 + normal.g), 1.0)
@@ -82,7 +63,7 @@ def _gauss_nodes(
 
 
 def _nodes(
-    normal: "Normal", rss: Floats, weights: Floats, model: Ints, u: Floats | float,
+    normal: Quadratic, rss: Floats, weights: Floats, model: Ints, u: Floats | float,
     mass: Floats | float,
 ) -> Nodes:  # fmt: skip
     s = 1 - u + np.zeros(len(model))
@@ -94,7 +75,7 @@ def _nodes(
 
 
 def _interpolated(
-    normal: "Normal", k: Ints, rss: Floats, weights: Floats, counts: Ints
+    normal: Quadratic, k: Ints, rss: Floats, weights: Floats, counts: Ints
 ) -> Nodes:
     """Gauss rules of these sizes, by cubics through the rules at a few values of RSS."""
     table = normal.table(int(k.max()), rss.min() / 2)

@@ -20,7 +20,7 @@ from dppreg.likelihoods.gpriors import GPrior
 from dppreg.likelihoods.quadratic import gtable
 from dppreg.likelihoods.quadratic.coefficients import NormalCoefficients
 from dppreg.likelihoods.quadratic.gtable import NO_TABLE, GTable
-from dppreg.likelihoods.quadratic.mixture import Mixture
+from dppreg.likelihoods.quadratic.listed import ListedSlopes
 from dppreg.likelihoods.quadratic.squares import ranks_and_rss
 from dppreg.likelihoods.reduced import Reduced
 from dppreg.priors.hyperprior import Hyperprior
@@ -160,8 +160,8 @@ class Normal(Likelihood):
         return np.maximum(1 - np.where(k > 0, rss, 1) * self.data.flat.unexplained, 0)
 
     def coefficients(self, models: Sequence[Model], weights: Floats) -> Coefficients:
-        mixture = Mixture(self, models, weights)
-        return NormalCoefficients(self.data, mixture, lambda: mixture, self.t_dof)
+        listed = ListedSlopes(self, models, weights)
+        return NormalCoefficients(self.data, listed.moments, lambda: listed, self.t_dof)
 
     def log(self, k: Ints, rss: Floats) -> Floats:
         """The log evidence of models with these ranks and residual sums."""
@@ -200,11 +200,6 @@ class Normal(Likelihood):
     def t_dof(self) -> float:
         """The degrees of freedom of the coefficients' posterior; infinite if normal."""
         return self.data.dof if isinstance(self.sigma2, VariancePrior) else np.inf
-
-    @property
-    def inflation(self) -> float:
-        """The posterior variance over the squared scale; 1 if it is infinite."""
-        return self.t_dof / (self.t_dof - 2) if 2 < self.t_dof < np.inf else 1.0
 
     @cached_property
     def constant(self) -> float:

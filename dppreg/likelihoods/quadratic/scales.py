@@ -1,16 +1,17 @@
 """The posterior of g and of sigma squared, which sees only each model's k and RSS."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 from scipy import special
 
 from dppreg.likelihoods.gpriors import GPrior
+from dppreg.likelihoods.quadratic.gtable import GTable
+from dppreg.likelihoods.reduced import Reduced
+from dppreg.priors.hyperprior import Hyperprior
+from dppreg.priors.space import ModelSpace
 from dppreg.support.types import Floats, Ints
-
-if TYPE_CHECKING:
-    from dppreg.likelihoods.quadratic.normal import Normal
 
 #: Values within this many posterior standard deviations of each other are merged.
 _BIN = 0.03
@@ -19,10 +20,26 @@ _FINE = 16
 _CUBIC = np.linalg.inv(np.vander(np.arange(-1.0, 3)))
 
 
+class Quadratic(Protocol):
+    """What the coefficients' posterior reads of a `Normal`."""
+
+    @property
+    def data(self) -> Reduced: ...
+    @property
+    def space(self) -> ModelSpace: ...
+    @property
+    def g(self) -> float | GPrior: ...
+    @property
+    def sigma2(self) -> float | Hyperprior: ...
+    @property
+    def t_dof(self) -> float: ...
+    def table(self, max_k: int, min_rss: float) -> GTable: ...
+
+
 def draw_scales(
-    normal: "Normal", k: Ints, rss: Floats, picks: Ints, rng: np.random.Generator
+    normal: Quadratic, k: Ints, rss: Floats, picks: Ints, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
-    """A draw of u and of sigma squared in each of the models `picks`."""
+    """A draw of g / (1 + g) and of sigma squared in each of the models `picks`."""
     u = np.empty(len(picks))
     for size in np.unique(k[picks]).tolist():
         own = np.flatnonzero(k[picks] == size)
@@ -34,12 +51,12 @@ def draw_scales(
         u[own] = grid[np.clip(place - row * len(grid), 0, len(grid) - 1)]
     dof = normal.t_dof
     if dof == np.inf:
-        return u, np.full(len(u), normal.sigma2)
-    return u, (rss[picks] * (1 - u) + u) / rng.chisquare(dof, len(u))
+        return 1 - u, np.full(len(u), normal.sigma2)
+    return 1 - u, (rss[picks] * (1 - u) + u) / rng.chisquare(dof, len(u))
 
 
 def summarise_scales(
-    normal: "Normal", k: Ints, rss: Floats, weights: Floats, probs: Sequence[float]
+    normal: Quadratic, k: Ints, rss: Floats, weights: Floats, probs: Sequence[float]
 ) -> dict[str, Floats]:
     """The mean and quantiles of sigma squared, and of g / (1 + g) if g has a prior."""
     dof, found = normal.t_dof, {}
@@ -74,7 +91,7 @@ def refined(values: Floats) -> Floats:
     return (windows @ cubic_shares(np.arange(_FINE) / _FINE).T).ravel()
 
 
-def _grid(normal: "Normal", k: int, rss: Floats) -> tuple[Floats, Floats]:
+def _grid(normal: Quadratic, k: int, rss: Floats) -> tuple[Floats, Floats]:
     """Falling values of u, and with a row for each model their posterior mass."""
     if not isinstance(normal.g, GPrior):
         return np.array([1 / (1 + normal.g)]), np.ones((len(rss), 1))
@@ -83,7 +100,7 @@ def _grid(normal: "Normal", k: int, rss: Floats) -> tuple[Floats, Floats]:
 
 
 def _by_k(
-    normal: "Normal", k: Ints, rss: Floats, weights: Floats
+    normal: Quadratic, k: Ints, rss: Floats, weights: Floats
 ) -> Iterator[tuple[Floats, Floats, Floats]]:
     """Values of u, their joint mass with some values of RSS (rows), and those."""
     # Like a t statistic, this moves by about 1 where either posterior changes much.

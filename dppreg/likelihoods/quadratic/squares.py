@@ -6,12 +6,11 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from dppreg.likelihoods.reduced import Reduced
+from dppreg.likelihoods.sparse import BATCH
 from dppreg.priors.space import Model, ModelSpace
 from dppreg.support.linalg import DEPENDENT, independent
 from dppreg.support.types import Floats, Ints
 
-#: The most numbers that one step of a batched computation holds.
-BATCH = 2_000_000
 Batches = Iterator[tuple[Ints, Ints, Floats]]
 
 

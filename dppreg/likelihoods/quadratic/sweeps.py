@@ -12,9 +12,10 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 from scipy import special
 
-from dppreg.likelihoods.quadratic.fits import thin
-from dppreg.likelihoods.quadratic.nodes import Nodes
+from dppreg.likelihoods.mixture import Nodes
+from dppreg.likelihoods.quadratic.fits import SAMPLE_START
 from dppreg.support.jit import compiled, inlined
+from dppreg.support.thinning import thin
 from dppreg.support.types import Floats
 
 _SAMPLES = 256, 2048
@@ -69,7 +70,7 @@ class Sweeper:
 
     def __init__(self, nodes: Nodes, dof: float) -> None:
         def sample(count: int) -> Nodes:
-            kept, weight = thin(nodes.weight, count)
+            kept, weight, _ = thin(nodes.weight, count, start=SAMPLE_START)
             return nodes.take(kept)._replace(weight=weight)
 
         self._curve, self._least_scale = _curve(dof), nodes.scale.min()
@@ -150,8 +151,8 @@ def _sweep(
         room[5],
     )
     one, rows = _single(1), x.shape[1]
-    for i in range(len(nodes.model)):
-        f, h = fit[nodes.model[i]], leverage[nodes.model[i]]
+    for i in range(len(nodes.fit)):
+        f, h = fit[nodes.fit[i]], leverage[nodes.fit[i]]
         w, s, factor = _single(nodes.weight[i]), nodes.s[i], curve.knee * nodes.scale[i]
         for j in range(len(x)):
             gaps, squares = gap[j * rows :], square[j * rows :]
@@ -167,7 +168,7 @@ def _sweep(
         for r in range(len(y)):
             t = (y[r] + y[r]) * y[r] - one
             height[r] += w * rate[r] * (one - t) * _polynomial(curve.density, t)
-        if i % 16 == 15 or i == len(nodes.model) - 1:  # before rounding adds up
+        if i % 16 == 15 or i == len(nodes.fit) - 1:  # before rounding adds up
             for r in range(len(y)):
                 sums[0, r] += lower[r]
                 sums[1, r] += height[r] / 2
