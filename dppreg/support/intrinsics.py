@@ -16,6 +16,8 @@ from numba.extending import (
     type_callable,
 )
 
+from dppreg.support.jit import inlined
+
 WIDTH = 8
 # Numba supplies an intrinsic's first argument, which a type checker cannot know.
 intrinsic: Callable[[Callable[..., Any]], Any] = extending.intrinsic
@@ -89,21 +91,17 @@ _define_operator("fdiv", operator.truediv)
 
 @intrinsic
 def fill(context: Any, x: Any) -> Any:
-    """x in every lane."""
     return _typed(lambda builder, x: x, x)
 
 
 @intrinsic
 def if_above(context: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
-    """`yes` where a > b, and `no` elsewhere, NaN included."""
-
     def emit(builder: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
         return builder.select(builder.fcmp_ordered(">", a, b), yes, no)
 
     return _typed(emit, a, b, yes, no)
 
 
-#: The larger of a and b, and b if a is NaN.
 larger = _binary(lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y))
 
 
@@ -149,8 +147,6 @@ def store(context: Any, array: Any, i: Any, x: Any) -> Any:
 
 @intrinsic
 def gather(context: Any, array: Any, places: Any) -> Any:
-    """The numbers at eight places in an array."""
-
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         numbers = context.make_array(array)(context, builder, values[0])
         at = context.make_array(places)(context, builder, values[1]).data
@@ -172,8 +168,6 @@ def gather(context: Any, array: Any, places: Any) -> Any:
 
 @intrinsic
 def lane(context: Any, x: Any, i: Any) -> Any:
-    """The number in lane i."""
-
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.extract_element(*values)
 
@@ -182,8 +176,6 @@ def lane(context: Any, x: Any, i: Any) -> Any:
 
 @intrinsic
 def total(context: Any, x: Any) -> Any:
-    """The sum over the lanes."""
-
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         (x,) = values
         for gap in (4, 2, 1):
@@ -197,8 +189,6 @@ def total(context: Any, x: Any) -> Any:
 
 @intrinsic
 def lowest_bit(context: Any, mask: Any) -> Any:
-    """The position of the lowest set bit of an integer that is not zero."""
-
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.cttz(values[0], ir.IntType(1)(1))
 
@@ -230,12 +220,10 @@ def _emit_scale(builder: Any, x: Any, rounded: Any) -> Any:
     return builder.bitcast(builder.add(builder.bitcast(x, _BITS), power), _FLOATS)
 
 
-#: With each octave from 1 upwards cut into 2**bits equal pieces, piece(x, bits)
-#: numbers the piece of x >= 1, and position(x, bits) in [-1/2, 1/2) places x in it.
 piece = _binary(_emit_pieces)
 position = _binary(_emit_position)
 #: x times 2**m, where `rounded` is m + 1.5 * 2**52.
-scale = _binary(_emit_scale)
+_scale = _binary(_emit_scale)
 
 
 def _rows(context: Any, builder: Any, table_type: Any, table: Any, rows: Any) -> Any:
@@ -269,8 +257,6 @@ def _estrin(builder: Any, level: list[Any], x: Any) -> Any:
 
 @intrinsic
 def polynomial(context: Any, table: Any, rows: Any, x: Any) -> Any:
-    """In each lane, the polynomial in x whose 8 coefficients are that lane's row."""
-
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         addresses = _rows(context, builder, table, *values[:2])
         rows = [builder.load(address, align=8) for address in addresses]
@@ -281,8 +267,6 @@ def polynomial(context: Any, table: Any, rows: Any, x: Any) -> Any:
 
 @intrinsic
 def add_powers(context: Any, table: Any, rows: Any, weight: Any, x: Any) -> Any:
-    """For each lane in turn, add weight times (1, x, ..., x**7) to that lane's row."""
-
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         powers, factor = [values[2]], values[3]
         while len(powers) < WIDTH:
@@ -313,5 +297,27 @@ def _series(taylor: list[float], low: float, high: float, terms: int) -> Any:
     return intrinsic(lambda context, x: _typed(emit, x))
 
 
-exp_series = _series([1 / math.factorial(i) for i in range(15)], -0.347, 0.347, 12)
-atanh_series = _series([2 / (2 * i + 1) for i in range(11)], 0, 0.0295, 8)
+_exp_series = _series([1 / math.factorial(i) for i in range(15)], -0.347, 0.347, 12)
+_atanh_series = _series([2 / (2 * i + 1) for i in range(11)], 0, 0.0295, 8)
+#: Adding this rounds a float to an integer, and leaves that in its lowest bits.
+_ROUND = 1.5 * 2.0**52
+# log 2 in two parts, the first so short that its multiples are exact.
+_LOG2_HIGH = round(math.log(2) * 2**32) / 2**32
+_LOG2_LOW = -4.2009150726810846e-11
+
+
+@inlined
+def exp(x: Any) -> Any:
+    rounded = x * (1 / math.log(2)) + _ROUND
+    m = rounded - _ROUND
+    value = _scale(_exp_series(x - m * _LOG2_HIGH - m * _LOG2_LOW), rounded)
+    return if_above(x, -700.0, value, 0.0)
+
+
+@inlined
+def log(x: Any) -> Any:
+    # x = 2**m f with f within a factor of sqrt 2 of 1, and log f = 2 atanh(z).
+    m = piece(x * 2.0**511.5, 0) - 511.0
+    f = _scale(x, _ROUND - m)
+    z = (f - 1.0) / (f + 1.0)
+    return m * math.log(2) + z * _atanh_series(z * z)

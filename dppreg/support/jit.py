@@ -1,13 +1,15 @@
-"""The one place that sets Numba's options, and that says so when Numba cannot serve."""
+"""Declare kernels: compiled by Numba where it works, and run as Python where it does not."""
 
 import re
-from collections.abc import Callable
-from contextlib import suppress
-from functools import cache
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import wraps
 from importlib import metadata
-from typing import Any, NoReturn
+from typing import Any
 
-import numpy as np
+from dppreg.support import interrupts, uncompiled
+from dppreg.support.types import DPPWarning
 
 # Kernels work in arrays that their callers allocate. That lets them run without
 # reference counting, which would otherwise cost more than their arithmetic.
@@ -17,8 +19,13 @@ _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
     "fastmath": {"contract"},
 }
-#: Why the vector kernels cannot run. The first reason is the cause of the others.
+#: Whether compiled code is used. While this is false every kernel runs as Python.
+ENABLED = False
+#: Run once, before any kernel. Each returns whether compiled code gave right numbers.
+trials: list[Callable[[], bool]] = []
+#: Why kernels run uncompiled. The first reason is the cause of the others.
 _reasons: list[str] = []
+_warned = False
 
 
 class KernelError(RuntimeError):
@@ -26,42 +33,113 @@ class KernelError(RuntimeError):
 
 
 def obstacle() -> str | None:
-    """Why the vector kernels cannot run, with the remedy; None if they can.
+    """Why kernels run uncompiled, and so slowly, with the remedy; None if they do not.
 
     The first call tries one small kernel, which is cached like any other. A kernel that
-    fails to compile later raises `KernelError`, and is an obstacle from then on.
+    fails to compile later is an obstacle from then on.
     """
-    if not _reasons:
-        _try_lanes()
+    _run_trials()
     return _reasons[0] if _reasons else None
 
 
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile a kernel that Python calls. It releases the GIL and cannot allocate.
 
-    Without Numba it runs as Python, until it meets an operation on lanes.
+    If it cannot be compiled it runs as Python, and so do its helpers.
     """
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        if trials:
+            _run_trials()
+        if ENABLED and kernel.dispatcher is not None:
+            try:
+                return kernel.dispatcher(*arguments)
+            except Exception as error:
+                # A kernel that has begun may have changed its arguments.
+                if isinstance(error, MemoryError) or _ran(kernel.dispatcher, arguments):
+                    raise
+                _record_failure(error)
+                kernel.dispatcher = None
+        _warn_once()
+        return uncompiled.run(kernel, *arguments)
+
+    kernel: Any = call
+    kernel.py_func, kernel.dispatcher = function, None
     if ENABLED:
-        try:
-            return _dispatcher(function)
-        except Exception as error:
-            blame(error)
-    # Compiled code divides by zero without a word.
-    return np.errstate(all="ignore")(function)
+        with guarded():
+            kernel.dispatcher = dispatcher = _dispatcher(function, nogil=True)
+            # What another kernel sees when it calls this one.
+            kernel._numba_type_ = numba.typeof(dispatcher)
+            with suppress(Exception):  # without a cache it is only slower to start
+                from dppreg.support.cache import KernelCache
+
+                dispatcher._cache = KernelCache(function)
+    return kernel
 
 
-def inlined(function: Callable[..., Any]) -> Any:
+def inlined(function: Any) -> Any:
     """Compile a helper that only kernels call, into each of them."""
-    return _helper(function, inline=True)
+    function.py_func = function
+    if ENABLED:
+        with guarded():
+            numba.extending.register_jitable(forceinline=True, **_OPTIONS)(function)
+    return function
 
 
-def called(function: Callable[..., Any]) -> Any:
+def called(function: Any) -> Any:
     """Compile a long helper that only kernels call, once for all of them."""
-    return _helper(function, inline=False)
+    if ENABLED:
+        with guarded():
+            # register_jitable would compile it again for each caller's options.
+            return _dispatcher(function, no_cpython_wrapper=True)
+    function.py_func = function
+    return function
 
 
-def blame(error: Exception) -> None:
+@contextmanager
+def guarded() -> Iterator[None]:
+    """For work with Numba's internals: an error in it only becomes the obstacle."""
+    with interrupts.postponed():
+        try:
+            yield
+        except MemoryError:
+            raise
+        except Exception as error:
+            _record_failure(error)
+
+
+def _dispatcher(function: Callable[..., Any], **options: Any) -> Any:
+    dispatcher: Any = numba.njit(**options, **_OPTIONS)(function)
+    dispatcher.compile = interrupts.postponed()(dispatcher.compile)
+    return dispatcher
+
+
+def _ran(dispatcher: Any, arguments: tuple[Any, ...]) -> bool:
+    """Whether there is compiled code for these arguments."""
+    with suppress(Exception):
+        return tuple(map(numba.typeof, arguments)) in dispatcher.signatures
+    return False
+
+
+def _run_trials() -> None:
+    global ENABLED
+    for trial in trials.copy():
+        with guarded():
+            if not trial():
+                ENABLED = False
+                raise ArithmeticError("a trial kernel gave wrong numbers")
+    trials.clear()
+
+
+def _record_failure(error: Exception) -> None:
     """Record an error that came from Numba or from our use of its internals."""
+    if interrupts.happened:
+        _reasons.append(
+            "An interrupt stopped Numba half-way, and it can no longer compile "
+            "dppreg's code. To mend that, restart Python."
+        )
+        return
     try:
         which = f"Numba {metadata.version('numba')}"
     except metadata.PackageNotFoundError:
@@ -77,66 +155,24 @@ def blame(error: Exception) -> None:
     )
 
 
-def refuse(*arguments: Any) -> NoReturn:
-    """Stands in for each operation on lanes when there is no compiler for it."""
-    raise KernelError(_reasons[0])
+def _warn_once() -> None:
+    global _warned
+    if _reasons and not _warned:
+        _warned = True
+        warnings.warn(
+            f"{_reasons[0]} Until then dppreg runs uncompiled, with the same results "
+            "but far more slowly.",
+            DPPWarning,
+            stacklevel=3,
+        )
 
 
-def _helper(function: Callable[..., Any], inline: bool) -> Any:
-    if ENABLED:
-        try:
-            options = {"forceinline": inline, **_OPTIONS}
-            if inline:
-                return numba.extending.register_jitable(**options)(function)
-            # That would compile it again for each caller whose options differ.
-            options["no_cpython_wrapper"] = True
-            return numba.njit(**options)(function)
-        except Exception as error:
-            blame(error)
-    return function
-
-
-def _dispatcher(function: Callable[..., Any]) -> Any:
-    options: dict[str, Any] = {"nogil": True, **_OPTIONS}
-    kernel: Any = numba.njit(**options)(function)
-    with suppress(Exception):  # without a cache it is only slower to start
-        from dppreg.support.cache import KernelCache
-
-        kernel._cache = KernelCache(function)
-    compile_for = kernel.compile
-
-    def compile_or_explain(signature: Any) -> Any:
-        try:
-            return compile_for(signature)
-        except (MemoryError, KernelError, numba.core.errors.ForceLiteralArg):
-            raise
-        except Exception as error:
-            blame(error)
-            raise KernelError(_reasons[0]) from error
-
-    kernel.compile = compile_or_explain
-    return kernel
-
-
-@cache
-def _try_lanes() -> None:
-    from dppreg.support import lanes
-
-    try:
-        lanes.check()
-    except Exception as error:
-        blame(error)
-
-
-try:
+with guarded():
     import numba.extending
 
     ENABLED = not vars(numba.config)["DISABLE_JIT"]
-except Exception as error:
-    ENABLED = False
-    blame(error)
 if not ENABLED and not _reasons:
     _reasons.append(
-        "NUMBA_DISABLE_JIT is set, and dppreg's vector code runs only when compiled. "
+        "NUMBA_DISABLE_JIT is set, so dppreg's code cannot be compiled. "
         "Unset it before Python starts."
     )

@@ -4,52 +4,29 @@ Numba's own vectoriser gives up on short triangular loops, and it has no vector 
 or log. With this type a kernel is written as for one model and runs on eight; LLVM
 maps the vectors to whatever registers the processor has. Arrays of lanes have a last
 axis of length 8, and `load(a, i)` reads the i-th group of eight in memory order.
+
+Each operation is defined here in NumPy, for kernels that run uncompiled. Compiled ones
+use its namesake in `intrinsics`. Where lanes are expected a number stands for eight.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from dppreg.support import jit
-from dppreg.support.jit import compiled, inlined
-from dppreg.support.types import Floats
+from dppreg.support.types import Floats, Ints
 
 WIDTH = 8
 Lanes = Any
 
-_intrinsics: Any = None
-_references: Any = None
+_intrinsics: dict[str, Any] = {}
 if jit.ENABLED:
-    try:
-        import dppreg.support.intrinsics as _intrinsics
-        import dppreg.support.references as _references
-    except Exception as error:  # the package must import under any Numba
-        jit.blame(error)
+    with jit.guarded():  # the package must import under any Numba
+        from dppreg.support import intrinsics, references
 
-
-def _operation(name: str) -> Any:
-    return getattr(_intrinsics, name) if _intrinsics else jit.refuse
-
-
-add_powers = _operation("add_powers")
-by_reference = _references.by_reference if _references else jit.refuse
-fill = _operation("fill")
-gather = _operation("gather")
-if_above = _operation("if_above")
-lane = _operation("lane")
-larger = _operation("larger")
-load = _operation("load")
-lowest_bit = _operation("lowest_bit")
-piece = _operation("piece")
-polynomial = _operation("polynomial")
-position = _operation("position")
-sqrt = _operation("sqrt")
-store = _operation("store")
-total = _operation("total")
-_atanh_series = _operation("atanh_series")
-_exp_series = _operation("exp_series")
-_scale = _operation("scale")
+        _intrinsics = vars(references) | vars(intrinsics)
 
 
 def empty(*shape: int) -> Floats:
@@ -67,44 +44,144 @@ def padded(values: Any, fill: float) -> Floats:
     return out
 
 
-#: Adding this rounds a float to an integer, and leaves that in its lowest bits.
-_ROUND = 1.5 * 2.0**52
-# log 2 in two parts, the first so short that its multiples are exact.
-_LOG2_HIGH = round(math.log(2) * 2**32) / 2**32
-_LOG2_LOW = -4.2009150726810846e-11
+class _Eight(np.ndarray):
+    """Lanes in NumPy. They are a number, so `a += b` must not change a's other names."""
+
+    __iadd__: Any = np.ndarray.__add__
+    __isub__: Any = np.ndarray.__sub__
+    __imul__: Any = np.ndarray.__mul__
+    __itruediv__: Any = np.ndarray.__truediv__
 
 
-@inlined
+_ONES = np.ones(WIDTH).view(_Eight)
+
+
+def _group(array: Floats, i: int) -> Lanes:
+    return _Eight(WIDTH, np.float64, array, 8 * WIDTH * int(i))
+
+
+def _operation(function: Callable[..., Any]) -> Any:
+    operation = _intrinsics.get(function.__name__, function)
+    operation.py_func = function
+    return operation
+
+
+@_operation
+def fill(x: float) -> Lanes:
+    """x in every lane."""
+    return _ONES * x
+
+
+@_operation
+def load(array: Floats, i: int) -> Lanes:
+    return _group(array, i).copy()
+
+
+@_operation
+def store(array: Floats, i: int, x: Lanes) -> None:
+    _group(array, i)[:] = x
+
+
+@_operation
+def gather(array: Floats, places: Ints) -> Lanes:
+    """The numbers at eight places in an array."""
+    return array[places[:WIDTH]].view(_Eight)
+
+
+@_operation
+def lane(x: Lanes, i: int) -> float:
+    """The number in lane i."""
+    return x[i]
+
+
+@_operation
+def total(x: Lanes) -> float:
+    """The sum over the lanes."""
+    return np.asarray(x).sum()
+
+
+@_operation
+def if_above(a: Lanes, b: Lanes, yes: Lanes, no: Lanes) -> Lanes:
+    """`yes` where a > b, and `no` elsewhere, NaN included."""
+    return _ONES * np.where(a > b, yes, no)
+
+
+@_operation
+def larger(a: Lanes, b: Lanes) -> Lanes:
+    """The larger of a and b, and b if either is NaN."""
+    return if_above(a, b, a, b)
+
+
+@_operation
+def sqrt(x: Lanes) -> Lanes:
+    return np.sqrt(fill(x))
+
+
+@_operation
 def exp(x: Lanes) -> Lanes:
     """exp to two units in the last place for x <= 700; zero below -700 and for NaN."""
-    rounded = x * (1 / math.log(2)) + _ROUND
-    m = rounded - _ROUND
-    value = _scale(_exp_series(x - m * _LOG2_HIGH - m * _LOG2_LOW), rounded)
-    return if_above(x, -700.0, value, 0.0)
+    return if_above(x, -700.0, np.exp(x), 0.0)
 
 
-@inlined
+@_operation
 def log(x: Lanes) -> Lanes:
     """log to three units in the last place, for x between 1e-150 and 1e150."""
-    # x = 2**m f with f within a factor of sqrt 2 of 1, and log f = 2 atanh(z).
-    m = piece(x * 2.0**511.5, 0) - 511.0
-    f = _scale(x, _ROUND - m)
-    z = (f - 1.0) / (f + 1.0)
-    return m * math.log(2) + z * _atanh_series(z * z)
+    return np.log(fill(x))
 
 
-def check() -> None:
-    """Raise unless every operation compiles and gives the right numbers."""
+@_operation
+def piece(x: Lanes, bits: int) -> Lanes:
+    """With each octave from 1 upwards cut into 2**bits equal pieces, the number of x's."""
+    half, octave = np.frexp(fill(x))
+    return (octave - 2) * 2.0**bits + np.floor(half * 2.0 ** (bits + 1))
+
+
+@_operation
+def position(x: Lanes, bits: int) -> Lanes:
+    """Where x lies in its `piece`, in [-1/2, 1/2)."""
+    return np.frexp(fill(x))[0] * 2.0 ** (bits + 1) % 1.0 - 0.5
+
+
+@_operation
+def polynomial(table: Floats, rows: Lanes, x: Lanes) -> Lanes:
+    """In each lane, the polynomial in x whose 8 coefficients are that lane's row."""
+    coefficients = table.reshape(-1, WIDTH)[rows.astype(np.intp)]
+    return fill((coefficients * np.vander(x, increasing=True)).sum(axis=1))
+
+
+@_operation
+def add_powers(table: Floats, rows: Lanes, weight: Lanes, x: Lanes) -> None:
+    """For each lane in turn, add weight times (1, x, ..., x**7) to that lane's row."""
+    powers = weight[:, None] * np.vander(x, increasing=True)
+    np.add.at(table.reshape(-1, WIDTH), rows.astype(np.intp), powers)
+
+
+@_operation
+def lowest_bit(mask: int) -> int:
+    """The position of the lowest set bit of an integer that is not zero."""
+    return int(mask & -mask).bit_length() - 1
+
+
+@_operation
+def by_reference(whole: Any) -> Any:
+    """Stands for a named tuple until the calling kernel returns, and is quick to pass."""
+    return whole
+
+
+def _gives_right_numbers() -> bool:
     x, out = np.linspace(1.1, 1.8, WIDTH), np.zeros((2, WIDTH))
-    _use_everything(x, out)
+    _use_everything.dispatcher(x, out)
     powers = np.vander(x - 1.5, increasing=True).sum(axis=0)
     expected = np.polyval(powers[::-1], x) + x.sum() + x[2]
-    if not np.allclose(out, [powers, expected], rtol=1e-12, atol=1e-12):
-        raise ArithmeticError("a trial kernel gave wrong numbers")
+    return np.allclose(out, [powers, expected], rtol=1e-12, atol=1e-12)
 
 
-@compiled
+@jit.compiled
 def _use_everything(values: Floats, out: Floats) -> None:
     x = larger(exp(log(sqrt(load(values, 0))) * 2.0), 0.0)
     add_powers(out, piece(x, 0), fill(1.0), position(x, 0))
     store(out, 1, polynomial(out, fill(0.0), x) + total(x) + lane(x, lowest_bit(4)))
+
+
+if _intrinsics:
+    jit.trials.append(_gives_right_numbers)

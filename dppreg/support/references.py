@@ -45,8 +45,6 @@ def _get(context: Any, builder: Any, reference: Any, address: Any, name: str) ->
 
 @intrinsic
 def by_reference(context: Any, whole: Any) -> Any:
-    """Stands for the tuple until the calling kernel returns."""
-
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return cgutils.alloca_once_value(builder, values[0])
 

@@ -28,11 +28,12 @@ def start():
     """Use a kernel as a new process would; say whether it came from the cache."""
     kernel = jit.compiled(double)
     assert kernel(21) == 42
-    return bool(kernel.stats.cache_hits)
+    return bool(kernel.dispatcher.stats.cache_hits)
 
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
+    assert jit.obstacle() is None  # its trial kernel stays out of this folder
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "numba"))
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "numba"))
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
@@ -72,7 +73,8 @@ def install(tmp_path, factor, target):
 
 
 def run(target, numba_folder):
-    code = "from dppreg.kernel import run; print(run(1), len(run.stats.cache_hits))"
+    code = "from dppreg.kernel import run\n"
+    code += "print(run(1), len(run.dispatcher.stats.cache_hits))"
     env = os.environ | {"NUMBA_CACHE_DIR": str(numba_folder)}
     output = subprocess.check_output([sys.executable, "-c", code], cwd=target, env=env)
     return tuple(map(int, output.split()))

@@ -1,0 +1,89 @@
+"""Run a kernel as Python, with the meaning that Numba gives it.
+
+Compiled code divides by zero, overflows and takes the root of a negative number without
+raising, and it reads a record's fields as attributes. Here NumPy's numbers do the same.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cache
+from types import CellType, FunctionType, ModuleType, SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+_MATH = SimpleNamespace(
+    **vars(math) | {name: vars(np)[name] for name in ("exp", "log", "log1p", "sqrt")}
+)
+
+
+def run(kernel: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a kernel, using no compiled code in it or in anything that it calls."""
+    with np.errstate(all="ignore"):
+        result = _as_python(kernel)(*map(_argument, arguments))
+    return _result(result)
+
+
+@cache
+def _as_python(kernel: Any) -> Callable[..., Any]:
+    """A copy of a kernel's `py_func` that calls such copies of its helpers."""
+    function = kernel.py_func
+    code, names = function.__code__, function.__code__.co_names
+
+    def translated(value: Any) -> Any:
+        if value is math:
+            return _MATH
+        if isinstance(value, ModuleType):
+            ours = value.__name__.startswith("dppreg.")
+            return SimpleNamespace(**used(vars(value))) if ours else value
+        return _as_python(value) if hasattr(value, "py_func") else value
+
+    def used(scope: dict[str, Any]) -> dict[str, Any]:
+        return scope | {
+            name: translated(scope[name])
+            for name in names
+            if name in scope and scope[name] is not kernel
+        }
+
+    cells = [CellType(translated(c.cell_contents)) for c in function.__closure__ or ()]
+    scope = used(function.__globals__)
+    return FunctionType(code, scope, None, function.__defaults__, tuple(cells))
+
+
+def _argument(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return tuple.__new__(type(value), map(_argument, value))
+    if isinstance(value, np.void):
+        return _Fields(value)
+    if isinstance(value, np.ndarray) and value.dtype.names:
+        return value.view(_Records)
+    return np.float64(value) if isinstance(value, float) else value
+
+
+def _result(value: Any) -> Any:
+    if isinstance(value, tuple):
+        return tuple.__new__(type(value), map(_result, value))
+    return value.item() if isinstance(value, np.generic) else value
+
+
+class _Fields:
+    """A record. NumPy's own would take a field called `size` for its attribute."""
+
+    _record: Any
+
+    def __init__(self, record: Any) -> None:
+        vars(self)["_record"] = record
+
+    def __getitem__(self, name: str) -> Any:
+        return self._record[name]
+
+    def __setitem__(self, name: str, value: Any) -> None:
+        self._record[name] = value
+
+    __getattr__ = __getitem__
+    __setattr__ = __setitem__
+
+
+class _Records(np.ndarray):
+    def __getitem__(self, index: Any) -> Any:
+        return _argument(super().__getitem__(index))
