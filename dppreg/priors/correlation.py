@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dppreg.support.types import Floats, Ints
+from dppreg.support.types import Floats
 
 #: Above this order an SVD is worth avoiding, for its time and its memory.
 SMALL = 150
@@ -97,20 +97,6 @@ class KernelMatrix:
         root = vectors.right
         assert not isinstance(root, Product)
         return root, np.full(len(root), np.sqrt(multiples[0]))
-
-    def log_dets(self, columns: Ints) -> Floats:
-        """log det of the submatrix for each row of `columns`."""
-        count, k = columns.shape
-        if not k:
-            return np.zeros(count)
-        if k > len(self.values) and not self.ridge:
-            return np.full(count, -np.inf)
-        array, scales = self.factored
-        root = scales[:, None] * array[:, columns].transpose(1, 0, 2)
-        ridge = np.broadcast_to(np.sqrt(self.ridge) * np.eye(k), (count, k, k))
-        R = np.asarray(np.linalg.qr(np.concatenate([root, ridge], axis=1), mode="r"))
-        with np.errstate(divide="ignore"):
-            return 2 * np.log(np.abs(R.diagonal(axis1=1, axis2=2))).sum(axis=1)
 
     @cached_property
     def log_eigenvalues(self) -> Floats:

@@ -8,56 +8,14 @@ from functools import cached_property
 import numpy as np
 
 from dppreg.priors.correlation import KernelMatrix
+from dppreg.priors.determinants import Determinants, determinants, qr_diagonals
 from dppreg.priors.kernels import Kernel
 from dppreg.priors.space import Model, ModelSpace
 from dppreg.support.linalg import DEPENDENT, log_sum
-from dppreg.support.types import Bools, Floats, Ints
+from dppreg.support.types import Floats, Ints
 
-#: The most numbers that one batch of determinants holds.
-_BATCH = 2_000_000
-
-
-def log_dets(
-    space: ModelSpace, matrix: KernelMatrix, models: Sequence[Model]
-) -> Floats:
-    """For each model, the log of det(K_model) times its terms' prior odds."""
-    logs = np.zeros(len(models))
-    if space.log_odds:
-        logs += [sum(space.log_odds[term] for term in model) for model in models]
-    if not matrix.is_identity:
-        for some, columns in _batches(space, models, len(matrix.values)):
-            logs[some] += matrix.log_dets(columns)
-    return logs
-
-
-def _dependent(space: ModelSpace, root: Floats, models: Sequence[Model]) -> Bools:
-    """Whether each model's columns are dependent; a determinant would hold noise."""
-    dependent = np.zeros(len(models), dtype=bool)
-    for some, columns in _batches(space, models, len(root)):
-        R = np.asarray(np.linalg.qr(root.T[columns].transpose(0, 2, 1), mode="r"))
-        pivots = R.diagonal(axis1=1, axis2=2) ** 2
-        dependent[some] = (pivots >= DEPENDENT).sum(axis=1) < columns.shape[1]
-    return dependent
-
-
-def _batches(
-    space: ModelSpace, models: Sequence[Model], rows: int
-) -> Iterator[tuple[list[int], Ints]]:
-    """Positions in `models`, and those models' columns."""
-    by_width = defaultdict(list)
-    for i, model in enumerate(models):
-        by_width[sum(space.widths[term] for term in model)].append(i)
-    by_width.pop(0, None)
-    for k, places in by_width.items():
-        step = max(1, _BATCH // (k * (k + rows)))
-        for some in (places[i : i + step] for i in range(0, len(places), step)):
-            plain = space.starts[-1] == space.n_terms
-            yield (
-                some,
-                np.array(
-                    [models[i] if plain else space.columns(models[i]) for i in some]
-                ),
-            )
+#: The most numbers that one batch of determinants holds; it should fit the cache.
+_BATCH = 2**18
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,15 +37,48 @@ class ModelPrior:
 
     def log_by_node(self, models: Sequence[Model]) -> Floats:
         """log p(node, model), with a row for each node."""
-        dets = np.array(
-            [log_dets(self.space, matrix, models) for matrix in self.matrices]
-        )
-        if singular := [
-            i for i, matrix in enumerate(self.matrices) if not matrix.ridge
-        ]:
-            dependent = _dependent(self.space, self.kernel.correlation.root, models)
-            dets[np.ix_(np.array(singular), np.flatnonzero(dependent))] = -np.inf
-        return self.log_a[:, [len(model) for model in models]] + dets
+        logs, odds = self.log_a[:, list(map(len, models))], self.space.log_odds
+        if odds:
+            logs += [sum(odds[term] for term in model) for model in models]
+        if not self._determinants:
+            return logs
+        for some, columns in self._batches(models):
+            dets = np.concatenate([run.logs(columns) for run in self._determinants])
+            if len(self._singular):
+                dets[self._singular[:, None], self._dependent(columns)] = -np.inf
+            logs[:, some] += dets
+        return logs
 
     def log_probs(self, models: Sequence[Model]) -> Floats:
         return log_sum(self.log_by_node(models), axis=0)
+
+    @cached_property
+    def _determinants(self) -> list[Determinants]:
+        """Empty if they are all 1."""
+        if all(matrix.is_identity for matrix in self.matrices):
+            return []
+        return determinants(self.matrices)
+
+    @cached_property
+    def _singular(self) -> Ints:
+        """The nodes that give no weight to dependent columns."""
+        return np.flatnonzero([not matrix.ridge for matrix in self.matrices])
+
+    def _dependent(self, columns: Ints) -> Ints:
+        """The rows of `columns` that are dependent; a determinant would hold noise."""
+        pivots = qr_diagonals(self.kernel.correlation.root.T[columns]) ** 2
+        return np.flatnonzero((pivots >= DEPENDENT).sum(axis=1) < columns.shape[1])
+
+    def _batches(self, models: Sequence[Model]) -> Iterator[tuple[list[int], Ints]]:
+        """Positions in `models`, and those models' columns."""
+        space, rows = self.space, len(self.kernel.correlation.root)
+        plain = space.starts[-1] == space.n_terms
+        columns = models if plain else [space.columns(model) for model in models]
+        by_width = defaultdict(list)
+        for i, own in enumerate(columns):
+            by_width[len(own)].append(i)
+        by_width.pop(0, None)
+        for k, places in by_width.items():
+            step = max(1, _BATCH // (k * (k + rows) * len(self.shapes)))
+            for some in (places[i : i + step] for i in range(0, len(places), step)):
+                yield some, np.array([columns[i] for i in some])

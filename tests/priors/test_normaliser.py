@@ -101,9 +101,6 @@ def test_large_kernels_against_the_marginal_kernel(rows, family, shape, options)
     )
     wanted = 1 - optional * np.diag(np.linalg.inv(L))
     assert_allclose(closed.inclusion(powers - log_z), wanted, atol=1e-9)
-    columns = np.array([[3, 50, 51, 200]])
-    block = dense(kernel, shape)[np.ix_(columns[0], columns[0])]
-    assert_allclose(kernel.matrix(shape).log_dets(columns), np.linalg.slogdet(block)[1])
 
 
 def test_a_tiny_eigenvalue_of_a_wide_matrix_is_kept_with_its_digits():
