@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dppreg.data.bands import are_bands, is_band
 from dppreg.data.convert import Cells
 from dppreg.support.types import Floats
 from dppreg.support.wording import FormulaError, backticked, row_name, shown
@@ -172,6 +173,13 @@ def check_text(
             f"a number, such as days since a start, or leave the column out. If each "
             f"date is a level, {as_factor}."
         )
+    numeric = [
+        level
+        for level, count in zip(levels, counts, strict=True)
+        if count and (is_band(level) or is_number(level) or _has_unit(level))
+    ]
+    if are_bands(numeric):
+        return
     # A few doses such as "10 mg" are levels; dozens are a measurement.
     if mostly(is_number) or (len(levels) > 12 and mostly(_has_unit)):
         worst = first(
