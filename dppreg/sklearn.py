@@ -1,5 +1,7 @@
 """Estimators for scikit-learn's pipelines and model selection."""
 
+import sys
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -7,7 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import logit
 
+from dppreg.data.bands import are_bands, is_band
 from dppreg.data.columns import kind_of
+from dppreg.data.convert import library
 from dppreg.data.table import as_table, is_frame
 from dppreg.model import DPPRegression
 from dppreg.priors.hyperprior import named
@@ -15,10 +19,12 @@ from dppreg.priors.kernels import Kernel
 from dppreg.results.estimates import Estimates, rows_of, unlabelled
 from dppreg.support.checks import check_choice, check_count
 from dppreg.support.optional import require
-from dppreg.support.types import Bools, Floats
+from dppreg.support.types import Bools, DPPWarning, Floats
+from dppreg.support.wording import counted, listing, shown
 
 require("sklearn", "sklearn", "dppreg.sklearn")
 
+from sklearn import get_config  # noqa: E402
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin  # noqa: E402
 from sklearn.feature_selection import SelectorMixin  # noqa: E402
 from sklearn.utils.multiclass import check_classification_targets  # noqa: E402
@@ -62,7 +68,7 @@ class _Selector(SelectorMixin, BaseEstimator):
         return self._features(X, reset=True), column_or_1d(y, warn=True)
 
     def _features(self, X: Any, reset: bool = False) -> pd.DataFrame:
-        if not self._factors:
+        if not self._factors and not _factor_positions(X):
             X = validate_data(self, X, dtype=np.float64, reset=reset)
             return pd.DataFrame(X, columns=self._names)
         validate_data(self, X, reset=reset, skip_check_array=True)
@@ -74,8 +80,21 @@ class _Selector(SelectorMixin, BaseEstimator):
                 raise ValueError(
                     f"Input X contains NaN or missing values, in {name!r}."
                 )
-            columns[name] = cells if j in self._factors else cells.astype(np.float64)
+            numeric = j not in self._factors and not self._adds_bands(name, cells)
+            columns[name] = cells.astype(np.float64) if numeric else cells
         return pd.DataFrame(columns)
+
+    def _adds_bands(self, name: str, cells: pd.Series) -> bool:
+        """Whether the text "3+", say, has joined a feature that was 0, 1 or 2."""
+        if not _is_factor(cells) or not any(map(is_band, cells.unique())):
+            return False
+        seen = np.unique(self.results_._design.X[:, self._columns.get(name, [])])
+        return are_bands([*{*(f"{value:g}" for value in seen), *cells}])
+
+    @property
+    def _columns(self) -> dict[str, list[int]]:
+        """Each feature's columns in the design. A constant feature is absent."""
+        return {term.name: list(term.columns) for term in self.results_._design.terms}
 
     @property
     def _names(self) -> list[str]:
@@ -110,7 +129,7 @@ class _Selector(SelectorMixin, BaseEstimator):
         self._intercept = float(params[0]) if self.fit_intercept else 0.0
         # A slope's label can differ from its term's name, so go by position.
         slopes = params[int(self.fit_intercept) :]
-        columns = {term.name: list(term.columns) for term in results._design.terms}
+        columns = self._columns
         parts = (slopes[columns[name]] if name in columns else [0.0] for name in names)
         self._slopes = np.concatenate(list(parts))
         probs = results.inclusion_probs.reindex(names, fill_value=0.0)
@@ -127,8 +146,68 @@ class _Selector(SelectorMixin, BaseEstimator):
         """The posterior of the coefficients, and the rows of X in the form that it takes."""
         check_is_fitted(self)
         design, terms = self._estimates._design, self._estimates._terms
-        rows = rows_of(design, self._features(X), terms, "raise")
+        given = self._features(X)
+        known = given.copy(deep=False)
+        for j, name in enumerate(self._names):
+            if j not in self._factors and given.dtypes.iloc[j] != np.float64:
+                known[name] = pd.to_numeric(given[name].astype(object), errors="coerce")
+        # Gaps have been refused, so any NaN is a level that the fit has not seen.
+        rows = rows_of(design, known, terms, "nan")
+        for term in (design.terms[t] for t in terms):
+            columns = list(term.columns)
+            if (unseen := np.isnan(rows.X[:, columns]).any(axis=1)).any():
+                average = np.average(design.X[:, columns], 0, design.weights)
+                rows.X[np.flatnonzero(unseen)[:, None], columns] = average
+                _warn_of_unseen(term.name, given[term.name][unseen])
         return self._estimates._coefficients, unlabelled(design, rows, terms)
+
+    @property
+    def coef_(self) -> Floats:
+        """The slopes, with an entry for each of a factor's columns."""
+        if "coef_" not in vars(self):
+            raise AttributeError("There is no coef_ before a fit.")
+        coef = vars(self)["coef_"]
+        # SelectFromModel needs an entry for each feature, and reads no other attribute
+        # if this one exists. For a factor it gets the range of the levels' effects.
+        reader = sys._getframe(1).f_globals.get("__name__", "")
+        if not (self._factors and reader.startswith("sklearn.feature_selection.")):
+            return coef
+        X, columns = self.results_._design.X, self._columns
+        slopes = self._estimates.params.to_numpy()[int(self.fit_intercept) :]
+        sizes = np.zeros(self.n_features_in_)
+        for j, name in enumerate(self._names):
+            if own := columns.get(name):
+                factor = j in self._factors
+                sizes[j] = np.ptp(X[:, own] @ slopes[own]) if factor else slopes[own[0]]
+        return sizes.reshape(*coef.shape[:-1], -1)
+
+    @coef_.setter
+    def coef_(self, coef: Floats) -> None:
+        self.__dict__["coef_"] = coef
+
+    def transform(self, X: Any) -> Any:
+        """The selected features.
+
+        A frame keeps its columns' types if the fit had factors, which an array could
+        not hold, or if `set_output` asks for a frame.
+        """
+        own = getattr(self, "_sklearn_output_config", {})
+        wanted = own.get("transform", get_config()["transform_output"])
+        source = "pandas" if isinstance(X, pd.DataFrame) else library(X)
+        plain = wanted == "default" and not self._factors
+        if plain or source not in ("pandas", "polars"):
+            return super().transform(X)
+        kept = self.get_support(indices=True).tolist()
+        validate_data(self, X, reset=False, skip_check_array=True)
+        if not kept:
+            warnings.warn("No features were selected.", UserWarning, stacklevel=3)
+        if source == "pandas":
+            return X.iloc[:, kept]
+        if wanted == "pandas":
+            table = as_table(X)
+            columns = {j: table.column(j) for j in kept}
+            return pd.DataFrame(columns, index=range(len(X)))
+        return X[:, kept]
 
     def _get_support_mask(self) -> Bools:
         check_is_fitted(self)
@@ -138,7 +217,9 @@ class _Selector(SelectorMixin, BaseEstimator):
 class DPPRegressor(RegressorMixin, _Selector):
     """Linear regression with DPP variable selection; also a feature selector.
 
-    A frame's categorical and text columns are factors, each selected whole.
+    A frame's categorical and text columns are factors, each selected whole. A level
+    that the fit has not seen is predicted as the weighted average of the training
+    rows' levels, with a `DPPWarning`.
 
     Parameters
     ----------
@@ -158,7 +239,8 @@ class DPPRegressor(RegressorMixin, _Selector):
     ----------
     coef_, intercept_, inclusion_probs_
         By feature; a constant feature has coefficient and probability zero. In `coef_`
-        a factor has an entry for each of its columns, as in ``results_.params``.
+        a factor has an entry for each of its columns, as in ``results_.params``;
+        `SelectFromModel` ranks it by the range of its levels' effects.
     results_ : dppreg.DPPResults
         The whole fit.
 
@@ -299,6 +381,16 @@ def _merged(X: pd.DataFrame, y: Any, weights: Floats | None) -> tuple[Any, Any, 
     _, first, which = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     rows, counts = kept[first], np.bincount(which.ravel(), weights[kept])
     return X.iloc[rows], y[rows].astype(float), None if (counts == 1).all() else counts
+
+
+def _warn_of_unseen(name: str, cells: pd.Series) -> None:
+    warnings.warn(
+        f"The fit has not seen {listing([shown(v) for v in cells.unique()])} in {name}, "
+        f"so {counted(len(cells), 'row')} got the prediction for an average level. To "
+        "avoid that, merge rare levels.",
+        DPPWarning,
+        stacklevel=4,
+    )
 
 
 def _factor_positions(X: Any) -> tuple[int, ...]:
