@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dppreg.engine.blocks import RARE
 from dppreg.engine.diagnostics import Precision
 from dppreg.engine.hyper import Fitted
 from dppreg.engine.models import Models
@@ -16,7 +17,7 @@ from dppreg.priors.estimated import Estimate, Exact, size_sums
 from dppreg.priors.model import ModelPrior
 from dppreg.priors.sizes import SizeSums, size_weights
 from dppreg.priors.space import Model
-from dppreg.support.types import Floats
+from dppreg.support.types import Floats, Ints
 
 
 class SampledPosterior(Posterior):
@@ -32,6 +33,8 @@ class SampledPosterior(Posterior):
         Each a list of models, as `terms` end to end and their `sizes`, with `probs`.
     node_sizes, log_a
         Optional: the posterior and the prior's weights, by node and size.
+    blocks
+        Optional: each term's block, if `inclusion` is more precise than the draws.
     normaliser
         Optional: what `normaliser_from` needs to repeat the fit's own.
     """
@@ -104,19 +107,13 @@ class SampledPosterior(Posterior):
         return np.exp(log_mass)[:, None] * super().node_sizes()
 
     def joint_inclusion(self) -> Floats:
-        from scipy.sparse import csr_array
-
-        models, probs = _unpack(self._state["draws"])
-        used, places = np.unique(models.terms, return_inverse=True)
-        roots = np.repeat(np.sqrt(probs), models.sizes)
-        held = csr_array((roots, places, models.ends), (len(models), len(used)))
-        pairs = (held.T @ held).tocoo()
-        joint = np.zeros((len(self.inclusion),) * 2)
-        first, second = self.inclusion[used[pairs.row]], self.inclusion[used[pairs.col]]
-        joint[used[pairs.row], used[pairs.col]] = np.minimum(
-            pairs.data, np.minimum(first, second)
-        )
-        # The diagonal is more precise than the draws, and bounds what a pair can have.
+        held = self.coverage.held
+        joint = (held.multiply(self.coverage.weights[:, None]).T @ held).toarray()
+        if "blocks" in self._state:
+            _rescale(joint, self.inclusion, self._state["blocks"])
+        np.minimum(joint, self.inclusion, out=joint)
+        np.minimum(joint, self.inclusion[:, None], out=joint)
+        # Two terms whose probabilities sum to more than one have the excess in common.
         for term in np.flatnonzero(self.inclusion > 0.5):
             least = np.maximum(joint[term], self.inclusion - (1 - self.inclusion[term]))
             joint[term] = joint[:, term] = least
@@ -137,6 +134,25 @@ class SampledPosterior(Posterior):
         cls, problem: Problem, fitted: Fitted, state: dict[str, Any], runner: Runner
     ) -> "SampledPosterior":
         return cls(problem, fitted, dict(state))
+
+
+def _rescale(joint: Floats, probs: Floats, blocks: Ints) -> None:
+    """Make each pair's share of the draws agree with the less likely term's probability.
+
+    Only capping it would lose probability wherever a term is drawn less often than it
+    should be. One that was never drawn goes with what its block's rare terms go with.
+    """
+    shares = joint.diagonal().copy()
+    for block in np.unique(blocks[shares == 0]):
+        rare = (blocks == block) & (probs < RARE)
+        undrawn = (blocks == block) & (shares == 0)
+        joint[undrawn] = rare @ joint - rare * shares  # no term pairs with itself
+        shares[undrawn] = shares[rare].sum()
+    joint *= (probs / np.maximum(shares, 1e-300))[:, None]
+    order = np.argsort(probs, kind="stable")
+    for place, term in enumerate(order):
+        likelier = order[place:]
+        joint[likelier, term] = joint[term, likelier]
 
 
 def normaliser_from(problem: Problem, recipe: dict[str, Any]) -> Exact | Estimate:

@@ -12,14 +12,22 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dppreg.engine.blocks import RARE, correlations, find_blocks
 from dppreg.engine.coverage import Coverage
 from dppreg.engine.posterior import Posterior
 from dppreg.engine.problem import Problem
 from dppreg.priors.space import Model
 from dppreg.support.types import Bools, Floats, Ints
 
-#: Only this many of the likeliest terms are considered, and this many for one set.
-_MOST_TERMS, _MOST_MEMBERS = 20_000, 2_000
+#: Only this many of the likeliest terms are considered, beside those of blocks, and this
+#: many for one set.
+_MOST_TERMS, _MOST_MEMBERS = 20_000, 10_000
+#: A term can start a set if it has this share of the level, or is the first of a block.
+_LEAST_SHARE = 1 / 2000
+#: A set grows by one term at a time, and by one more for every so many that it has.
+_ONE_BY_ONE = 64
+#: Terms whose correlations with the others are taken at once.
+_CHUNK = 256
 #: Work is counted in the terms of models that are read. One search turns back from dead
 #: ends until it has done the first amount, and any search until failed ones have done
 #: the second. A round ends when they have done the third, which takes about a second.
@@ -45,22 +53,27 @@ def credible_sets(
         CredibleSet((j,), float(probs[j]), 1.0)
         for j in np.flatnonzero(is_used).tolist()
     ]
-    terms = np.flatnonzero(~is_used & (probs > 1e-9))
-    terms = terms[np.argsort(-probs[terms].round(9), kind="stable")][:_MOST_TERMS]
-    circles = list(_circles(posterior.problem, terms, probs, level, min_corr))
+    blocks = find_blocks(posterior.problem, probs * ~is_used)
+    circles = list(
+        _circles(posterior.problem, probs * ~is_used, blocks, level, min_corr)
+    )
     if not circles:
         return sets
     shortlist = posterior.shortlist
     coverage = posterior.coverage
     hope = level - _DOUBT * max(1 - shortlist.exact_share, 0) ** 0.5 - 1e-6
     circles = [circle for circle in circles if coverage.prob_any(circle) >= hope]
+    # Choosing terms by the few draws that each is in would flatter the set's probability.
+    pools = blocks * (probs < RARE) * (posterior.precision is not None)
     for least_alone in 0.5, 0.0:
         wasted = 0.0
         for circle in circles:
             rest = circle[~is_used[circle]]
             if is_used[circle[0]] or wasted > _GIVE_UP or probs[rest].sum() < hope:
                 continue
-            search = _Search(posterior, rest, coverage.among(rest), level, hope)
+            search = _Search(
+                posterior, rest, coverage.among(rest), pools[rest], level, hope
+            )
             patience = min(_TURN_BACK, _ANY_TURN_BACK - wasted)
             if found := search.run(min_corr - _ROUNDING, least_alone, patience):
                 sets.append(found)
@@ -70,42 +83,24 @@ def credible_sets(
     return sorted(sets)
 
 
-def correlations(problem: Problem, first: Ints, second: Ints, least: float) -> Floats:
-    """The terms' first canonical correlations. Those below `least` are upper bounds."""
-    space, root = problem.space, problem.kernel.correlation.root
-    cross = root[:, space.columns(first.tolist())].T
-    cross = cross @ root[:, space.columns(second.tolist())]
-    heights, widths = np.diff(space.starts)[first], np.diff(space.starts)[second]
-    if cross.shape == (len(first), len(second)):
-        return np.minimum(np.abs(cross), 1)
-    # A term's columns are orthonormal, so it is a block's largest singular value.
-    tops, lefts = np.cumsum(heights) - heights, np.cumsum(widths) - widths
-    sizes = np.sqrt(np.add.reduceat(np.add.reduceat(cross**2, tops), lefts, axis=1))
-    for height in np.unique(heights[heights > 1]):
-        for width in np.unique(widths[widths > 1]):
-            alike = (heights == height)[:, None] & (widths == width)
-            i, j = np.nonzero(alike & (sizes >= least))
-            rows = tops[i, None, None] + np.arange(height)[:, None]
-            blocks = cross[rows, lefts[j, None, None] + np.arange(width)]
-            sizes[i, j] = np.linalg.svd(blocks, compute_uv=False)[:, 0]
-    return np.minimum(sizes, 1)
-
-
 def _circles(
-    problem: Problem, terms: Ints, probs: Floats, level: float, min_corr: float
+    problem: Problem, probs: Floats, blocks: Ints, level: float, min_corr: float
 ) -> Iterator[Ints]:
     """Each term that could lead a set, followed by the less likely ones near it."""
-    least = min_corr - _ROUNDING
-    leaders = np.count_nonzero(probs[terms] >= level / _MOST_MEMBERS)
-    for start in range(0, leaders, 256):
-        later = terms[start:]
+    least, terms = min_corr - _ROUNDING, np.flatnonzero(probs > 1e-9)
+    terms = terms[np.argsort(-probs[terms].round(9), kind="stable")]
+    may_lead = probs[terms] >= level * _LEAST_SHARE
+    blocks = blocks[terms]
+    may_lead[np.unique(blocks, return_index=True)[1]] = True
+    kept = (blocks > 0) | (np.arange(len(terms)) < _MOST_TERMS)
+    terms, leaders = terms[kept], np.flatnonzero(may_lead[kept])
+    for start in range(0, len(leaders), _CHUNK):
+        some = leaders[start : start + _CHUNK]
+        later = terms[some[0] :]
         if probs[later].sum() < level - _ROUNDING:
             return
-        is_near = (
-            correlations(problem, later[: min(256, leaders - start)], later, least)
-            >= least
-        )
-        for i, row in enumerate(is_near):
+        is_near = correlations(problem, terms[some], later, least) >= least
+        for i, row in zip(some - some[0], is_near, strict=True):
             circle = np.append(later[i], later[i + 1 :][row[i + 1 :]])[:_MOST_MEMBERS]
             if probs[circle].sum() >= level - _ROUNDING:
                 yield circle
@@ -118,6 +113,8 @@ class _Search:
     posterior: Posterior
     terms: Ints
     coverage: Coverage
+    #: As for `Coverage.alone`.
+    pools: Ints
     level: float
     #: The posterior is asked, which can take a pass, if the shortlist gives this much.
     hope: float
@@ -127,14 +124,27 @@ class _Search:
     def run(
         self, min_corr: float, least_alone: float, patience: float
     ) -> CredibleSet | None:
-        corr = correlations(self.posterior.problem, self.terms, self.terms, min_corr)
-        self.work += 5 * (corr.size + self.coverage.held.nnz)
-        members = self._grow(corr >= min_corr, least_alone, patience)
+        is_near = np.zeros((len(self.terms),) * 2, dtype=bool)
+        for rows, corr in self._correlations(self.terms, min_corr):
+            is_near[rows, rows.start :] = corr >= min_corr
+        is_near |= is_near.T
+        self.work += 5 * (is_near.size + self.coverage.held.nnz)
+        members = self._grow(is_near, least_alone, patience)
         if members is None:
             return None
         members = self._pruned(members)
-        weakest = corr[np.ix_(members, members)].min()
+        parts = self._correlations(self.terms[members], min_corr)
+        weakest = min(corr.min() for _, corr in parts)
         return CredibleSet(self._model(members), self._prob(members), float(weakest))
+
+    def _correlations(
+        self, terms: Ints, least: float
+    ) -> Iterator[tuple[slice, Floats]]:
+        """Some rows at a time, from the diagonal on."""
+        problem = self.posterior.problem
+        for first in range(0, len(terms), 2 * _CHUNK):
+            rows = slice(first, first + 2 * _CHUNK)
+            yield rows, correlations(problem, terms[rows], terms[first:], least)
 
     def _grow(
         self, is_near: Bools, least_alone: float, patience: float
@@ -146,14 +156,19 @@ class _Search:
             self.work += coverage.held.nnz + 10_000
             if self._reaches(members):
                 return members
-            alone = coverage.alone(members)
+            alone = coverage.alone(members, self.pools)
             is_open = is_open & (alone >= least_alone) & (alone > 1e-200)
             others = np.flatnonzero(is_open).tolist()
             if others and coverage.prob_any(members + others) >= self.hope:
-                best = others[(alone * coverage.inclusion)[others].round(12).argmax()]
-                is_open[best] = False
+                gains = (alone * coverage.inclusion)[others].round(12)
+                order = np.argsort(-gains, kind="stable")[
+                    : 1 + len(members) // _ONE_BY_ONE
+                ]
+                is_open[others[order[0]]] = False
                 stack.append((members, is_open))
-                stack.append(([*members, best], is_open & is_near[best]))
+                stack.append(
+                    _joined(members, [others[i] for i in order], is_open, is_near)
+                )
             elif self.work > patience:
                 break
         return None
@@ -163,17 +178,29 @@ class _Search:
         count = 0
         while count != len(members):
             count = len(members)
-            for member in sorted(members, reverse=True):
+            for member in self._spare(members):
                 fewer = [other for other in members if other != member]
                 if self._reaches(fewer):
                     members = fewer
+                    if not self._spare(members):
+                        break
         return members
+
+    def _spare(self, members: list[int]) -> list[int]:
+        """Those without which the shortlist gives enough."""
+        is_spare = self.coverage.without_each(members) >= self._enough
+        return sorted(np.array(members)[is_spare].tolist(), reverse=True)
 
     def _reaches(self, members: list[int]) -> bool:
         most = self.coverage.inclusion[members].sum() + _ROUNDING
-        if most < self.level or self.coverage.prob_any(members) < self.hope:
+        if most < self.level or self.coverage.prob_any(members) < self._enough:
             return False
         return self._prob(members) >= self.level
+
+    @property
+    def _enough(self) -> float:
+        """A sampled posterior knows no more than its shortlist."""
+        return self.hope if self.posterior.precision is None else self.level - 1e-6
 
     def _prob(self, members: list[int]) -> float:
         model = self._model(members)
@@ -183,3 +210,16 @@ class _Search:
 
     def _model(self, members: list[int]) -> Model:
         return tuple(sorted(self.terms[members].tolist()))
+
+
+def _joined(
+    members: list[int], best: list[int], is_open: Bools, is_near: Bools
+) -> tuple[list[int], Bools]:
+    """The members with the first of `best` and such others as suit, and who is open then."""
+    members, is_open = members.copy(), is_open.copy()
+    for term in best:
+        if term == best[0] or is_open[term]:
+            members.append(term)
+            is_open &= is_near[term]
+            is_open[term] = False
+    return members, is_open

@@ -8,9 +8,10 @@ import pytest
 from listing import correlation, space_of
 from numpy.testing import assert_allclose
 
+from dppreg.engine.blocks import correlations
 from dppreg.engine.coverage import Coverage
 from dppreg.engine.posterior import Shortlist
-from dppreg.engine.sets import correlations, credible_sets
+from dppreg.engine.sets import credible_sets
 from dppreg.priors.correlation import Correlation
 from dppreg.priors.kernels import Plain
 
@@ -29,6 +30,7 @@ def posterior_of(probs, R, widths, shortlist=None):
         shortlist=shortlist,
         coverage=Coverage.of(shortlist.models, shortlist.weights, inclusion),
         prob_any=prob_any,
+        precision=None,
     )
 
 

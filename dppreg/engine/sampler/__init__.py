@@ -2,7 +2,7 @@
 
 The compiled chain is `moves`, made by a `walker` that holds a `factor` of each `source`.
 `chains` runs it, with a plan from `tuning`. The draws make a `pool`, from which `evidence`
-estimates hyperparameters, `reading` the errors and `leaders` the best models. `fit` takes
+estimates hyperparameters, `estimates` the errors and `leaders` the best models. `fit` takes
 these stages in turn.
 """
 

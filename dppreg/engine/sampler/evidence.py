@@ -179,20 +179,16 @@ class Evidence:
         change = solution.weights - self.pool.weights(half)
         return self.pool.models.inclusion(change, self.priors.problem.space.n_terms)
 
-    def error_from_draws(self, own: Floats) -> Floats:
-        """What estimating adds to the error of the inclusion probabilities.
+    def shifts_by_half(self) -> Floats:
+        """The shifts to the maximum that each half of the draws shows."""
+        return np.array(
+            [self.shift(self._solve(h, None), h) for h in range(len(HALVES))]
+        )
 
-        `own` has how far each half puts the chains' estimates from those of all: the two
-        errors come from the same draws, and tend to add up.
-        """
-        shifts = [self.shift(self._solve(h, None), h) for h in range(len(HALVES))]
-        both = own + shifts - self.shift(self.best)
-        return np.sqrt(np.maximum(np.mean(both**2 - own**2, axis=0), 0))
-
-    def error_from_normaliser(self) -> Floats:
+    def shifts_by_replicate(self) -> Floats:
+        """The shifts when each of the normaliser's replicates is left out."""
         groups = range(self.priors.normaliser.groups)
-        shifts = [self.shift(self._solve(None, g)) for g in groups]
-        return np.sqrt((len(shifts) - 1) * np.var(shifts, axis=0))  # the jackknife
+        return np.array([self.shift(self._solve(None, g)) for g in groups])
 
     def _solve(self, half: int | None, sums_out: int | None) -> Solution:
         weights, shapes = self.pool.weights(half), self._stencil

@@ -20,6 +20,7 @@ from dppreg.engine.sampler.chains import (
     Trace,
     batch_count,
 )
+from dppreg.engine.sampler.estimates import Estimates, estimate
 from dppreg.engine.sampler.evidence import (
     SURE,
     Evidence,
@@ -29,7 +30,6 @@ from dppreg.engine.sampler.evidence import (
 )
 from dppreg.engine.sampler.leaders import leaders
 from dppreg.engine.sampler.pool import Pool, labels
-from dppreg.engine.sampler.reading import Reading, read
 from dppreg.engine.stopping import (
     BUDGET,
     CHEAP_SECONDS,
@@ -103,13 +103,15 @@ def fit_sampled(
         job.prepare(rng)
         fitted = job.pilot() if wanted.free else Fitted(wanted)
         if not fitted.unidentified:
-            reading = job.run(fitted.hyper)
+            estimates = job.run(fitted.hyper)
             fitted = replace(
-                job.judged(reading.evidence), shape_range=fitted.shape_range
+                job.judged(estimates.evidence), shape_range=fitted.shape_range
             )
         if fitted.unidentified:
             return certain(problem, fitted, count)
-        return _summarise(reading, fitted, job.recipe, steps or reading.precision.steps)
+        return _summarise(
+            estimates, fitted, job.recipe, steps or estimates.precision.steps
+        )
 
 
 @dataclass(eq=False)
@@ -177,7 +179,7 @@ class _Job:
         log_evidence += errors * error
         return unless_beaten(problem, self.wanted, best.fitted, log_evidence, least)
 
-    def run(self, hyper: Hyper) -> Reading:
+    def run(self, hyper: Hyper) -> Estimates:
         """Sample at `hyper`, or nearer the maximum, until the errors are small."""
         trace = self._start_at(hyper)
         while True:
@@ -185,7 +187,7 @@ class _Job:
             evidence = Evidence(pool, self.priors, self.wanted, hyper)
             if not (evidence.overlap > _OVERLAP and evidence.best.enclosed):
                 if self.judged(evidence).unidentified:
-                    return read(trace, evidence)
+                    return estimate(trace, evidence)
                 if self._should_move(trace, evidence):
                     hyper, self.moves_left = (
                         evidence.best.fitted.hyper,
@@ -197,51 +199,51 @@ class _Job:
                 self.chains.extend(trace, self.sweeps - trace.sweeps)
                 self.moves_left = 0
                 continue
-            reading = read(trace, evidence)
-            if self._should_refine(reading):
+            estimates = estimate(trace, evidence)
+            if self._should_refine(estimates):
                 self.priors.refine()
-            elif (factor := self._growth(trace, reading)) == 1:
-                return reading
-            elif self._tempered(trace, reading):
+            elif (factor := self._growth(trace, estimates)) == 1:
+                return estimates
+            elif self._tempered(trace, estimates):
                 trace = self._start_at(hyper)
             else:
-                self._lengthen(trace, reading, factor)
+                self._lengthen(trace, estimates, factor)
 
     def _should_move(self, trace: Trace, evidence: Evidence) -> bool:
         """Whether to start again at the maximum that the draws show."""
         affordable = self.moves_left > 0 and self._left() > 2 * trace.seconds
         return affordable and evidence.is_uphill
 
-    def _should_refine(self, reading: Reading) -> bool:
+    def _should_refine(self, estimates: Estimates) -> bool:
         """The normaliser may have half of the error, and a tenth of the cheap time."""
         cost = self.priors.normaliser.seconds
-        too_rough = reading.from_normaliser.max() > tolerance(10 * cost) / 2
+        too_rough = estimates.from_normaliser.max() > tolerance(10 * cost) / 2
         return too_rough and cost < self._left()
 
-    def _growth(self, trace: Trace, reading: Reading) -> float:
+    def _growth(self, trace: Trace, estimates: Estimates) -> float:
         if self.sweeps is not None:
             return 1.0
         # Once the kept draws are independent, more sweeps place the maximum no better.
         if (
-            reading.limited_by_estimation
+            estimates.limited_by_estimation
             and trace.stride >= 8
             and trace.patience() < 1.5 * trace.stride
         ):
             return 1.0
         return growth(
-            reading.precision, trace.seconds, self._left(),
-            fixed=reading.from_normaliser, inherited=reading.from_draws,
+            estimates.precision, trace.seconds, self._left(),
+            fixed=estimates.from_normaliser, inherited=estimates.from_draws,
         )  # fmt: skip
 
-    def _tempered(self, trace: Trace, reading: Reading) -> bool:
+    def _tempered(self, trace: Trace, estimates: Estimates) -> bool:
         """Give the chains a ladder of powers, if they need one and there is time."""
         if len(self.chains.plan.powers) > 1 or self._left() <= 10 * trace.seconds:
             return False
-        rungs = _rungs(reading, trace)
+        rungs = _rungs(estimates, trace)
         return rungs > 1 and tuning.temper(self.chains, trace, rungs)
 
-    def _lengthen(self, trace: Trace, reading: Reading, factor: float) -> None:
-        chains, estimating = self.chains, reading.limited_by_estimation
+    def _lengthen(self, trace: Trace, estimates: Estimates, factor: float) -> None:
+        chains, estimating = self.chains, estimates.limited_by_estimation
         if estimating and trace.stride >= 4:  # thinning has begun to cost precision
             trace.most = 4 * MOST_DRAWS
         tuning.tune(chains, trace, reorder=False)
@@ -277,22 +279,22 @@ class _Job:
         return CHEAP_SECONDS / 3 + 5 * self.sweeps * chains.sweep_seconds - spent
 
 
-def _rungs(reading: Reading, trace: Trace) -> int:
+def _rungs(estimates: Estimates, trace: Trace) -> int:
     """How many powers the chains seem to need."""
-    precision = reading.precision
+    precision = estimates.precision
     if trace.sweeps < 1000:
         return 1
     if precision.rhat.max() > _STUCK:
         return 4
-    own = precision.mcse**2 - reading.from_draws**2 - reading.from_normaliser**2
+    own = precision.mcse**2 - estimates.from_draws**2 - estimates.from_normaliser**2
     # An indicator has a variance of at most a quarter.
     return 3 if 4 * own.max() * precision.chains * trace.sweeps > _SLOW else 1
 
 
 def _summarise(
-    reading: Reading, fitted: Fitted, recipe: dict[str, Any], steps: int
+    estimates: Estimates, fitted: Fitted, recipe: dict[str, Any], steps: int
 ) -> SampledPosterior:
-    evidence, precision = reading.evidence, reading.precision
+    evidence, precision = estimates.evidence, estimates.precision
     pool, best, problem = evidence.pool, evidence.best, evidence.priors.problem
     space, ess = problem.space, np.minimum(precision.ess, precision.chains * steps)
     weights = best.weights.clip(0) / best.weights.clip(0).sum()
@@ -304,12 +306,17 @@ def _summarise(
     top, logs = leaders(pool, weights, prior, problem.likelihood(best.fitted.hyper))
     log_total = np.maximum(log_total + best.log_gain, log_sum(logs))
     state = {
-        "inclusion": reading.inclusion,
+        "inclusion": estimates.inclusion,
+        "blocks": estimates.blocks,
         "size_probs": node_sizes.sum(axis=0),
         "node_sizes": node_sizes[:, : space.largest_size + 1],
         "log_a": prior.log_a,
         "normaliser": recipe | {"refinements": evidence.priors.refinements},
-        "sampling": vars(replace(precision, steps=steps, ess=ess)),
+        "sampling": vars(
+            replace(
+                precision, mcse=precision.mcse[: space.n_terms], steps=steps, ess=ess
+            )
+        ),
         "draws": pack(
             pool.models.take(first), np.bincount(index, weights).astype(float)
         ),

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from dppreg.engine.blocks import RARE, find_blocks
 from dppreg.engine.problem import Problem
 from dppreg.engine.sampler.chains import Chains, Trace
-from dppreg.engine.sampler.moves import Chain, Plan
+from dppreg.engine.sampler.moves import SWAPS, Chain, Plan
 from dppreg.priors.normaliser import log_odds
 from dppreg.priors.space import ModelSpace
 from dppreg.support.types import Floats, Ints
@@ -19,6 +20,8 @@ _NEWCOMERS, _LEAST_RATE = 64, 1 / 256
 WIDE = 5000
 #: The most terms that are put in order of similarity.
 _MOST_ORDERED = 1500
+#: Only swaps can tell the probabilities of so many near copies in good time.
+_LARGE_BLOCK = 100
 
 
 def starts(space: ModelSpace, count: int, rng: np.random.Generator) -> list[Chain]:
@@ -114,7 +117,16 @@ def ration_swaps(chains: Chains, trace: Trace, sizing: bool = False) -> None:
     substitutes = (flips > 0.03) & (swaps < flips / 2)
     if (sizing or len(flips) > WIDE) and whole > 4 and not substitutes.any():
         share = 0.1
+    if _largest_block(chains.problem, trace.means()[SWAPS]) > _LARGE_BLOCK:
+        share = 1.0
     chains.plan = chains.plan._replace(swaps=share)
+
+
+def _largest_block(problem: Problem, probs: Floats) -> float:
+    """In rare terms that are equally likely and would have the same sum of errors."""
+    blocks = find_blocks(problem, probs)
+    spreads = np.bincount(blocks, np.sqrt(probs * (probs < RARE)))
+    return (spreads**2 / np.bincount(blocks, probs).clip(1))[1:].max(initial=0)
 
 
 def temper(chains: Chains, trace: Trace, rungs: int) -> bool:
