@@ -48,7 +48,7 @@ class Coverage:
 
     def counts(self, terms: Sequence[int] | Ints) -> Ints:
         """How many of the terms each model holds."""
-        rows = self._rows.take(np.unique(np.asarray(terms, dtype=np.intp))).terms
+        rows = self._rows.take(np.fromiter(set(terms), np.intp)).terms
         return np.bincount(rows, minlength=len(self.weights))
 
     def prob_any(self, terms: Sequence[int] | Ints) -> float:

@@ -175,21 +175,21 @@ class _Search:
 
     def _pruned(self, members: list[int]) -> list[int]:
         """Without those that can be spared, the least likely first."""
-        count = 0
+        count, spare = 0, self._spare(members)
         while count != len(members):
             count = len(members)
-            for member in self._spare(members):
+            for member in sorted(members, reverse=True):
+                if member not in spare:
+                    continue
                 fewer = [other for other in members if other != member]
                 if self._reaches(fewer):
-                    members = fewer
-                    if not self._spare(members):
-                        break
+                    members, spare = fewer, self._spare(fewer)
         return members
 
-    def _spare(self, members: list[int]) -> list[int]:
+    def _spare(self, members: list[int]) -> set[int]:
         """Those without which the shortlist gives enough."""
         is_spare = self.coverage.without_each(members) >= self._enough
-        return sorted(np.array(members)[is_spare].tolist(), reverse=True)
+        return set(np.array(members)[is_spare].tolist())
 
     def _reaches(self, members: list[int]) -> bool:
         most = self.coverage.inclusion[members].sum() + _ROUNDING
