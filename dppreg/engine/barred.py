@@ -7,14 +7,17 @@ from itertools import combinations
 import numpy as np
 
 from dppreg.engine.problem import Problem
-from dppreg.priors.overlap import entangled, overlap
+from dppreg.priors.overlap import entangled, null_space, overlap
 from dppreg.priors.space import Model, ModelSpace
-from dppreg.support.linalg import DEPENDENT, independent, triangle
+from dppreg.support.linalg import DEPENDENT, independent
 from dppreg.support.types import Floats
 
 #: Pairs are tried among this many terms, whose models have at most this many cells.
 _MOST_PAIRED = 40
 _MOST_CELLS = 3e7
+#: An adjusted column is in a combination if it makes up this much of it. That is ten
+#: times the residual that counts as zero, which could bring in any column.
+_LEAST_PART = 10 * DEPENDENT**0.5
 
 
 class Bar(Enum):
@@ -84,16 +87,12 @@ def confounded(problem: Problem, X: Floats) -> Iterator[tuple[int, set[int]]]:
     for term, width in enumerate(problem.space.widths if len(flat.columns) else ()):
         if width == 1 or not data.X[:, (own := problem.space.columns([term]))].any():
             continue
-        _, values, rows = np.linalg.svd(triangle(data.X[:, own]))
-        spanned = (
-            rows[np.count_nonzero(values**2 > DEPENDENT) :] / data.x_scale[own]
-        ).T
+        # These combinations of the term's columns are ones of the adjusted columns too.
+        spanned = null_space(data.X[:, own])[1] / data.x_scale[own, None]
         if spanned.size:
-            parts = X[:, flat.columns].std(axis=0)[:, None] * (
-                flat.on_x[:, own] @ spanned
+            parts = np.abs(flat.on_x[:, own] @ spanned).T * X[:, flat.columns].std(
+                axis=0
             )
             whole = X[:, flat.candidates[own]].std(axis=0) @ np.abs(spanned)
-            yield (
-                term,
-                {*flat.columns[(np.abs(parts) > 1e-6 * whole).any(axis=1)].tolist()},
-            )
+            involved = (parts > _LEAST_PART * whole[:, None]).any(axis=0)
+            yield term, set(flat.columns[involved].tolist())

@@ -6,7 +6,7 @@ import numpy as np
 
 from dppreg.priors.space import Model, ModelSpace
 from dppreg.support.linalg import DEPENDENT, independent
-from dppreg.support.types import Floats, Ints
+from dppreg.support.types import Bools, Floats, Ints
 
 
 class Overlap(NamedTuple):
@@ -16,6 +16,24 @@ class Overlap(NamedTuple):
     aliased: Ints
     #: The terms that could be left out, with the model still allowed and its span the same.
     idle: Model
+
+
+def null_space(X: Floats) -> tuple[Bools, Floats]:
+    """Which columns count, and for each of the others a combination that is zero.
+
+    X has columns of length 1 or 0. A combination has -1 for its aliased column, and that
+    column's coefficients on those that count.
+
+    >>> null_space(np.array([[1, 0, 0.6], [0, 1, 0.8]]))[1].T.round(9).tolist()
+    [[0.6, 0.8, -1.0]]
+    """
+    counts = independent(X)
+    aliased = np.flatnonzero(~counts)
+    zero = np.zeros((len(counts), len(aliased)))
+    if len(aliased):
+        zero[counts] = np.linalg.lstsq(X[:, counts], X[:, aliased], rcond=1e-15)[0]
+        zero[aliased, np.arange(len(aliased))] = -1
+    return counts, zero
 
 
 def overlap(X: Floats, space: ModelSpace, model: Model) -> Overlap:
@@ -33,13 +51,10 @@ def overlap(X: Floats, space: ModelSpace, model: Model) -> Overlap:
     """
     order = space.in_order(model)
     columns = space.columns(order)
-    counts = independent(X[:, columns])
+    counts, zero = null_space(X[:, columns])
     kept, aliased = columns[counts], columns[~counts]
     if not len(aliased):
         return Overlap(kept, aliased, ())
-    zero = np.zeros((len(columns), len(aliased)))
-    zero[counts] = np.linalg.lstsq(X[:, kept], X[:, aliased], rcond=1e-15)[0]
-    zero[~counts] = -np.eye(len(aliased))
     parts = np.split(zero, np.cumsum([space.widths[term] for term in order])[:-1])
     removable = space.removable(model)
     idle = (
@@ -53,10 +68,6 @@ def overlap(X: Floats, space: ModelSpace, model: Model) -> Overlap:
 
 def entangled(X: Floats, space: ModelSpace) -> Model:
     """The terms with a column in some linear dependence."""
-    counts = independent(X)
-    involved = ~counts
-    if involved.any():
-        slopes = np.linalg.lstsq(X[:, counts], X[:, involved], rcond=1e-15)[0]
-        involved[counts] = (slopes**2 > DEPENDENT).any(axis=1)
+    involved = (null_space(X)[1] ** 2 > DEPENDENT).any(axis=1)
     owners = np.repeat(np.arange(space.n_terms), space.widths)
     return tuple(np.unique(owners[involved]).tolist())
