@@ -55,7 +55,7 @@ def intervals():
     for name, options in FITS.items():
         bma = dppselect("y ~ .", CRIME, **options).bma
         found = bma.get_prediction(new[:25]).summary_frame()
-        with mock.patch.object(ListedSlopes, "_is_exacting", return_value=True):
+        with mock.patch.object(ListedSlopes, "_needs_all_digits", return_value=True):
             plain = bma.get_prediction(new[:25]).summary_frame()
         error = (found - plain).abs().div(plain.mean_se, axis=0).max(axis=None)
         # A result keeps its list of models, so each repeat gets a new one.

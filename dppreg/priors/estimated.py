@@ -247,10 +247,10 @@ class Estimate:
     def _effort(self, tied: TiedSums) -> tuple[float, float]:
         """The effort of a run, and its nominal cost."""
         count = len(tied.matrices)
-        wanted = max(count, 4) * tied.tree.quotas(_EFFORT)[1]
+        wanted = max(count, 4) * tied.sampler.quotas(_EFFORT)[1]
         wanted = min(max(wanted, _LEAST_SECONDS), self.first_seconds)
         for effort in _EFFORT * 2 ** np.arange(8, -4, -0.25):
-            seconds = count * tied.tree.quotas(effort)[1]
+            seconds = count * tied.sampler.quotas(effort)[1]
             if seconds <= wanted:
                 break
         return float(effort), seconds

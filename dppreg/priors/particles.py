@@ -22,6 +22,7 @@ from dppreg.priors.space import ModelSpace
 from dppreg.priors.triangles import Triangles
 from dppreg.support.jit import compiled
 from dppreg.support.linalg import log_sum
+from dppreg.support.thinning import systematic
 from dppreg.support.types import Bools, Floats, Ints
 
 #: The independent samples that one run draws.
@@ -105,7 +106,7 @@ class ParticleFilter:
         """One run. With one seed, kernels that are alike have errors that are alike."""
         count, widths, space = len(self.terms), self.widths, self.space
         quotas, rng = self.quotas(effort)[0], np.random.default_rng(seed)
-        harm, odds = self._harm(roots.gram), log_odds(space)[self.terms]
+        repulsion, odds = self._log_repulsion(roots.gram), log_odds(space)[self.terms]
         # 1 for a term that is held, and 2 for one that lacks a parent.
         state = np.zeros((GROUPS, count), dtype=np.uint8)
         group = np.arange(GROUPS)
@@ -128,16 +129,19 @@ class ParticleFilter:
                 open_[~takes] -= (state[:, children] == 0).sum(axis=1)
             size, used = size[source] + takes, used[source] + width * takes
             group, log_weight = group[source], np.append(log_weight, grown[fits])
-            outlook = self._growth(j, size, used, open_, log_weight)
-            if harm is not None:
-                done = ((state[:, :j] == 1) @ harm[:j, j])[source] + harm[j, j] * takes
+            # The log of what the remaining terms may multiply each weight by.
+            look_ahead = self._log_completions(j, size, used, open_, log_weight)
+            if repulsion is not None:
+                done = ((state[:, :j] == 1) @ repulsion[:j, j])[source] + repulsion[
+                    j, j
+                ] * takes
                 rate = np.minimum(1.3, 2 * (size + 1) / (j + 2))
-                outlook += done * rate * open_ / max(count - j - 1, 1)
-            cell, uniforms = (
-                size * GROUPS + group,
-                rng.random(GROUPS * (self.largest + 1)),
+                look_ahead += done * rate * open_ / max(count - j - 1, 1)
+            cell = size * GROUPS + group
+            uniforms = rng.random(GROUPS * (self.largest + 1))
+            kept, log_weight = _resample(
+                cell, log_weight, look_ahead, quotas[j], uniforms
             )
-            kept, log_weight = _thin(cell, log_weight, outlook, quotas[j], uniforms)
             source, takes = source[kept], takes[kept]
             group, size, used, open_ = group[kept], size[kept], used[kept], open_[kept]
             state = state[source]
@@ -148,7 +152,7 @@ class ParticleFilter:
                 roots.advance(source, takes, width)
         return Particles(state == 1, group, log_weight)
 
-    def _growth(
+    def _log_completions(
         self, j: int, size: Ints, used: Ints, open_: Ints, log_weight: Floats
     ) -> Floats:
         """The log of how much each particle stands to gain from the terms after j.
@@ -174,7 +178,7 @@ class ParticleFilter:
         best[kinds[:, 0]] = log_sum(shares, axis=1)
         return best[kind]
 
-    def _harm(self, gram: Floats) -> Floats | None:
+    def _log_repulsion(self, gram: Floats) -> Floats | None:
         """Roughly, the log of the factor by which term i costs the terms after j.
 
         It is taken at w = 1 in two ways that both overstate it: as if those terms did
@@ -205,47 +209,39 @@ def order(space: ModelSpace, terms: Ints) -> Ints:
     return terms[np.lexsort((scattered(len(terms)), -widths, np.array(depth)))]
 
 
-def _thin(
-    cell: Ints, log_weight: Floats, outlook: Floats, quota: int, uniforms: Floats
+def _resample(
+    cell: Ints, log_weight: Floats, look_ahead: Floats, quota: int, uniforms: Floats
 ) -> tuple[Ints, Floats]:
     """The particles to keep, at most `quota` in a cell, and their new weights."""
-    ranks = np.argsort(
-        cell + (outlook - outlook.min()) / (np.ptp(outlook) + 1), kind="stable"
-    )
+    within = (look_ahead - look_ahead.min()) / (np.ptp(look_ahead) + 1)
+    ranks = np.argsort(cell + within, kind="stable")
     log_weight, chances = log_weight[ranks], np.empty(len(ranks))
-    ends = np.cumsum(np.bincount(cell))
-    _keep(log_weight + outlook[ranks], ends, quota, uniforms, chances)
-    kept = np.flatnonzero(chances)
+    _chances(
+        log_weight + look_ahead[ranks], np.cumsum(np.bincount(cell)), quota, chances
+    )
+    kept = systematic(chances, uniforms[cell[ranks]])
     return ranks[kept], log_weight[kept] - np.log(chances[kept])
 
 
 @compiled
-def _keep(
-    promise: Floats, ends: Ints, quota: int, uniforms: Floats, chances: Floats
-) -> None:
-    """Sample each cell with chances min(1, c exp(promise)); zero those that lose."""
+def _chances(log_importance: Floats, ends: Ints, quota: int, out: Floats) -> None:
+    """In each cell, min(1, importance / cutoff), at the cutoff that fills the quota."""
     for cell in range(len(ends)):
         first = ends[cell - 1] if cell else 0
-        logs, p = promise[first : ends[cell]], chances[first : ends[cell]]
+        logs, p = log_importance[first : ends[cell]], out[first : ends[cell]]
         top = -np.inf
         for x in logs:
             top = max(top, x)
         for i in range(len(p)):
             p[i] = math.exp(max(logs[i] - top, -600.0))
-        level, sure = (0.0, 0) if len(p) <= quota else (np.inf, -1)
-        while level:
+        cutoff, sure = (0.0, 0) if len(p) <= quota else (np.inf, -1)
+        while cutoff:
             heavy, light = 0, 0.0
             for x in p:
-                heavy += x > level
-                light += x * (x <= level)
+                heavy += x > cutoff
+                light += x * (x <= cutoff)
             if heavy == sure or heavy >= quota:
                 break
-            level, sure = light / (quota - heavy), heavy
-        place = uniforms[cell]
+            cutoff, sure = light / (quota - heavy), heavy
         for i in range(len(p)):
-            if p[i] >= level:
-                p[i] = 1.0
-                continue
-            place += p[i] / level
-            p[i] = p[i] / level if place >= 1 else 0.0
-            place -= place >= 1
+            p[i] = 1.0 if p[i] >= cutoff else p[i] / cutoff

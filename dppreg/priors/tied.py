@@ -21,7 +21,7 @@ from dppreg.support.types import Bools, Floats, Ints
 #: Fewer free terms than this are left to the particles, which have no bias.
 _FEWEST_FREE = 60
 #: The terms with the largest unusual odds are tied, up to this many.
-_MOST_ODD = 12
+_MOST_UNUSUAL = 12
 #: The numbers of free terms at which their effect on the tied ones is worked out.
 _POINTS = 10
 
@@ -43,7 +43,7 @@ class TiedSums:
     _held: list[list[Floats]] = field(default_factory=list)
 
     @cached_property
-    def tree(self) -> ParticleFilter:
+    def sampler(self) -> ParticleFilter:
         space, terms = self.space, optional_terms(self.space)
         has_kernel = not all(matrix.is_identity for matrix in self.matrices)
         is_tied = np.zeros(space.n_terms, dtype=bool)
@@ -57,9 +57,9 @@ class TiedSums:
             is_tied[free] = True
         elif has_kernel and any(matrix.ridge for matrix in self.matrices):
             odds = log_odds(space)[free]
-            odd = np.flatnonzero(odds != np.median(odds))
-            odd = odd[np.argsort(-odds[odd])[:_MOST_ODD]]
-            is_tied[free[odd]] = True
+            unusual = np.flatnonzero(odds != np.median(odds))
+            unusual = unusual[np.argsort(-odds[unusual])[:_MOST_UNUSUAL]]
+            is_tied[free[unusual]] = True
         tied = order(space, terms[is_tied[terms]])
         largest = min(len(tied), space.spare_terms, self.reach)
         k = np.diff(space.starts)[tied].sum() * largest / max(len(tied), 1)
@@ -68,12 +68,12 @@ class TiedSums:
 
     @cached_property
     def top(self) -> int:
-        whole = self.tree.largest == len(self.tree.terms)
-        return self.space.spare_terms if whole else self.tree.largest
+        whole = self.sampler.largest == len(self.sampler.terms)
+        return self.space.spare_terms if whole else self.sampler.largest
 
     @cached_property
     def _frees(self) -> list[FreeTerms]:
-        terms = np.setdiff1d(optional_terms(self.space), self.tree.terms)
+        terms = np.setdiff1d(optional_terms(self.space), self.sampler.terms)
         frees = self.known.setdefault(terms.tobytes(), [])
         for matrix in self.matrices[len(frees) :]:
             last = frees[-1] if frees else FreeTerms.of(self.space, terms)
@@ -87,15 +87,15 @@ class TiedSums:
     def run(self, effort: float, seed: int) -> None:
         roots, logs, held = Triangles(), [], []
         for matrix, free in zip(self.matrices, self._frees, strict=True):
-            tree = self.tree
-            columns = tree.columns[: None if tree.has_kernel else 0]
+            sampler = self.sampler
+            columns = sampler.columns[: None if sampler.has_kernel else 0]
             root = free.scales[:, None] * free.vectors[:, columns]
             is_singular = (
                 not matrix.ridge and len(matrix.values) < matrix.vectors.shape[1]
             )
             floor = is_singular * 1e-20 * matrix.values.min(initial=1)
             roots.use(root, matrix.ridge, floor)
-            particles = tree.sample(roots, effort, seed)
+            particles = sampler.sample(roots, effort, seed)
             by_size, shares = self._tally(particles, free, root)
             logs.append(by_size + free.log_det_always)
             held.append(shares)
@@ -111,11 +111,11 @@ class TiedSums:
 
     def inclusion(self, masses: Floats) -> Floats:
         """The optional terms' probabilities, given the mass by matrix and size."""
-        tied, probs = self.tree.terms, np.zeros(self.space.n_terms)
+        tied, probs = self.sampler.terms, np.zeros(self.space.n_terms)
         held = masses[:, :, None] * np.mean(self._held, axis=0)
         probs[tied] = held[:, :, : len(tied)].sum(axis=(0, 1))
         by_free = np.zeros_like(masses)
-        for count in range(self.tree.largest + 1):
+        for count in range(self.sampler.largest + 1):
             by_free[:, : self.top + 1 - count] += held[:, count:, len(tied) + count]
         frees = self._frees
         probs[frees[0].terms] = free_inclusion(zip(frees, by_free, strict=True))
@@ -125,11 +125,11 @@ class TiedSums:
         self, particles: Particles, free: FreeTerms, root: Floats
     ) -> tuple[Floats, Floats]:
         """log c by group and size; and by size, each tied term's and count's share."""
-        held, tree = particles.held, self.tree
+        held, sampler = particles.held, self.sampler
         counts = held.sum(axis=1)
         logs = np.full((len(held), self.top + 1), -np.inf)
         extra = self._free_logs(held, free, root) + particles.log_weight[:, None]
-        room = self.space.spare_columns - held @ tree.widths
+        room = self.space.spare_columns - held @ sampler.widths
         extra[np.arange(extra.shape[1]) > room[:, None]] = -np.inf
         for count in np.unique(counts):
             part = extra[counts == count, : self.top + 1 - count]
@@ -137,7 +137,7 @@ class TiedSums:
         tops = np.maximum(logs.max(axis=0), -1e300)
         weights = np.exp(logs - tops)
         by_group = np.eye(GROUPS)[particles.group].T @ weights
-        marks = np.hstack([held, np.eye(tree.largest + 1)[counts]])
+        marks = np.hstack([held, np.eye(sampler.largest + 1)[counts]])
         shares = weights.T @ marks / np.maximum(by_group.sum(axis=0), 1)[:, None]
         with np.errstate(divide="ignore"):
             return np.log(by_group) + tops, shares
@@ -165,7 +165,7 @@ class TiedSums:
         ridges = np.maximum(1 - free.scales[:rank] ** 2 / values, 0)
         left = np.ones((len(points), len(root)))
         left[:, :rank] = passed[:, :rank] + picked[:, :rank] * ridges
-        models, places = _distinct(np.repeat(held, self.tree.widths, axis=1))
+        models, places = _distinct(np.repeat(held, self.sampler.widths, axis=1))
         ridge, nothing = free.ridge * np.eye(root.shape[1]), np.empty((len(models), 0))
         dets = [factor(root.T * row @ root + ridge, models, nothing, 0) for row in left]
         known = np.maximum(dets, -1e4)

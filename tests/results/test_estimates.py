@@ -77,8 +77,8 @@ def test_intervals_from_a_thinned_posterior_are_close_and_say_so(monkeypatch):
     options = {"g": 5, "w": 1, "sigma2": "jeffreys", "theta": 0.5}
     full = dppselect("y ~ .", data, **options).bma
     limits = full.conf_int()
-    monkeypatch.setattr(exact_posterior, "_MOST_DRAWN", 10)
-    monkeypatch.setattr(exact_posterior, "_DRAW_BAR", 2.0**-13)
+    monkeypatch.setattr(exact_posterior, "_MOST_COMPLETE", 10)
+    monkeypatch.setattr(exact_posterior, "_CUTOFF", 2.0**-13)
     res = dppselect("y ~ .", data, **options)
     probs = res.model_probs(2**15).post_prob
     assert 0.1 < res.bma.exact_share == pytest.approx(probs[probs >= 2.0**-13].sum())

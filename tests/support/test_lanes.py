@@ -75,7 +75,7 @@ def test_integrals_over_g_against_high_precision(name, n, k, rss):
             mpmath.quad(lambda t: mpmath.exp(max(log_integrand(t) - top, -200)), cuts)
         )
     table = gtable.GTable(
-        named(GPrior)[name](), n, n - 1, *gtable.rounded_bounds(k, rss)
+        named(GPrior)[name](), n, 1, n - 1, *gtable.rounded_bounds(k, rss)
     )
     arrays = np.array([k]), np.array([rss])
     found = gtable.look_up(table.log_bayes_factors, (n - 1) / 2, table.floor, *arrays)

@@ -45,21 +45,21 @@ class Averaging(NamedTuple):
         Empty for means alone. Otherwise second moments are taken about it: the mean
         for columns that are probably in, whose variance may be tiny beside it, and
         zero for the others, so that absent columns cost nothing.
-    bar
-        Unless it is negative, the pass also thins the models at this bar and sums them
+    cutoff
+        Unless it is negative, the pass also thins the models at this cutoff and sums them
         by node and size. With several nodes, weighing is most of the cost of any pass.
     """
 
     weighting: Weighting
     log_total: float
-    inflation: float
+    t_variance: float
     shrinkage_tables: Floats
     centre: Floats
-    bar: float
+    cutoff: float
 
 
 class Averages(NamedTuple):
-    """Sums over some models; the last two are empty without a bar."""
+    """Sums over some models; the last two are empty without a cutoff."""
 
     #: Of v, by column. Entry 0 is for y, and holds the sum for sigma squared instead.
     first: Floats
@@ -101,11 +101,11 @@ def average_span(tree: Tree, task: Averaging, span: Span) -> Averages:
     )
     state = lanes.empty(_OWN + _STATE)
     state[:] = 0
-    survey, thinned, rng = task.bar >= 0, [], rng_of(span)
-    node_sizes = np.zeros_like(task.weighting.log_a[: len(tree.kernels) * survey])
+    thins, thinned, rng = task.cutoff >= 0, [], rng_of(span)
+    node_sizes = np.zeros_like(task.weighting.log_a[: len(tree.kernels) * thins])
     for batch, dropped in tree.batches(span, keep_rows=True):
-        weights = Weights.of(batch, survey)
-        probs = np.empty((len(batch.heads) * survey, len(plan.bit_counts)))
+        weights = Weights.of(batch, thins)
+        probs = np.empty((len(batch.heads) * thins, len(plan.bit_counts)))
         mass += _average(
             batch,
             dropped,
@@ -118,8 +118,8 @@ def average_span(tree: Tree, task: Averaging, span: Span) -> Averages:
             probs,
             node_sizes,
         )
-        if survey:
-            thinned.append(thin_models(plan, batch.heads, probs, task.bar, rng))
+        if thins:
+            thinned.append(thin_models(plan, batch.heads, probs, task.cutoff, rng))
     return Averages(sums.first, sums.second, mass, node_sizes, thinned)
 
 
@@ -143,7 +143,7 @@ def _average(
         weigh(batch, block, task.weighting, weights)
         _climb_tail(batch, task, weights, state)
         if len(probs):
-            _survey(batch, block, weights, task.log_total, probs, node_sizes)
+            _note_probs(batch, block, weights, task.log_total, probs, node_sizes)
         for h in range(8 * block, min(8 * block + 8, len(batch.heads))):
             mass = state[root + _MASS, h & 7]
             if not mass > 1e-290:
@@ -182,7 +182,7 @@ def _average(
 
 
 @inlined
-def _survey(
+def _note_probs(
     batch: Batch,
     block: int,
     weights: Weights,
@@ -208,15 +208,15 @@ def _add_products(
 ) -> None:
     """Add one head's products about the centre; the gap is zero before and after."""
     v, scatter, places = own
-    _, second, core, gap = sums
+    _, second, centred, gap = sums
     for i in range(1, m):
         gap[places[i]] = 1.0
         for j in range(1, m):
             second[places[i], places[j]] += scatter[i, j]
     count = m
-    for i in range(len(core)):
-        if gap[core[i]] == 0:
-            gap[core[i]], places[count] = -centre[core[i]], core[i]
+    for i in range(len(centred)):
+        if gap[centred[i]] == 0:
+            gap[centred[i]], places[count] = -centre[centred[i]], centred[i]
             count += 1
     for i in range(1, m):
         gap[places[i]] = v[i] / mass - centre[places[i]]
@@ -243,7 +243,7 @@ def _climb_tail(batch: Batch, task: Averaging, weights: Weights, state: Floats) 
         k = load(weights.head_rank, 0) + batch.bit_counts[mask]
         u, uu = shrinkage(form, task.shrinkage_tables, k, rss)
         sigma2, noise = variances(form, u, uu, rss)
-        sigma2, noise = sigma2 * (w * task.inflation), noise * (w * task.inflation)
+        sigma2, noise = sigma2 * (w * task.t_variance), noise * (w * task.t_variance)
         if squares:
             store(state, _OWN + _MASS, w)
             store(state, _OWN + _SUM, w * (u - 1.0))

@@ -137,11 +137,11 @@ class Enumerator:
         return seconds
 
     def _plan(self, space: ModelSpace) -> Plan:
-        wildest = self.kernel.matrix(float(self.grid[-1]))
+        extreme = self.kernel.matrix(float(self.grid[-1]))
         # A ridge adds a row for each column to the kernel's root.
         ridged = len(self.grid) > 1 and self.kernel.matrix(float(self.grid[1])).ridge
-        tall = ridged or (wildest.ridge and not wildest.is_identity)
-        return make_plan(space, sum(space.widths) if tall else self.rows, wildest)
+        tall = ridged or (extreme.ridge and not extreme.is_identity)
+        return make_plan(space, sum(space.widths) if tall else self.rows, extreme)
 
 
 @dataclass(eq=False)

@@ -20,7 +20,7 @@ from dppreg.support.types import Bools, Floats, Ints
 
 _LONGEST_TAIL = 11
 #: The log prior odds of a tail's term are within this, so that products stay in range.
-_WILDEST_ODDS = 12.0
+_LARGEST_LOG_ODDS = 12.0
 #: Nominal seconds of one core for a model in a tail, in a pass without a kernel.
 _MODEL_SECONDS = 1.7e-9
 _TASK_SECONDS = (0.004, 0.08)
@@ -235,7 +235,7 @@ def _list(cursor: Ints, count: int, rows: Ints, held: Bools, layout: Layout) -> 
 def make_plan(
     space: ModelSpace, rows: int, extreme: KernelMatrix | None = None
 ) -> Plan:
-    """The cheapest plan for data of `rows` rows and kernels as wild as `extreme`."""
+    """The cheapest plan for data of `rows` rows and kernels no further from I than `extreme`."""
     bound = {q for term in space.optional for q in space.parents[term]}
     free = [
         term
@@ -243,7 +243,7 @@ def make_plan(
         if space.widths[term] == 1
         and not space.parents[term]
         and term not in bound
-        and abs(space.log_odds[term] if space.log_odds else 0) < _WILDEST_ODDS
+        and abs(space.log_odds[term] if space.log_odds else 0) < _LARGEST_LOG_ODDS
     ]
     longest = min(_LONGEST_TAIL, len(free), len(space.optional) - 3)
     if extreme is not None and not extreme.is_identity:

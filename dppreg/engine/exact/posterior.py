@@ -40,11 +40,11 @@ from dppreg.support.linalg import log_sum
 from dppreg.support.memory import require_room
 from dppreg.support.types import Floats
 
-#: Up to this many models, mixture quantiles use them all.
-_MOST_DRAWN = 2**16
-#: Beyond it, they use every model of this probability and a sample of the rest.
-_DRAW_BAR = 2.0**-15
-_FEWEST_LEADERS = 10
+#: Up to this many models, the shortlist holds them all.
+_MOST_COMPLETE = 2**16
+#: Beyond it, it has every model of this probability and a sample of the rest.
+_CUTOFF = 2.0**-15
+_FEWEST_RANKED = 10
 _LARGEST_TIE = 1e-4
 
 
@@ -68,7 +68,7 @@ class ExactPosterior(Posterior):
         self._enumerator, self._runner = enumerator, runner
         self._tally: Tally | None = None
         # Where a pass is slow, it pays to note more models than are usually asked for.
-        self._leaders = 1000 if enumerator.plan.seconds > 0.5 else _FEWEST_LEADERS
+        self._ranked = 1000 if enumerator.plan.seconds > 0.5 else _FEWEST_RANKED
         self._known = known or {}
         if not known:
             self._known |= self._summarise()
@@ -78,7 +78,7 @@ class ExactPosterior(Posterior):
 
     def _summarise(self) -> dict[str, Any]:
         self._tally = sums = tally(
-            self._tree, self._weighting, self._leaders, self._runner
+            self._tree, self._weighting, self._ranked, self._runner
         )
         if not sums.total > 0:
             raise NoModelError
@@ -169,7 +169,7 @@ class ExactPosterior(Posterior):
         return beyond is not None and beyond.groups > 0
 
     def node_sizes(self) -> Floats:
-        if not self._mixed:
+        if not self._has_nodes:
             return super().node_sizes()
         if "node_sizes" not in self._known:
             sizes = self._moments.combined.node_sizes[:, : self.prior.log_a.shape[1]]
@@ -200,10 +200,10 @@ class ExactPosterior(Posterior):
                 "Ask for fewer.",
             )
             # A few more are ranked, since rounding may have split a tie.
-            asked = max(count, _FEWEST_LEADERS)
-            if self._tally is None or asked > self._leaders:
+            asked = max(count, _FEWEST_RANKED)
+            if self._tally is None or asked > self._ranked:
                 self._tally = tally(self._tree, self._weighting, asked, self._runner)
-                self._leaders = asked
+                self._ranked = asked
             models, logs = best_models(self._tree, self._weighting, self._tally, asked)
             models, logs = rank(models, logs, self._rounding(models, logs))
             probs = np.exp(np.minimum(logs - self._log_total, 0))
@@ -239,16 +239,16 @@ class ExactPosterior(Posterior):
 
     @cached_property
     def shortlist(self) -> Shortlist:
-        if self._mixed:
+        if self._has_nodes:
             parts = self._moments.combined.thinned
         else:
-            task = self._weighting, self._log_total, self._bar
+            task = self._weighting, self._log_total, self._cutoff
             parts = list(each_span(thin_span, self._tree, task, self._runner))
         models = [model for part in parts for model in part[0]]
         weights = np.concatenate([part[1] for part in parts])
-        share = min(1.0, float(sum(part[2] for part in parts))) if self._bar else 1.0
+        share = min(1.0, float(sum(part[2] for part in parts))) if self._cutoff else 1.0
         # The sample's total is random; the exact weights should not pay for that.
-        sampled = weights == self._bar
+        sampled = weights == self._cutoff
         if sampled.any():
             weights[sampled] = max(1 - share, 1e-300) / sampled.sum()
         return Shortlist(models, weights / weights.sum(), share)
@@ -260,7 +260,7 @@ class ExactPosterior(Posterior):
             return ListedSlopes(self._normal, models, weights, self._runner.on_threads)
 
         moments = ExactMoments(
-            self._means, self._cov, lambda: listed().moments, not self._bar
+            self._means, self._cov, lambda: listed().moments, not self._cutoff
         )
         return NormalCoefficients(
             self.problem.data, moments, listed, self._normal.t_dof
@@ -284,16 +284,16 @@ class ExactPosterior(Posterior):
     def _moments(self) -> MomentPasses:
         return MomentPasses(
             self._tree, self._weighting, self._log_total, self._normal, self._runner,
-            self._bar, self._centre,
+            self._cutoff, self._centre,
         )  # fmt: skip
 
     @property
-    def _bar(self) -> float:
-        few = self._support.space.log_count <= np.log(_MOST_DRAWN + 0.5)
-        return 0.0 if few else _DRAW_BAR
+    def _cutoff(self) -> float:
+        few = self._support.space.log_count <= np.log(_MOST_COMPLETE + 0.5)
+        return 0.0 if few else _CUTOFF
 
     @property
-    def _mixed(self) -> bool:
+    def _has_nodes(self) -> bool:
         return len(self._tree.kernels) > 1
 
     def profile(self, free: Sequence[str]) -> tuple[Floats, Floats]:
@@ -315,7 +315,7 @@ class ExactPosterior(Posterior):
 
     def to_state(self) -> dict[str, Any]:
         # What a summary shows is stored, so that printing a loaded result is quick.
-        self.top(self._leaders)
+        self.top(self._ranked)
         self.prior  # noqa: B018
         return dict(self._known)
 

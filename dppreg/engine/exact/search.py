@@ -27,9 +27,9 @@ from dppreg.support.types import Floats
 #: The relative error of the condensed evidence that we hold ourselves to.
 BINNING_TOLERANCE = 1e-9
 #: Log evidences this close are equal, and the smaller shape or the bound is taken.
-_LEVEL = 1e-9
+_TIE = 1e-9
 #: A maximum on the grid is refined if it is within this of the best.
-_CONTENDER = 2.0
+_NEAR_BEST = 2.0
 
 
 @dataclass(eq=False)
@@ -94,13 +94,13 @@ class Search:
         peaks = [
             i
             for i, value in enumerate(values[1:-1])
-            if values[i] + _LEVEL < value >= values[i + 2] - _LEVEL
-            and value >= max(values) - _CONTENDER
+            if values[i] + _TIE < value >= values[i + 2] - _TIE
+            and value >= max(values) - _NEAR_BEST
         ]
         shape, best = self._refine(grid, found, peaks[0])
         for i in peaks[1:]:
             other = self._refine(grid, found, i)
-            if other[1].log_evidence > best.log_evidence + _LEVEL:
+            if other[1].log_evidence > best.log_evidence + _TIE:
                 shape, best = other
         return shape, best, best.log_evidence - min(values[1:-1])
 
@@ -131,7 +131,7 @@ class Search:
 
         minimize_scalar(loss, bounds=(0, 1), method="bounded", options={"xatol": 2e-6})
         shape, best = max(tried.items(), key=lambda item: item[1].log_evidence)
-        if best.log_evidence > here.log_evidence + _LEVEL:
+        if best.log_evidence > here.log_evidence + _TIE:
             return shape, best
         return grid[i], here
 
@@ -178,14 +178,12 @@ class Search:
 
     def _condense(self, shape: float, bits: int) -> tuple[Points, Floats]:
         plan, matrix = self.enumerator.search_plan, self.enumerator.prior(shape).matrix
-        space = plan.space
+        space, data = plan.space, self.problem.data
         may_overlap = space.has_groups or space.has_heredity or space.always
-        size, k = model_classes(
-            plan, self.problem.data.deficiency if may_overlap else 0
-        )
+        size, k = model_classes(plan, data.deficiency if may_overlap else 0)
         g, sigma2 = self.wanted.g, self.wanted.sigma2
         if self._floors is None:
-            floor, least_q = np.full(len(k), self.problem.data.least_rss), 1e-6
+            floor, least_q = np.full(len(k), data.least_rss), 1e-6
         else:
             floor, least_q = self._floors, 1 / MAX_G
         floor = floor * (1 - 1e-9)
@@ -194,7 +192,7 @@ class Search:
         unit = 32 * (
             sigma2 + 0 * q
             if isinstance(sigma2, float)
-            else q / (self.problem.data.n + 16)
+            else q / (max(data.n, data.dof) + 16)
         )
         # By interlacing, no k columns have a determinant above the top k eigenvalues'.
         tops = np.cumsum(np.append(0.0, matrix.log_eigenvalues))

@@ -7,6 +7,7 @@ from dppreg.engine.exact.tails import Tree
 from dppreg.engine.exact.tally import SCALE, SUM, TERMS, head_sums, model_weights
 from dppreg.engine.exact.weighing import Weighting
 from dppreg.priors.space import Model
+from dppreg.support.thinning import systematic
 from dppreg.support.types import Floats, Ints
 
 #: Below this a model cannot change a quantile's last digit.
@@ -46,48 +47,46 @@ def pairs_span(tree: Tree, task: tuple[Weighting, float], span: Span) -> Floats:
 def thin_span(tree: Tree, task: tuple[Weighting, float, float], span: Span) -> Thinned:
     """A short list that stands for the span's models.
 
-    Models of probability `bar` or more are all kept. The rest are sampled
-    systematically, first by head and then within it, and each stands for `bar`.
+    Models of probability `cutoff` or more are all kept. The rest are sampled
+    systematically, first by head and then within it, and each stands for `cutoff`.
     """
-    weighting, log_total, bar = task
+    weighting, log_total, cutoff = task
     rng = rng_of(span)
     models, weights, exact = [], [np.empty(0)], 0.0
     for batch, _ in tree.batches(span):
         sums = head_sums(batch, weighting)
         probs = np.exp(sums[:, SCALE] - log_total) * sums[:, SUM]
-        chosen = _thin(probs, bar, rng)
+        chosen = _kept(probs, cutoff, rng)
         done = 0
         for heads, own, shares in model_weights(tree, weighting, batch.heads[chosen]):
             mass = probs[chosen[done : done + len(heads)]]
             done += len(heads)
-            raised = shares * (np.maximum(mass, bar) / own[:, SUM])[:, None]
-            kept = _thin(raised.ravel(), bar, rng)
+            raised = shares * (np.maximum(mass, cutoff) / own[:, SUM])[:, None]
+            kept = _kept(raised.ravel(), cutoff, rng)
             rows, masks = np.divmod(kept, shares.shape[1])
             models += tree.plan.models(heads[rows], masks)
             values = raised[rows, masks]
-            weights.append(np.maximum(values, bar))
-            exact += values[(values >= bar) & (mass[rows] >= bar)].sum()
+            weights.append(np.maximum(values, cutoff))
+            exact += values[(values >= cutoff) & (mass[rows] >= cutoff)].sum()
     return models, np.concatenate(weights), exact
 
 
 def thin_models(
-    plan: Plan, heads: Ints, probs: Floats, bar: float, rng: np.random.Generator
+    plan: Plan, heads: Ints, probs: Floats, cutoff: float, rng: np.random.Generator
 ) -> Thinned:
     """The same in one stage, given the probabilities by head and mask."""
-    rows, masks = np.divmod(_thin(probs.ravel(), bar, rng), probs.shape[1])
+    rows, masks = np.divmod(_kept(probs.ravel(), cutoff, rng), probs.shape[1])
     values = probs[rows, masks]
-    exact = float(values[values >= bar].sum())
-    return plan.models(heads[rows], masks), np.maximum(values, bar), exact
+    exact = float(values[values >= cutoff].sum())
+    return plan.models(heads[rows], masks), np.maximum(values, cutoff), exact
 
 
 def rng_of(span: Span) -> np.random.Generator:
     return np.random.default_rng(span.first[: 2 + span.first[0]].tolist())
 
 
-def _thin(probs: Floats, bar: float, rng: np.random.Generator) -> Ints:
-    """Keep each entry with probability min(1, prob / bar)."""
-    if not bar:
+def _kept(probs: Floats, cutoff: float, rng: np.random.Generator) -> Ints:
+    """Keep each entry with probability min(1, prob / cutoff)."""
+    if not cutoff:
         return np.flatnonzero(probs > _NEGLIGIBLE)
-    heavy = probs >= bar
-    passed = np.floor(np.cumsum(np.where(heavy, 0, probs)) / bar + rng.random())
-    return np.flatnonzero(heavy | (np.diff(passed, prepend=0) > 0))
+    return systematic(probs / cutoff, rng.random())

@@ -57,8 +57,10 @@ class GTable:
     """
 
     prior: GPrior
-    #: All the rows, and those less the coefficients with a flat prior.
+    #: The prior on g sees n and the number of coefficients with a flat prior; the
+    #: likelihood sees only the degrees of freedom.
     n: int
+    flat: int
     dof: int
     max_k: int
     floor: float
@@ -93,7 +95,7 @@ class GTable:
     def _grid(self) -> tuple[Floats, Floats]:
         """log u and the log prior mass, on a trapezoid rule in log g."""
         step = min(self.prior.step, 0.9 / np.sqrt(self.max_k + 5))
-        high = np.log(self.n / self.floor) + 32
+        high = np.log(max(self.n, self.dof) / self.floor) + 32
         log_g = np.arange(-34 - np.log(self.max_k + 1), high, step)
         log_u, density = -np.logaddexp(0, log_g), self.prior.log_density(log_g, self.n)
         # The largest model that explains nothing favours the smallest g.
@@ -103,9 +105,7 @@ class GTable:
 
     @cached_property
     def _log_least(self) -> Floats:
-        return self.prior.log_least(
-            np.arange(self.max_k + 1), self.n, self.n - self.dof
-        )
+        return self.prior.log_least(np.arange(self.max_k + 1), self.n, self.flat)
 
     def _log_fit(self, rss: Floats, log_u: Floats) -> Floats:
         q = rss[:, None] + (1 - rss[:, None]) * np.exp(log_u)

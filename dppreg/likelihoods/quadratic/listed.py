@@ -11,7 +11,11 @@ import numpy as np
 from dppreg.likelihoods.mixture import Mixture, Share
 from dppreg.likelihoods.quadratic.fits import fit_all, within_room
 from dppreg.likelihoods.quadratic.nodes import for_moments, for_quantiles
-from dppreg.likelihoods.quadratic.scales import Quadratic, draw_scales, summarise_scales
+from dppreg.likelihoods.quadratic.scales import (
+    NormalModel,
+    draw_scales,
+    summarise_scales,
+)
 from dppreg.likelihoods.quadratic.sweeps import Sweeper
 from dppreg.priors.space import Model
 from dppreg.support.types import Floats
@@ -25,7 +29,7 @@ _FAR = 1e-3
 class ListedSlopes:
     def __init__(
         self,
-        likelihood: Quadratic,
+        likelihood: NormalModel,
         models: Sequence[Model],
         weights: Floats,
         share: Share | None = None,
@@ -42,14 +46,14 @@ class ListedSlopes:
         return Mixture(self._fits, nodes, self._likelihood.t_dof)
 
     def for_quantiles(self, probs: Sequence[float]) -> Mixture:
-        return self._mixture(far=True) if self._is_exacting(probs) else self._usual
+        return self._mixture(far=True) if self._needs_all_digits(probs) else self._usual
 
     def row_quantiles(
         self, probs: Sequence[float], rows: Floats, noises: Floats, quick: bool
     ) -> Floats:
         """If `quick`, an error of about 1e-5 standard deviations is accepted."""
         mixture = self.for_quantiles(probs)
-        quick &= len(mixture.nodes.fit) >= _FEWEST_SWEPT and not self._is_exacting(
+        quick &= len(mixture.nodes.fit) >= _FEWEST_SWEPT and not self._needs_all_digits(
             probs
         )
         sweep = (
@@ -70,7 +74,7 @@ class ListedSlopes:
             return {}
         return summarise_scales(self._likelihood, *self._models, probs)
 
-    def _is_exacting(self, probs: Sequence[float]) -> bool:
+    def _needs_all_digits(self, probs: Sequence[float]) -> bool:
         """Far tails allow no short cut, nor does a result of 0.1.0, which keeps its digits."""
         far = any(min(p, 1 - p) < _FAR for p in probs)
         return far or self._likelihood.space.full_rank

@@ -9,7 +9,7 @@ import numpy as np
 from dppreg.likelihoods.gpriors import GPrior
 from dppreg.likelihoods.mixture import Nodes
 from dppreg.likelihoods.quadratic.gtable import GTable
-from dppreg.likelihoods.quadratic.scales import Quadratic, cubic_shares
+from dppreg.likelihoods.quadratic.scales import NormalModel, cubic_shares
 from dppreg.likelihoods.sparse import BATCH, MANY, ranges
 from dppreg.support.types import Floats, Ints
 
@@ -22,7 +22,7 @@ _MOST_DIRECT = 1024
 _ERROR, _LONG = 1e-3, 2**15
 
 
-def for_moments(normal: Quadratic, k: Ints, rss: Floats, weights: Floats) -> Nodes:
+def for_moments(normal: NormalModel, k: Ints, rss: Floats, weights: Floats) -> Nodes:
     """Three for each model, which give the slopes' means and variances exactly."""
     if isinstance(normal.g, GPrior) and len(k) > _MOST_DIRECT:
         return _interpolated(normal, k, rss, weights, np.full(len(k), 3))
@@ -30,7 +30,7 @@ def for_moments(normal: Quadratic, k: Ints, rss: Floats, weights: Floats) -> Nod
 
 
 def for_quantiles(
-    normal: Quadratic, k: Ints, rss: Floats, weights: Floats, far: bool
+    normal: NormalModel, k: Ints, rss: Floats, weights: Floats, far: bool
 ) -> Nodes:
     """As many as each model needs, or for the `far` tails all that can be afforded."""
     budget = max(6, min(200_000 // len(k), BATCH // max(int(k.sum()), 1)))
@@ -53,7 +53,7 @@ def for_quantiles(
 
 
 def _gauss_nodes(
-    normal: Quadratic, k: Ints, rss: Floats, weights: Floats, order: int
+    normal: NormalModel, k: Ints, rss: Floats, weights: Floats, order: int
 ) -> Nodes:
     if not isinstance(normal.g, GPrior):
         return _nodes(normal, rss, weights, np.arange(len(k)), 1 / (1 + normal.g), 1.0)
@@ -63,7 +63,7 @@ def _gauss_nodes(
 
 
 def _nodes(
-    normal: Quadratic, rss: Floats, weights: Floats, model: Ints, u: Floats | float,
+    normal: NormalModel, rss: Floats, weights: Floats, model: Ints, u: Floats | float,
     mass: Floats | float,
 ) -> Nodes:  # fmt: skip
     s = 1 - u + np.zeros(len(model))
@@ -75,7 +75,7 @@ def _nodes(
 
 
 def _interpolated(
-    normal: Quadratic, k: Ints, rss: Floats, weights: Floats, counts: Ints
+    normal: NormalModel, k: Ints, rss: Floats, weights: Floats, counts: Ints
 ) -> Nodes:
     """Gauss rules of these sizes, by cubics through the rules at a few values of RSS."""
     table = normal.table(int(k.max()), rss.min() / 2)

@@ -183,11 +183,10 @@ class Normal(Likelihood):
 
     def table(self, max_k: int, min_rss: float) -> GTable:
         assert isinstance(self.g, GPrior)
-        bounds = gtable.rounded_bounds(max_k, min_rss)
+        data, bounds = self.data, gtable.rounded_bounds(max_k, min_rss)
         if bounds not in self._tables:
-            self._tables[bounds] = _recent_table(
-                self.g, self.data.nobs, self.data.dof, *bounds
-            )
+            counts = data.nobs, data.intercept + len(data.flat.columns), data.dof
+            self._tables[bounds] = _recent_table(self.g, *counts, *bounds)
         return self._tables[bounds]
 
     @property

@@ -20,7 +20,7 @@ _FINE = 16
 _CUBIC = np.linalg.inv(np.vander(np.arange(-1.0, 3)))
 
 
-class Quadratic(Protocol):
+class NormalModel(Protocol):
     """What the coefficients' posterior reads of a `Normal`."""
 
     @property
@@ -37,7 +37,7 @@ class Quadratic(Protocol):
 
 
 def draw_scales(
-    normal: Quadratic, k: Ints, rss: Floats, picks: Ints, rng: np.random.Generator
+    normal: NormalModel, k: Ints, rss: Floats, picks: Ints, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
     """A draw of g / (1 + g) and of sigma squared in each of the models `picks`."""
     u = np.empty(len(picks))
@@ -56,7 +56,7 @@ def draw_scales(
 
 
 def summarise_scales(
-    normal: Quadratic, k: Ints, rss: Floats, weights: Floats, probs: Sequence[float]
+    normal: NormalModel, k: Ints, rss: Floats, weights: Floats, probs: Sequence[float]
 ) -> dict[str, Floats]:
     """The mean and quantiles of sigma squared, and of g / (1 + g) if g has a prior."""
     dof, found = normal.t_dof, {}
@@ -91,7 +91,7 @@ def refined(values: Floats) -> Floats:
     return (windows @ cubic_shares(np.arange(_FINE) / _FINE).T).ravel()
 
 
-def _grid(normal: Quadratic, k: int, rss: Floats) -> tuple[Floats, Floats]:
+def _grid(normal: NormalModel, k: int, rss: Floats) -> tuple[Floats, Floats]:
     """Falling values of u, and with a row for each model their posterior mass."""
     if not isinstance(normal.g, GPrior):
         return np.array([1 / (1 + normal.g)]), np.ones((len(rss), 1))
@@ -100,7 +100,7 @@ def _grid(normal: Quadratic, k: int, rss: Floats) -> tuple[Floats, Floats]:
 
 
 def _by_k(
-    normal: Quadratic, k: Ints, rss: Floats, weights: Floats
+    normal: NormalModel, k: Ints, rss: Floats, weights: Floats
 ) -> Iterator[tuple[Floats, Floats, Floats]]:
     """Values of u, their joint mass with some values of RSS (rows), and those."""
     # Like a t statistic, this moves by about 1 where either posterior changes much.
