@@ -9,7 +9,7 @@ import numpy as np
 from dppreg.engine.problem import Problem
 from dppreg.priors.overlap import entangled, null_space, overlap
 from dppreg.priors.space import Model, ModelSpace
-from dppreg.support.linalg import DEPENDENT, independent
+from dppreg.support.linalg import DEPENDENT, independent, lengths
 from dppreg.support.types import Floats
 
 #: Pairs are tried among this many terms, whose models have at most this many cells.
@@ -83,16 +83,22 @@ def _bar(
 def confounded(problem: Problem, X: Floats) -> Iterator[tuple[int, set[int]]]:
     """Terms that can enter but are in part spanned by `adjust`, each with the adjusted
     columns of the design X whose coefficients it leaves undetermined."""
-    data, flat = problem.data, problem.data.flat
-    for term, width in enumerate(problem.space.widths if len(flat.columns) else ()):
-        if width == 1 or not data.X[:, (own := problem.space.columns([term]))].any():
+    data, flat, space = problem.data, problem.data.flat, problem.space
+    for term, width in enumerate(space.widths if len(flat.columns) else ()):
+        if width == 1 or not data.X[:, space.columns([term])].any():
             continue
-        # These combinations of the term's columns are ones of the adjusted columns too.
-        spanned = null_space(data.X[:, own])[1] / data.x_scale[own, None]
-        if spanned.size:
-            parts = np.abs(flat.on_x[:, own] @ spanned).T * X[:, flat.columns].std(
-                axis=0
-            )
-            whole = X[:, flat.candidates[own]].std(axis=0) @ np.abs(spanned)
-            involved = (parts > _LEAST_PART * whole[:, None]).any(axis=0)
-            yield term, set(flat.columns[involved].tolist())
+        held = space.columns([*(t for t in space.closure([term]) if t != term), term])
+        if independent(data.X[:, held])[-width:].all():
+            continue
+        # The reduced data have zeros for such columns, and so cannot say what spans them.
+        Z, own = (
+            X[:, flat.columns] - flat.mean,
+            X[:, flat.candidates[held]] - data.x_mean[held],
+        )
+        sizes = np.maximum(lengths(own), 1e-300)
+        on_z = flat.on_x[:, held] / sizes
+        counts, zero = null_space(own / sizes - Z @ on_z)
+        zero = zero[:, np.flatnonzero(~counts) >= len(held) - width]
+        parts = lengths(Z)[:, None] * np.abs(on_z @ zero)
+        involved = (parts > _LEAST_PART * np.abs(zero).sum(axis=0)).any(axis=1)
+        yield term, set(flat.columns[involved].tolist())
