@@ -91,10 +91,8 @@ def confounded(problem: Problem, X: Floats) -> Iterator[tuple[int, set[int]]]:
         if independent(data.X[:, held])[-width:].all():
             continue
         # The reduced data have zeros for such columns, and so cannot say what spans them.
-        Z, own = (
-            X[:, flat.columns] - flat.mean,
-            X[:, flat.candidates[held]] - data.x_mean[held],
-        )
+        Z = X[:, flat.columns] - flat.mean
+        own = X[:, flat.candidates[held]] - data.x_mean[held]
         sizes = np.maximum(lengths(own), 1e-300)
         on_z = flat.on_x[:, held] / sizes
         counts, zero = null_space(own / sizes - Z @ on_z)
