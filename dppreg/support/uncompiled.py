@@ -54,7 +54,7 @@ def _argument(value: Any) -> Any:
     if isinstance(value, tuple):
         return tuple.__new__(type(value), map(_argument, value))
     if isinstance(value, np.void):
-        return _Fields(value)
+        return _Attributes(value)
     if isinstance(value, np.ndarray) and value.dtype.names:
         return value.view(_Records)
     return np.float64(value) if isinstance(value, float) else value
@@ -66,7 +66,7 @@ def _result(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value
 
 
-class _Fields:
+class _Attributes:
     """A record. NumPy's own would take a field called `size` for its attribute."""
 
     _record: Any
