@@ -10,7 +10,7 @@ import pandas as pd
 
 from dppreg.engine.ridge import fit_ridge
 from dppreg.formula import Design, caller_namespace, design_from_formula
-from dppreg.likelihoods.reduced import Reduced, reduce_rows
+from dppreg.likelihoods.reduced import Quadratic, Reduced, reduce_form
 from dppreg.likelihoods.units import in_data_units, predict
 from dppreg.results.estimates import param_labels, rows_of, unlabelled
 from dppreg.support.checks import check_flag, check_number
@@ -98,7 +98,8 @@ def ridge(
     warn_of(design.notes, stacklevel=2)
     width = len(design.columns)
     y = design.y if design.offset is None else design.y - design.offset
-    (reduced,), _ = reduce_rows(design.X, y[:, None], design.weights, design.intercept)
+    form = Quadratic.of_rows(design.X, y[:, None], design.weights)
+    (reduced,), _ = reduce_form(form, design.intercept)
     scale = (
         np.ones(width) if check_flag("standardize", standardize) else reduced.x_scale
     )

@@ -16,11 +16,13 @@ from dppreg.engine.methods import enumerator_for
 from dppreg.engine.problem import Problem
 from dppreg.engine.request import Request, check_request
 from dppreg.engine.tasks import Runner
-from dppreg.fitting.allowed import Restrictions, restricted_problems
+from dppreg.families.degeneracies import degeneracies
+from dppreg.families.gaussian import Gaussian
+from dppreg.fitting.allowed import Restrictions, allowed_models, within_limit
 from dppreg.fitting.settings import check_runner
 from dppreg.formula import design_from_arrays
-from dppreg.results.cautions import degeneracies
 from dppreg.results.estimates import param_labels
+from dppreg.results.notes import pressed_limit
 from dppreg.results.overlaps import overlap_notes
 from dppreg.support.checks import check_flag
 from dppreg.support.wording import Caution, cautions_first, warn_of
@@ -115,10 +117,13 @@ def fit_many(
     Y = Y[design.y.astype(np.intp)]
     check_responses(Y, index, design.intercept)
     given = Restrictions(always, adjust, requires, prior_odds, max_size)
-    roles, problems, notes = restricted_problems(design, given, request.kernel, Y)
-    space = problems[0].space
-
+    roles, space, notes = allowed_models(design, given)
+    problems = Gaussian().problems(design, Y, roles, space, request.kernel)
     hyper = request.for_engine(problems[0].data.y_scale)
+    space, limits = within_limit(design, problems[0], given, hyper)
+    problems = [replace(problem, space=space) for problem in problems]
+    notes += limits
+
     if hyper.shape is not None and has_no_model(problems[0], hyper.shape):
         raise NoModelError
     enumerator = enumerator_for(problems[0], hyper, None)
@@ -184,7 +189,8 @@ def _fit_batch(problems: list[Problem], request: Request) -> list[tuple[Any, ...
                 model,
                 request.report(posterior.fitted.hyper, data.y_scale),
                 posterior.log_evidence + posterior.likelihood.log_units,
-                degeneracies(request, posterior, None),
+                degeneracies(request, posterior, None)
+                + pressed_limit(request, posterior, None),
             )
         )
     return rows

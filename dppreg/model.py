@@ -5,16 +5,10 @@ from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any
 
-from dppreg.engine.glm.problem import GlmProblem
 from dppreg.engine.methods import fit
 from dppreg.engine.request import check_request
-from dppreg.fitting.allowed import Restrictions, restricted_problems
-from dppreg.fitting.family import (
-    check_family,
-    check_inference,
-    check_response,
-    is_binomial,
-)
+from dppreg.families import Family, check_family
+from dppreg.fitting.allowed import Restrictions, allowed_models, within_limit
 from dppreg.fitting.settings import check_method, check_runner
 from dppreg.formula import (
     Design,
@@ -48,6 +42,8 @@ def dppselect(
     prior_odds: Mapping[str, float] | None = None,
     heredity: bool = True,
     max_size: int | None = None,
+    offset: Any = None,
+    exposure: Any = None,
     weights: Any = None,
     subset: Any = None,
     missing: str = "drop",
@@ -60,7 +56,7 @@ def dppselect(
     steps: int | None = None,
     max_hours: float = 24.0,
 ) -> DPPResults:
-    """Select the terms of a linear, logistic or count regression under a DPP prior.
+    """Select the terms of a linear or generalised linear model under a DPP prior.
 
     A hyperparameter left as None is estimated by type II maximum likelihood, a
     number fixes it, and a name integrates it out. For probabilities and intervals to
@@ -75,8 +71,9 @@ def dppselect(
     prior : {"ldpp", "dpp", "gdpp", "bernoulli"}
         The kernel: theta R + (1 - theta) I, the correlation matrix R, R to the power
         alpha, or the identity.
-    family : {"gaussian", "binomial", "poisson", "negbin"} or a statsmodels family
-        A binomial response is 0/1, boolean, a factor of two levels,
+    family : str or a statsmodels family
+        "gaussian"; "binomial", "probit" or "cloglog"; "poisson" or "negbin"; or "gamma".
+        A binary response is 0/1, boolean, a factor of two levels,
         ``cbind(successes, failures)``, or a proportion with `weights` as its trials.
         All but "gaussian" imply ``inference="bayes"``.
     inference : {"empirical", "bayes"}, optional
@@ -91,7 +88,8 @@ def dppselect(
     sigma2 : float or "jeffreys", optional
         The error variance.
     dispersion : float, optional
-        The d in the negative binomial's variance, mu + d mu^2. By default it is estimated.
+        The d in the variance of "negbin", mu + d mu^2, or of "gamma", d mu^2. By default
+        it is estimated.
     always : str or list of str
         Terms that every model holds. They are shrunk like any other.
     adjust : str or list of str
@@ -105,9 +103,12 @@ def dppselect(
         Whether an interaction needs those of its lower-order terms that are named.
     max_size : int, optional
         The most terms in a model, those of `always` included.
+    offset, exposure : str or array, optional
+        What is added to the linear predictor, and what is added as its log, as in
+        statsmodels. A column's name or an expression is computed for new rows too.
     weights, subset : str or array, optional
-        Precision weights, and the rows to use, as in ``lm``. For the other families a
-        weight is a number of trials, or how often a count occurred.
+        Precision weights, and the rows to use, as in ``lm``. For a binary response a
+        weight is a number of trials, and for a count how often it occurred.
     missing : {"drop", "raise"}
         What to do with rows that lack a value that the formula uses.
     method : {"auto", "exact", "mcmc"}
@@ -143,14 +144,16 @@ def dppselect(
     namespace = caller_namespace(1)
     return _fit(
         options,
-        lambda binomial: design_from_formula(
+        lambda family: design_from_formula(
             formula,
             data,
+            offset=offset,
+            exposure=exposure,
             weights=weights,
             subset=subset,
             missing=missing,
             namespace=namespace,
-            binomial=binomial,
+            kind=family.response,
         ),
     )
 
@@ -167,7 +170,7 @@ class DPPRegression:
     intercept : bool
         Whether models have an intercept. Unlike in statsmodels there is no need to
         add a constant column; one that is there is taken as the intercept.
-    family, weights, subset, missing
+    family, offset, exposure, weights, subset, missing
         As in `dppselect`.
 
     Examples
@@ -188,6 +191,8 @@ class DPPRegression:
         *,
         intercept: bool = True,
         family: Any = "gaussian",
+        offset: Any = None,
+        exposure: Any = None,
         weights: Any = None,
         subset: Any = None,
         missing: str = "drop",
@@ -198,10 +203,12 @@ class DPPRegression:
             endog,
             exog,
             intercept=intercept,
+            offset=offset,
+            exposure=exposure,
             weights=weights,
             subset=subset,
             missing=missing,
-            binomial=is_binomial(family),
+            kind=check_family(family).response,
         )
 
     @classmethod
@@ -211,6 +218,8 @@ class DPPRegression:
         data: Any,
         *,
         family: Any = "gaussian",
+        offset: Any = None,
+        exposure: Any = None,
         weights: Any = None,
         subset: Any = None,
         missing: str = "drop",
@@ -221,11 +230,13 @@ class DPPRegression:
         model._design = design_from_formula(
             formula,
             data,
+            offset=offset,
+            exposure=exposure,
             weights=weights,
             subset=subset,
             missing=missing,
             namespace=caller_namespace(1),
-            binomial=is_binomial(family),
+            kind=check_family(family).response,
         )
         return model
 
@@ -261,34 +272,34 @@ class DPPRegression:
         `family` is by default the one that the regression was made with.
         """
         family = self._family if family is None else family
-        return _fit(SimpleNamespace(**locals()), lambda binomial: self._design)
+        return _fit(SimpleNamespace(**locals()), lambda family: self._design)
 
 
-def _fit(o: SimpleNamespace, make_design: Callable[[bool], Design]) -> DPPResults:
+def _fit(o: SimpleNamespace, make_design: Callable[[Family], Design]) -> DPPResults:
     """The path of every fit. `o` holds the options, checked before the data is read."""
     family = check_family(o.family, o.dispersion)
-    inference = check_inference(family, o.inference, o.sigma2, o.screen)
+    inference = family.check_options(o.inference, o.sigma2, o.screen)
     request = check_request(
         o.prior, inference, o.g, o.w, o.sigma2, theta=o.theta, alpha=o.alpha
     )
     method = check_method(o.method, o.screen, o.chains, o.steps, o.random_state)
     runner = check_runner(o.n_jobs, o.progress, o.max_hours)
-    design = make_design(is_binomial(o.family))
-    if family is not None:
-        check_response(family, design)
+    design = make_design(family)
+    family.check_offsets(design.offset_arguments)
     warn_of(design.notes, stacklevel=3)
     given = Restrictions(
         o.always, o.adjust, o.requires, o.prior_odds, o.max_size, o.heredity
     )
-    roles, (problem,), limits = restricted_problems(
-        design, given, request.kernel, family=family
+    roles, space, remarks = allowed_models(design, given)
+    family, problem = family.problem(design, roles, space, request.kernel)
+    hyper = request.for_engine(problem.data.y_scale)
+    space, limits = within_limit(design, problem, given, hyper)
+    posterior = fit(replace(problem, space=space), hyper, method, runner)
+    remarks += limits + fit_notes(
+        design, family, roles, request, posterior, method.screen
     )
-    if isinstance(problem, GlmProblem):
-        request = replace(request, family=problem.observed.family)
-    posterior = fit(problem, request.for_engine(problem.data.y_scale), method, runner)
-    remarks = [*limits, *fit_notes(design, roles, request, posterior, method.screen)]
     warn_of(remarks, stacklevel=3)
     notes = cautions_first([*design.notes, *remarks])
     return DPPResults(
-        Record(design, roles, request, posterior, notes, runner.max_hours)
+        Record(design, family, roles, request, posterior, notes, runner.max_hours)
     )

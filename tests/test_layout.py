@@ -9,11 +9,13 @@ import dppreg
 
 ROOT = Path(dppreg.__file__).parent
 #: Each room may import those before it.
-ROOMS = ["support", "data", "formula", "priors", "likelihoods", "engine", "results"]
+ROOMS = ["support", "data", "formula", "priors", "likelihoods", "engine"]
+ROOMS += ["families", "results"]
 ALLOWED = {
     **{room: set(ROOMS[:i]) for i, room in enumerate(ROOMS)},
     "priors": {"support"},
     "likelihoods": {"support", "priors"},
+    "engine": {"support", "priors", "likelihoods"},
     "fitting": set(ROOMS[:-1]),
     "results": {*ROOMS, "report", "_version"},
     "report": {"support"},

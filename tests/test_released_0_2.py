@@ -16,7 +16,7 @@ import dppreg
 FOLDER = REFERENCE / "release_0.2.0"
 RECORD = json.loads((FOLDER / "record.json").read_text())
 #: Saved results that a new fit would not repeat.
-CORRECTED = set()
+CORRECTED = {"table", "factorial"}
 
 
 @pytest.fixture(scope="module")
@@ -72,4 +72,4 @@ def test_a_saved_file_keeps_its_numbers_and_says_if_they_are_outdated(name, tmp_
         assert one.notes[: len(notes)] == notes
         added = ["would differ" in note for note in one.notes[len(notes) :]]
         assert added == [True] * (name in CORRECTED)
-        assert one.selected[0] in str(one.summary())
+        assert one.inclusion_probs.index[0] in str(one.summary())

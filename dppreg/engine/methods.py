@@ -1,23 +1,26 @@
-"""Choose an engine for a problem, and run it."""
+"""Choose an engine for a problem, by what each needs, and run it."""
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 
 from dppreg.engine.degenerate import NoModelError, has_no_model
 from dppreg.engine.exact import Enumerator, Search, fit_exact
 from dppreg.engine.exact.limits import FIT, refuse_if_endless
-from dppreg.engine.general.chain import fit_by_chain
+from dppreg.engine.general.chain import PlainChain
 from dppreg.engine.general.listed import ListedPosterior
-from dppreg.engine.general.prior import MOST_LISTED
+from dppreg.engine.general.prior import normalised_prior
+from dppreg.engine.general.run import check_size, run_chains
 from dppreg.engine.glm.listed import LaplacePosterior, exact_seconds
-from dppreg.engine.glm.problem import GlmProblem
-from dppreg.engine.glm.sample import fit_by_informed_chains
+from dppreg.engine.glm.sample import informed_chain
 from dppreg.engine.hyper import Fitted, Hyper
+from dppreg.engine.limit import limited
 from dppreg.engine.posterior import Posterior
-from dppreg.engine.problem import Problem
+from dppreg.engine.problem import Need, Problem
 from dppreg.engine.request import fully_bayesian
 from dppreg.engine.sampled import certain
 from dppreg.engine.screening import first_entered
@@ -30,12 +33,8 @@ from dppreg.support.types import Floats
 #: method="auto" is exact up to this many nominal seconds of one core. The choice
 #: depends on neither the machine nor n_jobs, so a script gives one answer anywhere.
 _AUTO_SECONDS = 20.0
-#: And, where every model is held in memory, up to this many of them.
-_AUTO_LISTED = 2**20
 #: What a second opinion may cost if it is exact, and how wide it may be if sampled.
 _FEW_SECONDS, _FEW_COLUMNS = 4.0, 100
-#: The log of a number of models that no pass can sum in such a time.
-_LOG_ENDLESS = math.log(1e13)
 _INSIST = FIT + "pass max_hours=float('inf')."
 
 
@@ -50,6 +49,135 @@ class Method:
     random_state: Any
 
 
+@dataclass(eq=False)
+class Engine(ABC):
+    """One way to a posterior, set up for one fit."""
+
+    problem: Any
+    hyper: Hyper
+    method: Method
+    runner: Runner
+
+    needs: ClassVar[Need]
+
+    @abstractmethod
+    def run(self) -> Posterior: ...
+
+    @cached_property
+    def enumerator(self) -> Enumerator:
+        return enumerator_for(self.problem, self.hyper, self.method.screen)
+
+
+class Summing(Engine):
+    #: method="auto" does not even cost a sum over more models, which can take seconds.
+    most_models: ClassVar[float]
+
+    @abstractmethod
+    def seconds(self) -> float:
+        """The nominal cost, on one core."""
+
+    def is_quick(self, seconds: float) -> bool:
+        few = self.problem.space.log_count <= math.log(self.most_models + 0.5)
+        return few and self.seconds() <= seconds
+
+
+class QuadraticSum(Summing):
+    needs, most_models = Need.QUADRATIC | Need.COMPILER, 1e13
+
+    def seconds(self) -> float:
+        return self.enumerator.seconds(self.hyper)
+
+    def run(self) -> Posterior:
+        return fit_exact(self.problem, self.hyper, self.runner, self.enumerator)
+
+
+class LaplaceSum(Summing):
+    needs, most_models = Need.LOSS | Need.GIVEN | Need.COMPILER, 2**20
+
+    def seconds(self) -> float:
+        return exact_seconds(self.problem, self.hyper)
+
+    def run(self) -> Posterior:
+        return LaplacePosterior(self.problem, Fitted(self.hyper), self.runner)
+
+
+class PlainSum(Summing):
+    needs, most_models = Need.GIVEN, 2**17
+
+    def seconds(self) -> float:
+        count = math.exp(min(self.problem.space.log_count, 600))
+        return count * self.problem.likelihood(self.hyper).typical_seconds
+
+    def run(self) -> Posterior:
+        return ListedPosterior(self.problem, Fitted(self.hyper))
+
+
+class QuadraticChains(Engine):
+    needs = Need.QUADRATIC | Need.COMPILER
+
+    def run(self) -> Posterior:
+        from dppreg.engine.sampler import fit_sampled
+
+        problem, method, screened = self.problem, self.method, self._screened()
+        if screened is not None and screened.unidentified:
+            return certain(problem, screened, 0)
+        posterior = fit_sampled(
+            problem, screened.hyper if screened else self.hyper, self.runner,
+            chains=method.chains, steps=method.steps, random_state=method.random_state,
+        )  # fmt: skip
+        if screened is not None:
+            posterior.fitted = replace(screened, hyper=posterior.fitted.hyper)
+        return posterior
+
+    def _screened(self) -> Fitted | None:
+        problem, enumerator = self.problem, self.enumerator
+        if enumerator.searched is problem.space:
+            return None
+        typical = problem.kernel.matrix(float(enumerator.grid[-1]))
+        if closed_form(problem.space, typical) is None:
+            raise ValueError(
+                "screen with the sampler needs a prior whose normaliser has a closed "
+                "form, which factors, interactions and `always` can prevent; leave "
+                "screen out."
+            )
+        seconds = 25 * enumerator.search_plan.seconds
+        refuse_if_endless(enumerator.searched, seconds, self.runner, _INSIST)
+        return Search(enumerator, problem, self.hyper, self.runner).run()
+
+
+class PlainChains(Engine):
+    needs = Need.GIVEN
+
+    def run(self) -> Posterior:
+        count, steps = self.method.chains or 4, self.method.steps
+        check_size(count, steps, self.runner)
+        if not self.problem.space.optional:  # a chain would have nowhere to go
+            return PlainSum(self.problem, self.hyper, self.method, self.runner).run()
+        chain, runner = self.chain(), self.runner
+        each = chain.step_seconds(self.problem.space.always)
+        if runner.n_jobs is None and each < chain.thread_seconds:
+            runner = replace(runner, n_jobs=1)
+        rng = np.random.default_rng(self.method.random_state)
+        return run_chains(chain, count, steps, rng, runner)
+
+    def chain(self) -> PlainChain:
+        prior = normalised_prior(self.problem, self.hyper)[0]
+        return PlainChain(self.problem, self.hyper, prior)
+
+
+class InformedChains(PlainChains):
+    needs = Need.LOSS | Need.GIVEN
+
+    def chain(self) -> PlainChain:
+        return informed_chain(self.problem, self.hyper, self.runner)
+
+
+#: Quickest first.
+SUMS: list[type[Summing]] = [QuadraticSum, LaplaceSum, PlainSum]
+SAMPLERS: list[type[Engine]] = [QuadraticChains, InformedChains, PlainChains]
+Kind = TypeVar("Kind", bound=Engine)
+
+
 def fit(problem: Problem, wanted: Hyper, method: Method, runner: Runner) -> Posterior:
     if method.screen is not None and not wanted.free:
         raise ValueError(
@@ -57,29 +185,24 @@ def fit(problem: Problem, wanted: Hyper, method: Method, runner: Runner) -> Post
         )
     if wanted.shape is not None and has_no_model(problem, wanted.shape):
         raise NoModelError
-    if isinstance(problem, GlmProblem):
-        return _fit_glm(problem, wanted, method, runner)
-    if obstacle := jit.obstacle():
-        if wanted.free:
-            raise jit.KernelError(
-                f"{obstacle} Meanwhile a slower engine can fit, if every hyperparameter "
-                "is given or integrated out."
-            )
-        return _fit_plainly(problem, wanted, method, runner)
-    enumerator = enumerator_for(problem, wanted, method.screen)
-    seconds = math.inf if _must_sample(problem, method) else enumerator.seconds(wanted)
-    if method.name == "exact" or seconds <= _AUTO_SECONDS:
-        refuse_if_endless(problem.space, seconds, runner, _INSIST)
+    exact = _first_able(SUMS, problem, wanted)(problem, wanted, method, runner)
+    if method.name == "exact" or (
+        method.name == "auto" and exact.is_quick(_AUTO_SECONDS)
+    ):
+        refuse_if_endless(problem.space, seconds := exact.seconds(), runner, _INSIST)
         with runner.watch(seconds):
-            return fit_exact(problem, wanted, runner, enumerator)
-    return _sample(problem, wanted, enumerator, method, runner)
+            return exact.run()
+    return _first_able(SAMPLERS, problem, wanted)(problem, wanted, method, runner).run()
 
 
-def _must_sample(problem: Problem, method: Method) -> bool:
-    """Whether there is no need to cost an exact fit, which for wide data takes seconds."""
-    if method.name == "auto":
-        return problem.space.log_count > _LOG_ENDLESS
-    return method.name == "mcmc"
+def _first_able(
+    engines: list[type[Kind]], problem: Problem, wanted: Hyper
+) -> type[Kind]:
+    """If none can do without the compiler, kernels run as Python."""
+    met = problem.offers if wanted.free else problem.offers | Need.GIVEN
+    able = [engine for engine in engines if engine.needs in met | Need.COMPILER]
+    plain = [engine for engine in able if engine.needs in met]
+    return (plain or able)[0] if jit.obstacle() else able[0]
 
 
 def second_opinion(problem: Problem, wanted: Hyper) -> Floats | None:
@@ -88,15 +211,17 @@ def second_opinion(problem: Problem, wanted: Hyper) -> Floats | None:
         replace(wanted, sigma2=Jeffreys()) if wanted.g is None else wanted
     )
     assert hyper.shape is not None
+    if problem.space.has_column_limit:
+        problem = replace(problem, space=limited(problem, hyper))
     if has_no_model(problem, hyper.shape):
         return None
-    quick = problem.space.log_count < _LOG_ENDLESS and (
-        enumerator_for(problem, hyper, None).seconds(hyper) <= _FEW_SECONDS
-    )
-    if not quick and problem.data.X.shape[1] > _FEW_COLUMNS:
-        return None
-    method = Method("exact" if quick else "mcmc", None, None, None, 0)
-    posterior = fit(problem, hyper, method, Runner(progress=False))
+    method, runner = Method("exact", None, None, None, 0), Runner(progress=False)
+    exact = _first_able(SUMS, problem, hyper)(problem, hyper, method, runner)
+    if not exact.is_quick(_FEW_SECONDS):
+        if problem.data.X.shape[1] > _FEW_COLUMNS or jit.obstacle():
+            return None
+        method = replace(method, name="mcmc")
+    posterior = fit(problem, hyper, method, runner)
     settled = posterior.precision is None or posterior.precision.converged
     return posterior.inclusion if settled else None
 
@@ -108,69 +233,3 @@ def enumerator_for(problem: Problem, wanted: Hyper, screen: int | None) -> Enume
     return Enumerator(
         space, problem.kernel, len(problem.data.y), wanted.shape, searched
     )
-
-
-def _fit_glm(
-    problem: GlmProblem, hyper: Hyper, method: Method, runner: Runner
-) -> Posterior:
-    if obstacle := jit.obstacle():
-        raise jit.KernelError(obstacle)
-    if not problem.space.optional:  # a chain would have nowhere to go
-        method = replace(method, name="exact")
-    seconds = (
-        math.inf if _must_sample(problem, method) else exact_seconds(problem, hyper)
-    )
-    few = problem.space.log_count <= math.log(_AUTO_LISTED + 0.5)
-    if method.name == "exact" or (few and seconds <= _AUTO_SECONDS):
-        refuse_if_endless(problem.space, seconds, runner, _INSIST)
-        with runner.watch(seconds):
-            return LaplacePosterior(problem, Fitted(hyper), runner)
-    rng = np.random.default_rng(method.random_state)
-    return fit_by_informed_chains(
-        problem, hyper, method.chains or 4, method.steps, rng, runner
-    )
-
-
-def _fit_plainly(
-    problem: Problem, hyper: Hyper, method: Method, runner: Runner
-) -> Posterior:
-    count = math.exp(min(problem.space.log_count, 700))
-    if method.name == "exact" or (method.name == "auto" and count <= MOST_LISTED):
-        refuse_if_endless(problem.space, 1e-4 * count, runner, _INSIST)
-        return ListedPosterior(problem, Fitted(hyper))
-    rng = np.random.default_rng(method.random_state)
-    steps = method.steps or 2000 * len(problem.space.optional)
-    return fit_by_chain(problem, hyper, method.chains or 4, steps, rng)
-
-
-def _sample(
-    problem: Problem,
-    wanted: Hyper,
-    enumerator: Enumerator,
-    method: Method,
-    runner: Runner,
-) -> Posterior:
-    from dppreg.engine.sampler import fit_sampled
-
-    screened = None
-    if enumerator.searched is not problem.space:
-        typical = problem.kernel.matrix(float(enumerator.grid[-1]))
-        if closed_form(problem.space, typical) is None:
-            raise ValueError(
-                "screen with the sampler needs a prior whose normaliser has a closed "
-                "form, which factors, interactions and `always` can prevent; leave "
-                "screen out."
-            )
-        seconds = 25 * enumerator.search_plan.seconds
-        refuse_if_endless(enumerator.searched, seconds, runner, _INSIST)
-        screened = Search(enumerator, problem, wanted, runner).run()
-        if screened.unidentified:
-            return certain(problem, screened, 0)
-        wanted = screened.hyper
-    posterior = fit_sampled(
-        problem, wanted, runner,
-        chains=method.chains, steps=method.steps, random_state=method.random_state,
-    )  # fmt: skip
-    if screened is not None:
-        posterior.fitted = replace(screened, hyper=posterior.fitted.hyper)
-    return posterior

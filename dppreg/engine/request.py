@@ -8,7 +8,6 @@ import numpy as np
 
 from dppreg.engine.hyper import Hyper
 from dppreg.likelihoods.gpriors import GPrior, ZellnerSiow
-from dppreg.likelihoods.laplace.families import Family
 from dppreg.likelihoods.quadratic.normal import Jeffreys, VariancePrior
 from dppreg.priors.hyperprior import Hyperprior, named
 from dppreg.priors.kernels import Kernel, ShapePrior, UniformShape
@@ -32,15 +31,12 @@ class Request:
     given: Hyper
     #: Whether a result's own estimates are the model average.
     bayes: bool = False
-    #: None for the normal family. Any other has no sigma2.
-    family: Family | None = None
 
     @property
     def labels(self) -> dict[str, str]:
-        """The user's name for each hyperparameter that this kernel and family have."""
+        """The user's name for each hyperparameter that this kernel has."""
         shape = {"shape": self.kernel.shape_name} if self.kernel.shape_name else {}
-        own = ["dispersion"] * self.family.has_dispersion if self.family else ["sigma2"]
-        return {name: name for name in ("g", "w", *own)} | shape
+        return {name: name for name in ("g", "w", "sigma2")} | shape
 
     def for_engine(self, y_scale: float) -> Hyper:
         w, sigma2 = self.given.w, self.given.sigma2
@@ -58,7 +54,6 @@ class Request:
     def report(self, hyper: Hyper, y_scale: float) -> dict[str, Any]:
         """The values of a fit; fixed ones come back exactly as they were given."""
         found, given = spelt(hyper), spelt(self.given)
-        given["dispersion"] = self.family and self.family.dispersion
         if self.kernel.w_is_probability and isinstance(hyper.w, float):
             found["w"] = hyper.w / (1 + hyper.w)
         if isinstance(hyper.sigma2, float):
@@ -69,17 +64,11 @@ class Request:
         }
 
     def to_state(self) -> dict[str, Any]:
-        family = self.family and (self.family.name, vars(self.family))
-        own = {"prior": self.kernel.name, "bayes": self.bayes, "family": family}
-        return own | spelt(self.given)
+        return {"prior": self.kernel.name, "bayes": self.bayes} | spelt(self.given)
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Request":
-        if family := state.get("family"):
-            family = named(Family)[family[0]](**family[1])
-        return cls(
-            _kernel(state["prior"]), from_spelling(state), state["bayes"], family
-        )
+        return cls(_kernel(state["prior"]), from_spelling(state), state["bayes"])
 
 
 def spelt(hyper: Hyper) -> dict[str, Any]:

@@ -11,18 +11,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dppreg.engine.problem import Problem
-from dppreg.engine.setup import Roles, problems
+from dppreg.engine.hyper import Hyper
+from dppreg.engine.limit import limited, spare_rows
+from dppreg.engine.problem import Need, Problem
 from dppreg.formula import Design
 from dppreg.formula.algebra import expand
+from dppreg.formula.roles import Roles
 from dppreg.formula.syntax import parse_expression
-from dppreg.likelihoods.laplace.families import Family
-from dppreg.priors.kernels import Kernel
 from dppreg.priors.space import Model, ModelSpace, build_space
 from dppreg.support.checks import check_count, check_flag, check_number
-from dppreg.support.linalg import independent
-from dppreg.support.types import Floats
-from dppreg.support.wording import listing
+from dppreg.support.wording import counted, listing
 
 _ODDS_RANGE = 1e-100, 1e100
 
@@ -39,42 +37,33 @@ class Restrictions:
     heredity: Any = True
 
 
-def restricted_problems(
-    design: Design,
-    given: Restrictions,
-    kernel: type[Kernel],
-    Y: Floats | None = None,
-    family: Family | None = None,
-) -> tuple[Roles, list[Problem], list[str]]:
-    """As `problems`, with notes on whatever limits the models that was not asked for."""
-    roles, space, notes = _allowed_models(design, given)
-    found = problems(design, roles, space, kernel, Y, family)
-    data, forced = found[0].data, space.columns(space.always)
-    taken = int(independent(data.X[:, forced]).sum())
-    # What is left for the optional terms once `always` and `adjust` have theirs.
-    rows, columns = data.n - taken, data.X.shape[1] - len(forced)
-    if rows < 1 + design.intercept:
-        which = " and ".join(
-            ["`always`"] * bool(taken) + ["`adjust`"] * bool(roles.adjusted)
-        )
+def within_limit(
+    design: Design, problem: Problem, given: Restrictions, hyper: Hyper
+) -> tuple[ModelSpace, list[str]]:
+    """The problem's space under any automatic limit on columns, and a note of that."""
+    data, rows = problem.data, spare_rows(problem)
+    total = data.n + len(data.flat.columns)
+    if Need.QUADRATIC in problem.offers and rows < 1 + design.intercept:
+        which = ["`always`"] * (rows < data.n) + ["`adjust`"] * (data.n < total)
         raise ValueError(
-            f"The terms in {which} have {data.nobs - rows} columns, too many for "
-            f"{data.nobs} rows; name fewer."
+            f"The terms in {' and '.join(which)} have {total - rows} columns, too many "
+            f"for {total} rows; name fewer."
         )
-    if given.max_size is None and columns > max(rows - 2, (rows - 1) // 2):
-        space = replace(space, max_columns=len(forced) + (rows - 1) // 2)
-        beyond = " beyond those in every model" * (rows < data.nobs)
-        notes.append(
-            f"{len(design.columns)} columns could fit these {data.nobs} rows exactly, so "
-            f"models are limited to {space.spare_columns} columns{beyond}. Set max_size "
-            "to choose another limit."
-        )
-    return roles, [replace(problem, space=space) for problem in found], notes
+    space = limited(problem, hyper) if given.max_size is None else problem.space
+    if not space.has_column_limit:
+        return space, []
+    beyond = " beyond those in every model" * (rows < total)
+    return space, [
+        f"{len(design.columns)} columns could fit these {total} rows exactly, so models "
+        f"are limited to {counted(space.spare_columns, 'column')}{beyond}. Set max_size "
+        "to choose another limit."
+    ]
 
 
-def _allowed_models(
+def allowed_models(
     design: Design, given: Restrictions
 ) -> tuple[Roles, ModelSpace, list[str]]:
+    """With notes on whatever limits the models that was not asked for."""
     order, needs = _needs(design, given)
     always, adjust = _terms(design, given.always), _terms(design, given.adjust)
     if both := always & adjust:

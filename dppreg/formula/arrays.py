@@ -12,8 +12,9 @@ from dppreg.data.table import DataTable, as_cells, as_table, index_of, is_frame
 from dppreg.formula.algebra import Expansion, Mention
 from dppreg.formula.build import build_design
 from dppreg.formula.design import Design
+from dppreg.formula.offsets import given_offsets
 from dppreg.formula.precoded import patsy_info, read_layout
-from dppreg.formula.response import read_response
+from dppreg.formula.response import MEASUREMENT, Response
 from dppreg.formula.variables import from_column
 
 
@@ -25,7 +26,9 @@ def design_from_arrays(
     weights: Any = None,
     subset: Any = None,
     missing: str = "drop",
-    binomial: bool = False,
+    offset: Any = None,
+    exposure: Any = None,
+    kind: Response = MEASUREMENT,
 ) -> Design:
     """Build a design with one term for each column of ``exog``.
 
@@ -39,7 +42,7 @@ def design_from_arrays(
         its formula has.
     intercept : bool
         Whether the model has one. If so, a constant column is dropped with a note.
-    weights, subset, missing, binomial
+    weights, subset, missing, offset, exposure, kind
         As in `design_from_formula`.
 
     Returns
@@ -63,6 +66,11 @@ def design_from_arrays(
     y = as_cells(endog)
     if y.ndim == 0:
         raise TypeError(f"endog must be an array, not {type(endog).__name__}.")
+    offsets = given_offsets(offset, exposure)
+    if any(isinstance(given, str) for given in offsets.values()):
+        raise TypeError(
+            "Without a formula, offset and exposure take a number for each row."
+        )
     layout, notes = None, []
     if (info := patsy_info(exog)) is not None:
         layout = read_layout(info, bool(intercept))
@@ -80,7 +88,7 @@ def design_from_arrays(
         notes=notes,
     )
     return build_design(
-        read_response(partial(from_column, name, y, table.index), binomial),
+        kind.read(partial(from_column, name, y, table.index)),
         expansion,
         table,
         formula=None,
@@ -89,7 +97,8 @@ def design_from_arrays(
         missing=missing,
         namespace={},
         layout=layout,
-        binomial=binomial,
+        kind=kind,
+        given_offsets=offsets,
     )
 
 

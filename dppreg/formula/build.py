@@ -13,21 +13,21 @@ import pandas as pd
 from dppreg.data.columns import check_text, is_placeholder
 from dppreg.data.table import DataTable
 from dppreg.formula.algebra import Expansion
-from dppreg.formula.aliasing import ROUNDING, constant_columns
 from dppreg.formula.assembly import Variable
 from dppreg.formula.blueprint import Blueprint, total_offset
 from dppreg.formula.design import Design
 from dppreg.formula.factors import Factor, resolve_contrast
 from dppreg.formula.matrix import build_matrix, full_rank
+from dppreg.formula.offsets import add_up
 from dppreg.formula.precoded import PatsyLayout
 from dppreg.formula.reading import read_all
-from dppreg.formula.response import as_numbers
-from dppreg.formula.rows import choose_rows
+from dppreg.formula.response import Response
+from dppreg.formula.rows import choose_rows, read_vector
 from dppreg.formula.sources import sources_of
 from dppreg.formula.variables import Reading
 from dppreg.support.memory import require_fit
 from dppreg.support.types import Floats
-from dppreg.support.wording import backticked, counted, listing, shown
+from dppreg.support.wording import Caution, backticked, counted, listing, shown
 
 _REMEDY = "Correct the data or the formula, or leave such rows out with subset=."
 _SMALLER = "Use fewer rows or columns."
@@ -44,10 +44,12 @@ def build_design(
     missing: str,
     namespace: Mapping[str, Any],
     layout: PatsyLayout | None = None,
-    binomial: bool = False,
+    kind: Response,
+    given_offsets: Mapping[str, Any],
 ) -> Design:
     """Read the variables, choose the rows, settle the levels and code the terms.
 
+    ``given_offsets`` has the arguments ``offset`` and ``exposure``, if they were given.
     With a ``layout`` the variables are columns coded already, which it groups in terms.
     """
     arrays = formula is None
@@ -59,7 +61,11 @@ def build_design(
         offsets = tuple(number[v] for v in offsets)
     mentions = [expansion.variables[v] for v in used]
     readings, block = read_all(mentions, terms, offsets, table, namespace, arrays)
-    everything = [response, *readings.values()]
+    vectors = {
+        name: read_vector(table, namespace, given, name)
+        for name, given in given_offsets.items()
+    }
+    everything = [response, *readings.values(), *vectors.values()]
     for reading in (readings[v] for v in offsets):
         if np.asarray(reading.values).ndim != 1:
             raise ValueError(
@@ -68,14 +74,14 @@ def build_design(
 
     rows = choose_rows(table, everything, weights, subset, missing, namespace)
     response.check(rows.positions, table.index, _REMEDY)
-    y, event, rows = as_numbers(response, rows, table.index)
-    least = 3 if expansion.intercept and not binomial else 2
+    y, event, rows = kind.numbers(response, rows, table.index)
+    least = kind.least_rows(expansion.intercept)
     if rows.n < least:
         raise ValueError(
             f"Too few rows: the fit has {counted(rows.n, 'row')} and needs at least "
             f"{least}. {' '.join(rows.notes)}".strip()
         )
-    for reading in readings.values():
+    for reading in everything[1:]:
         reading.check(rows.positions, table.index, _REMEDY)
     index = table.index if rows.positions is None else table.index[rows.positions]
 
@@ -91,15 +97,19 @@ def build_design(
     for reading in map(readings.__getitem__, range(len(variables), len(used))):
         value = reading.take(rows.positions)
         if isinstance(value, Factor):
-            value = _settled(reading, value, index, arrays, notes)
+            value = _settled(reading, value, index, arrays, kind.is_table(rows), notes)
         variable, ends = _described(reading, value)
         variables.append(variable)
         suffixes.append(ends)
         values.append(value)
 
     offset = total_offset(offsets, values)
-    if not binomial:
-        _check_response(response.name, y, offset, expansion.intercept)
+    if vectors:
+        at = {
+            name: np.asarray(own.take(rows.positions)) for name, own in vectors.items()
+        }
+        offset = add_up(at, index)
+    kind.check(response.name, y, offset, expansion.intercept)
     intercept = expansion.intercept
     if layout is None:
         matrix = build_matrix(
@@ -126,6 +136,7 @@ def build_design(
         intercept=intercept,
         response=response.name,
         event=event,
+        offset_arguments=tuple(vectors),
         formula=formula,
         columns=matrix.columns,
         terms=matrix.terms,
@@ -168,9 +179,17 @@ def _reading_notes(readings: list[Reading], table: DataTable) -> list[str]:
 
 
 def _settled(
-    reading: Reading, factor: Factor, index: pd.Index, arrays: bool, notes: list[str]
+    reading: Reading,
+    factor: Factor,
+    index: pd.Index,
+    arrays: bool,
+    table: bool,
+    notes: list[str],
 ) -> Factor:
-    """Return a factor on the levels that occur, having checked that it is one."""
+    """Return a factor on the levels that occur, having checked that it is one.
+
+    In a ``table`` each row may have a level of its own.
+    """
     name, levels = reading.name, factor.used()
     spelled = name if reading.recipe else backticked(name)
     insist = "make it a pandas Categorical" if arrays else f"write factor({spelled})"
@@ -178,14 +197,22 @@ def _settled(
         check_text(factor.codes, factor.levels, name, index, insist)
     if reading.kind in ("text", "category"):
         # A few repeats do not redeem an identifier whose columns would fill the memory.
-        if len(levels) == len(factor) or len(levels) > max(1000, len(factor) / 2):
-            remove = "Drop the column" if arrays else f"Write '- {spelled}' to drop it"
+        unique = len(levels) == len(factor)
+        remove = "Drop the column" if arrays else f"Write '- {spelled}' to drop it"
+        if (unique and not table) or len(levels) > max(1000, len(factor) / 2):
             raise ValueError(
                 f"{name!r} has {len(levels):,} levels in {len(factor):,} rows, such as "
                 f"{shown(levels[factor.recoded(levels).codes[0]])}, so it is an "
                 f"identifier and not a predictor. {remove}, or make it the index."
             )
-        notes.extend(_level_notes(name, levels, len(factor)))
+        if len(levels) > max(10, len(factor) / 2):
+            note = (
+                f"{name} is a factor with {len(levels):,} levels in {len(factor):,} rows. If "
+                "it is an identifier or a measurement held as text, leave it out or convert it."
+            )
+            # It would then fit every row, and leave nothing to the other terms.
+            notes.append(Caution(note) if unique else note)
+        notes.extend(_level_notes(name, levels))
     if reading.kind != "logical" and len(levels) < len(factor.levels):
         kept = set(levels)
         unused = [shown(level) for level in factor.levels if level not in kept]
@@ -196,13 +223,8 @@ def _settled(
     return factor.recoded(levels)
 
 
-def _level_notes(name: str, levels: list[Any], n: int) -> list[str]:
+def _level_notes(name: str, levels: list[Any]) -> list[str]:
     notes = []
-    if len(levels) > max(10, n / 2):
-        notes.append(
-            f"{name} is a factor with {len(levels):,} levels in {n:,} rows. If it is "
-            "an identifier or a measurement held as text, leave it out or convert it."
-        )
     blanks = [v for v in levels if is_placeholder(v) and v.strip().lower() != "none"]
     if blanks:
         notes.append(
@@ -249,20 +271,3 @@ def _described(reading: Reading, value: Floats | Factor) -> tuple[Variable, list
             f"in the rows used are {listing([shown(v) for v in value.levels])}."
         ) from error
     return Variable(name, recipe, 1, value.levels, contrast), suffixes
-
-
-def _check_response(
-    name: str, y: Floats, offset: Floats | None, intercept: bool
-) -> None:
-    if offset is None:
-        constant = bool(constant_columns(y[:, None], intercept)[0])
-    else:
-        rest = y - offset
-        spread = np.ptp(rest) if intercept else np.abs(rest).max()
-        constant = spread <= ROUNDING * max(np.abs(y).max(), np.abs(offset).max())
-    if constant:
-        raise ValueError(
-            f"The response {name!r}{'' if offset is None else ' less the offset'} is "
-            f"constant{'' if intercept else ' at zero'} in the rows used, so there is "
-            "nothing to explain. Check the response and the rows chosen."
-        )

@@ -90,6 +90,8 @@ class Design:
         What a plot of a term needs beside X; see `sources_of`.
     event : str or None
         The level that y = 1 stands for, if the response is a factor.
+    offset_arguments : tuple of str
+        Which of the arguments ``offset`` and ``exposure`` made the offset.
 
     Examples
     --------
@@ -117,6 +119,24 @@ class Design:
     blueprint: Blueprint = field(repr=False)
     sources: dict[str, Any] = field(default_factory=dict, repr=False, kw_only=True)
     event: str | None = None
+    offset_arguments: tuple[str, ...] = ()
+
+    @property
+    def row_weights(self) -> Floats:
+        return np.ones(len(self.y)) if self.weights is None else self.weights
+
+    @property
+    def without_offset(self) -> Design:
+        """The design, for new rows that need not have the columns of the offset."""
+        return replace(self, blueprint=replace(self.blueprint, offsets=()))
+
+    @property
+    def without_rows(self) -> Design:
+        """The terms, and their recipe for new rows."""
+        return replace(
+            self, y=np.empty(0), X=np.empty((0, len(self.columns))), offset=None,
+            weights=None, index=pd.RangeIndex(0),
+        )  # fmt: skip
 
     def term_index(self, name: Any) -> int:
         """Return the position of a term, however it is spaced, quoted or ordered."""
@@ -180,6 +200,7 @@ class Design:
             "intercept": self.intercept,
             "response": self.response,
             "event": self.event,
+            "offset_arguments": self.offset_arguments,
             "formula": self.formula,
             "columns": self.columns,
             "terms": [(term.name, term.columns, term.parents) for term in self.terms],
@@ -222,6 +243,7 @@ class Design:
             blueprint=blueprint,
             sources=dict(state.get("sources", ())),
             event=state.get("event"),
+            offset_arguments=tuple(state.get("offset_arguments", ())),
         )
 
     def __reduce__(self) -> tuple[Any, ...]:

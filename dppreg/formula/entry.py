@@ -14,7 +14,8 @@ from dppreg.data.table import DataTable, as_table
 from dppreg.formula.algebra import Expansion, Mention, expand, mention, names_in
 from dppreg.formula.build import build_design
 from dppreg.formula.design import Design
-from dppreg.formula.response import read_response
+from dppreg.formula.offsets import as_terms, given_offsets
+from dppreg.formula.response import MEASUREMENT, Response
 from dppreg.formula.syntax import parse_formula, walk
 from dppreg.formula.variables import read
 from dppreg.support.wording import backticked
@@ -28,7 +29,9 @@ def design_from_formula(
     subset: Any = None,
     missing: str = "drop",
     namespace: Mapping[str, Any] | None = None,
-    binomial: bool = False,
+    offset: Any = None,
+    exposure: Any = None,
+    kind: Response = MEASUREMENT,
 ) -> Design:
     """Build the design of an R-style formula.
 
@@ -46,8 +49,10 @@ def design_from_formula(
         What to do about a row that lacks a value which the formula uses.
     namespace : Mapping, optional
         The caller's variables and functions; see `caller_namespace`.
-    binomial : bool
-        Whether the response may be a factor, or successes beside failures.
+    offset, exposure : str or array_like, optional
+        As ``weights``. Columns and expressions join the formula, for new rows to replay.
+    kind : Response
+        How the left side is read.
 
     Returns
     -------
@@ -69,13 +74,22 @@ def design_from_formula(
     namespace = {} if namespace is None else namespace
     table = as_table(data)
     left, right = parse_formula(formula)
+    offsets = given_offsets(offset, exposure)
+    if offsets and expand(right, formula, (), table.find).offsets:
+        raise ValueError(
+            f"The formula has an offset, and {' and '.join(offsets)} is given too. Give "
+            "all of it in one way."
+        )
+    if written := bool(offsets) and all(isinstance(v, str) for v in offsets.values()):
+        formula += as_terms(offsets, table)
+        left, right = parse_formula(formula)
     if left.kind == "constant":
         raise ValueError(
             f"The response is the constant {left.value!r}. A column of that name goes "
             f"in backticks: `{left.value}`."
         )
     target = mention(left, formula)
-    response = read_response(partial(read, target, table, namespace), binomial)
+    response = kind.read(partial(read, target, table, namespace))
     names = [*names_in(left), *response.inputs]
     names += [  # In frame.y ~ ., the column y is the response too.
         name.partition(".")[2]
@@ -84,6 +98,7 @@ def design_from_formula(
         and name not in table
     ]
     spent = {table.find(name) for name in names}
+    spent |= {table.find(v) for v in offsets.values() if isinstance(v, str)}
     dot = [name for name in table.names if name not in spent]
     expansion = expand(right, formula, dot, table.find)
 
@@ -104,8 +119,10 @@ def design_from_formula(
         subset=subset,
         missing=missing,
         namespace=namespace,
-        binomial=binomial,
+        kind=kind,
+        given_offsets={} if written else offsets,
     )
+    design = replace(design, offset_arguments=tuple(offsets))
     if not any(node[:2] == ("name", ".") for node in walk(right)):
         return design
     brought = set(dot).difference(names_in(right))

@@ -24,11 +24,11 @@ def choose_rows(
     namespace: Mapping[str, Any],
 ) -> ChosenRows:
     """As `select_rows`, where ``weights`` and ``subset`` may be expressions."""
-    reader = partial(_vector, table, namespace)
+    reader = partial(read_vector, table, namespace)
     return select_rows(table, readings, weights, subset, missing, reader)
 
 
-def _vector(
+def read_vector(
     table: DataTable, namespace: Mapping[str, Any], given: Any, what: str
 ) -> Reading:
     """Read a column's name, an expression or an array as one number for each row."""

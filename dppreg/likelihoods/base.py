@@ -1,7 +1,7 @@
-"""The seam between a family of responses and everything else.
+"""The seam between the data and everything else.
 
 An engine asks a `Likelihood` for models' evidence, and a result asks it for
-`Coefficients`. Neither needs to know which family it has.
+`Coefficients`. Neither knows the family, or whether there were rows.
 """
 
 from abc import ABC, abstractmethod
@@ -80,6 +80,11 @@ class Likelihood(ABC):
     goodness_name: ClassVar[str]
     #: What turns a log evidence into one of the data in their own units.
     log_units: float = 0.0
+
+    @property
+    def typical_seconds(self) -> float:
+        """The nominal cost of one model's evidence, in a list of many."""
+        return 1e-4
 
     @abstractmethod
     def log_evidences(self, models: Sequence[Model]) -> Floats:

@@ -1,7 +1,8 @@
-"""The normal regression, reduced by one pass over its rows to what every model needs."""
+"""A quadratic form in the coefficients, reduced to what every model needs."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -54,7 +55,8 @@ class Reduced:
     Standardised means centred (if there is an intercept), weighted, freed of the
     adjusted terms, and scaled so that y and each column of X have unit length. The
     engines work in these units throughout: T = 1. A column that can never add anything
-    to a model is zero. `n` is the number of rows less the adjusted terms' rank.
+    to a model is zero, and so is a y that leaves nothing to explain. `n` is the number of
+    rows less the adjusted terms' rank, or whatever gives `dof`.
     """
 
     X: Floats
@@ -67,6 +69,8 @@ class Reduced:
     y_mean: float
     y_scale: float
     adjustment: Adjustment | None = None
+    #: The n in a prior on g, if it does not follow from `n`.
+    count: int | None = None
 
     @property
     def dof(self) -> int:
@@ -78,7 +82,7 @@ class Reduced:
 
     @property
     def nobs(self) -> int:
-        return self.n + len(self.flat.columns)
+        return self.count or self.n + len(self.flat.columns)
 
     @cached_property
     def least_rss(self) -> float:
@@ -94,48 +98,78 @@ class Reduced:
         return width if rows < width else int((~independent(self.X)).sum())
 
 
-def reduce_rows(
-    X: Floats,
-    Y: Floats,
-    weights: Floats | None,
+class Quadratic(NamedTuple):
+    """For the slopes b, the intercept a, and each response's column of Z and y_mean,
+
+        |Z - R b|^2 + total_weight (y_mean - a - x_mean b)^2.
+
+    Least squares on n rows makes it, and so do estimates with their covariance.
+    """
+
+    R: Floats
+    Z: Floats
+    x_mean: Floats
+    y_mean: Floats
+    total_weight: float
+    n: int
+
+    @classmethod
+    def of_rows(cls, X: Floats, Y: Floats, weights: Floats | None) -> "Quadratic":
+        n, width = X.shape
+        parts = (_centre if width >= n else _triangularise)(X, Y, weights)
+        return cls(*parts, float(n if weights is None else weights.sum()), n)
+
+    @classmethod
+    def of_estimates(
+        cls, params: Floats, cov: Floats, intercept: bool, df: int
+    ) -> "Quadratic":
+        """df + (b - params)' cov^-1 (b - params), where any intercept comes first."""
+        # If cov = U U' for an upper triangle U, then U^-1 is the root that is wanted.
+        upper = np.linalg.cholesky(cov[::-1, ::-1])[::-1, ::-1]
+        root = linalg.solve_triangular(upper, np.eye(len(cov)))
+        if not intercept:
+            root, params = linalg.block_diag(1.0, root), np.append(0.0, params)
+        z, first = root @ params, root[0, 0]
+        R = np.asfortranarray(np.vstack([root[1:, 1:], np.zeros(len(root) - 1)]))
+        Z = np.append(z[1:], np.sqrt(df))[:, None]
+        return cls(
+            R, Z, root[0, 1:] / first, z[:1] / first, float(first**2), df + intercept
+        )
+
+
+def reduce_form(
+    form: Quadratic,
     intercept: bool,
     candidates: Ints | None = None,
     adjusted: Ints | None = None,
 ) -> tuple[list[Reduced], Floats]:
-    """Reduce X with each column of Y as the response; the results share one X.
+    """Reduce the form, which is overwritten, for each response; the results share one X.
 
     Only the columns `candidates` are kept, once those `adjusted` are regressed out.
     Also returns the candidates centred whatever `intercept` is, for the kernel.
     """
-    n, width = X.shape
+    R, Z, x_mean, y_mean, total_weight, n = form
     adjusted = np.empty(0, dtype=np.intp) if adjusted is None else adjusted
-    total_weight = float(n if weights is None else weights.sum())
-    R, Z, x_mean, y_mean = (_centre if width >= n else _triangularise)(X, Y, weights)
     centred, level = R, np.sqrt(total_weight) * x_mean
     if not intercept:
         R, Z = np.vstack([level, R]), np.vstack([np.sqrt(total_weight) * y_mean, Z])
         x_mean, y_mean = 0 * x_mean, 0 * y_mean
         # Centring leaves only the rounding error of a constant column.
         centred = centred * (lengths(centred) > 1e-15 * np.abs(level))
-        centred = _residuals(centred, Y[:0, :0], candidates, adjusted)[0]
+        centred = _residuals(centred, Z[:0, :0], candidates, adjusted)[0]
     before = lengths(Z)
     unit, x_scale, Z, flat = _residuals(R, Z, candidates, adjusted)
     y_scale, reduced = lengths(Z), []
     for j, (mean, scale) in enumerate(
         zip(y_mean.tolist(), y_scale.tolist(), strict=True)
     ):
-        left = (scale / before[j]) ** 2
-        if left < 1e-24:
-            raise ValueError(
-                "The terms in `adjust` fit the response exactly, so there is nothing "
-                "left to explain; name fewer."
-            )
+        left = (scale / (before[j] or 1)) ** 2
         own = replace(
             flat, mean=x_mean[flat.columns], on_y=flat.on_y[:, j], unexplained=left
         )
         reduced.append(
             Reduced(
-                unit, Z[:, j] / scale, n - len(flat.columns), intercept, total_weight,
+                unit, Z[:, j] / (scale or 1), n - len(flat.columns), intercept, total_weight,
                 x_mean[flat.candidates], x_scale, mean, scale, own,
             )
         )  # fmt: skip

@@ -65,6 +65,10 @@ class ModelSpace:
     def has_groups(self) -> bool:
         return any(self.widths[term] > 1 for term in self.optional)
 
+    @property
+    def has_column_limit(self) -> bool:
+        return self.max_columns < sum(self.widths)
+
     @cached_property
     def spare_columns(self) -> int:
         """The most columns that a model may add to `always`."""

@@ -50,10 +50,11 @@ class Style:
 
 
 def frames(view: View, style: Style) -> dict[str, pd.DataFrame]:
-    if style.ratios and view.family is None:
+    if style.ratios and not view.family.ratio_label:
         raise ValueError(
-            "ratios=True shows the odds or rate ratios of a binomial, Poisson or "
-            "negative binomial fit, and this fit is linear."
+            "ratios=True shows exp(coef), such as an odds or a rate ratio. That means "
+            f"nothing for family={view.family.name!r}, which is linear in the "
+            f"{view.family.link.scale or 'mean'}."
         )
     estimates, bayes = view.estimates(style.estimator), view.second_opinion()
     terms = pd.DataFrame(
@@ -159,9 +160,9 @@ def _forced(view: View) -> str:
 
 
 def _units(view: View, style: Style) -> str:
-    if view.family is None:
-        return ""
-    of = "odds" if view.family.is_binomial else "mean"
+    scale, of = view.family.link.scale, view.family.link.multiplies
+    if not of:
+        return f"Coefficients are changes in the {scale}." * bool(scale)
     if style.ratios:
         return (
             f"A ratio is exp(coef): the factor by which one unit multiplies the {of}."
@@ -170,7 +171,7 @@ def _units(view: View, style: Style) -> str:
         )
     ratios = view.family.ratio_label.lower()
     return (
-        f"Coefficients are changes in the log {of}; summary(ratios=True) has {ratios}s."
+        f"Coefficients are changes in the {scale}; summary(ratios=True) has {ratios}s."
     )
 
 

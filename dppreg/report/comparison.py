@@ -34,8 +34,8 @@ def side_by_side(fits: Sequence[View], labels: Any, digits: int) -> Summary:
         return [name, *(MISSING if math.isnan(v) else format(v, style) for v in values)]
 
     rows = [row("Observations", frame.nobs, ","), ["Method", *frame.method]]
-    if any(fit.family for fit in fits):
-        rows.insert(0, ["Family", *map(_family, fits)])
+    if any("Family" in fit.facts for fit in fits):
+        rows.insert(0, ["Family", *(fit.family.name for fit in fits)])
     for name in dict.fromkeys(name for fit in fits for name in fit.hyperparameters):
         found = [fit.hyperparameters.get(name) for fit in fits]
         rows.append([name, *(number(h.value, digits) if h else "" for h in found)])
@@ -122,7 +122,7 @@ def _ranking_notes(
     apart: dict[tuple[str, int], list[str]] = {}
     for i, fit in enumerate(fits):
         # The reason that helps is the one against a fit of the same family, if any.
-        near = next(j for j in order if _family(fits[j]) == _family(fit))
+        near = next(j for j in order if fits[j].family.name == fit.family.name)
         other = order[0] if near == i else near
         if (i != other or len(fits) == 1) and (why := _obstacle(fit, fits[other])):
             apart.setdefault((why, other), []).append(labels[i])
@@ -182,13 +182,16 @@ def _fit_notes(fits: Sequence[View], labels: list[str]) -> list[str]:
 
 def _obstacle(one: View, other: View) -> str:
     """Why two evidences cannot be ranked, if they cannot."""
-    if _family(one) != _family(other):
+    if one.family.name != other.family.name:
         return "each is relative to the null model of its own family"
+    if not len(one.y) and one.family is not other.family:
+        return "without rows, nothing shows that the fits are of the same data"
     if not _same(one.y, other.y):
         return "the fits have different responses or rows"
     if not _same(one.weights, other.weights):
         return "the fits have different weights"
-    if one.family and one.family.dispersion != other.family.dispersion:
+    scales = [fit.hyperparameters.get("dispersion", [None])[0] for fit in (one, other)]
+    if scales[0] != scales[1]:
         return "their null models have different dispersions; give both the same one"
     if one.relative != other.relative:
         return 'only under sigma2="jeffreys" is the evidence relative to the null model'
@@ -200,10 +203,6 @@ def _obstacle(one: View, other: View) -> str:
     if math.isnan(one.log_evidence) or math.isnan(other.log_evidence):
         return "sampling does not give the evidence"
     return ""
-
-
-def _family(fit: View) -> str:
-    return "gaussian" if fit.family is None else fit.family.name
 
 
 def _same(a: Floats | None, b: Floats | None) -> bool:

@@ -45,6 +45,8 @@ def coefficients(
     max_terms: int,
 ) -> "Figure":
     pyplot()
+    if standardize:
+        view.require_rows("plot_coefficients(standardize=True)")
     most = check_count("max_terms", max_terms, 1)
     rows_of = _by_term if standardize else _by_column
     names, values, notes = rows_of(view, estimator, alpha, most)
@@ -177,7 +179,7 @@ def effect(
             )
         if residuals:
             y = found.fit(at(main.values[rows])) + found.resid[rows]
-            if view.family:
+            if view.family.discrete:
                 x, y = _pooled(
                     x, y, found.precision[rows], steps.places[rows] if steps else None
                 )
@@ -188,7 +190,7 @@ def effect(
 
     response = _scale(view)
     response += ", less the offset" * (view.offset is not None)
-    pooled = ", pooled over neighbouring rows" * bool(view.family)
+    pooled = ", pooled over neighbouring rows" * view.family.discrete
     notes.append(
         f"The {ESTIMATORS[estimator]} and its {100 * (1 - alpha):g}% credible interval, "
         "with other variables at their means."
@@ -211,13 +213,10 @@ def effect(
 def _scale(view: View) -> str:
     """What the terms add up to."""
     response = plain(view.response, 24)
-    if view.family is None:
+    if not view.family.link.scale:
         return response
-    if not view.family.is_binomial:
-        return f"log mean of {response}"
-    return f"log odds of {response}" + (
-        f" = {plain(view.event, 12)}" if view.event else ""
-    )
+    event = f" = {plain(view.event, 12)}" if view.event else ""
+    return f"{view.family.link.scale} of {response}{event}"
 
 
 def _pooled(x: Floats, y: Floats, precision: Floats, levels: Ints | None) -> Floats:

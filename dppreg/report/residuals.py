@@ -1,12 +1,13 @@
 """Plots that check a fit against its assumptions."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from dppreg.report import families
+from dppreg.report import bins
 from dppreg.report.canvas import BLUE, GREY, PAGE, RED, dots, plain, pyplot
 from dppreg.report.view import View
 from dppreg.report.wording import ESTIMATORS
@@ -22,15 +23,14 @@ _NAMED, _SMOOTHED = 3, 5000
 
 
 def diagnostics(view: View, fig: "Figure | None", estimator: str) -> "Figure":
+    view.require_rows("plot_diagnostics")
     if fig is None:
         fig = pyplot().figure(figsize=(PAGE[0], 8), layout="constrained")
-    panels = fig.subplots(3, 2).ravel()
-    estimates = view.estimates(estimator)
+    panels, estimates = fig.subplots(3, 2).ravel(), view.estimates(estimator)
     fitted = estimates.fittedvalues
-    if view.family is None:
-        _linear(view, fitted, panels)
-    else:
-        _generalised(view, estimates, fitted, panels)
+    known = _panels(view, estimates, fitted)
+    for ax, name in zip(panels, view.family.panels, strict=False):
+        known[name](ax)
     _influence(view, estimator, fitted.index, *panels[-2:])
     for ax in panels:
         ax.locator_params(nbins=5)
@@ -39,31 +39,25 @@ def diagnostics(view: View, fig: "Figure | None", estimator: str) -> "Figure":
     return fig
 
 
-def _linear(view: View, fitted: pd.Series, panels: Any) -> None:
-    mu, index = fitted.to_numpy(), fitted.index
-    resid = (view.y - mu) * np.sqrt(view.row_weights)
-    scaled = resid / (np.hypot.reduce(resid) / np.sqrt(len(resid)) or 1)
-    name = "Residual" if view.weights is None else "Weighted residual"
-    _trend(panels[0], mu, resid, "Fitted value", name, index)
-    _quantiles(panels[1], scaled, "Scaled residual", index)
-    spread = np.sqrt(np.abs(scaled))
-    _trend(panels[2], mu, spread, "Fitted value", "Root of |scaled residual|", index)
-    _trend(panels[3], np.arange(1.0, len(mu) + 1), resid, "Row, in order", name, index)
-
-
-def _generalised(view: View, estimates: Any, fitted: pd.Series, panels: Any) -> None:
-    mu, rows, name = fitted.to_numpy(), families.observations(view), "Quantile residual"
-    resid, index = families.quantile_residuals(view, mu, rows), fitted.index[rows]
-    if view.family.is_binomial:
-        families.binned_residuals(panels[0], view, mu)
-        families.calibration(panels[1], view, mu)
-        _trend(panels[2], rows + 1.0, resid, "Row, in order", name, index)
-    else:
-        eta = estimates.predict(which="linear").to_numpy()[rows]
-        _trend(panels[0], eta, resid, "Log of the fitted mean", name, index)
-        families.rootogram(panels[1], view, mu)
-        families.variance(panels[2], view, mu)
-    _quantiles(panels[3], resid, name, index)
+def _panels(
+    view: View, estimates: Any, fitted: pd.Series
+) -> dict[str, Callable[["Axes"], None]]:
+    """All that a family can choose from."""
+    mu = fitted.to_numpy()
+    rows, resid, name, scaled, scaled_name = view.residuals(mu)
+    eta, index = estimates.predict(which="linear").to_numpy()[rows], fitted.index[rows]
+    linear = f"Fitted {view.family.link.scale or 'value'}"
+    spread = np.sqrt(np.abs(scaled)), linear, f"Root of |{scaled_name.lower()}|"
+    return {
+        "linear": lambda ax: _trend(ax, eta, resid, linear, name, index),
+        "spread": lambda ax: _trend(ax, eta, *spread, index),
+        "order": lambda ax: _trend(ax, rows + 1.0, resid, "Row, in order", name, index),
+        "quantiles": lambda ax: _quantiles(ax, scaled, scaled_name, index),
+        "binned": lambda ax: bins.binned_residuals(ax, view, mu),
+        "calibration": lambda ax: bins.calibration(ax, view, mu),
+        "rootogram": lambda ax: bins.rootogram(ax, view, mu),
+        "variance": lambda ax: bins.variance(ax, view, mu),
+    }
 
 
 def _trend(

@@ -62,11 +62,9 @@ def _overview(view: View) -> list[list[str]]:
     formula = view.formula
     if formula is not None and len(formula) > _LONGEST_FORMULA:
         formula = wrap(formula, _LONGEST_FORMULA)[0] + " ..."
-    rows = f"{view.nobs:,}" + ", weighted" * (view.weights is not None)
-    if view.weights is not None and view.family and view.family.is_binomial:
-        rows = f"{view.nobs:,} rows of {view.weights.sum():,.10g} trials in all"
+    facts = dict(view.facts)
     if view.n_missing:
-        rows += f" ({view.n_missing:,} dropped for missing values)"
+        facts["Observations"] += f" ({view.n_missing:,} dropped for missing values)"
     models = huge_count(view.log_models, view.counted)
     models += f" from {counted(len(view.columns) - len(view.adjust), 'term')}"
     if view.max_size is not None:
@@ -96,24 +94,12 @@ def _overview(view: View) -> list[list[str]]:
         )
     return [
         ["Response", view.response] if formula is None else ["Formula", formula],
-        *_family(view),
-        ["Observations", rows],
+        *map(list, facts.items()),
         ["Models", models],
         *([name, listing(some, _MOST_NAMED)] for name, some in chosen.items() if some),
         ["Method", method],
         ["Log evidence", evidence],
     ]
-
-
-def _family(view: View) -> list[list[str]]:
-    if view.family is None:
-        return []
-    rows = [["Family", f"{view.family.label}; evidence by Laplace's approximation"]]
-    if view.event is not None:
-        rows.append(["Event", f"{view.response} = {view.event!r}"])
-    elif view.family.is_binomial and view.weights is None:
-        rows.append(["Event", f"{view.response} = 1"])
-    return rows
 
 
 def _largest(values: pd.Series, style: str) -> str:

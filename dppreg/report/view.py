@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from dppreg.support.influence import Influence
+from dppreg.support.influence import Influence, Residuals
 from dppreg.support.types import Floats
 
 
@@ -47,9 +47,11 @@ class View:
     y: Floats
     offset: Floats | None
     weights: Floats | None
-    #: None for the linear model. Otherwise it has `name`, `label`, `ratio_label`,
-    #: `is_binomial`, `dispersion`, `variance(mu)` and `below(count, mu, trials)`.
+    #: A report reads its `name`, `link`, `discrete`, `ratio_label` and `panels`, and
+    #: those panels whatever else they need.
     family: Any
+    #: The family's lines for the head of a summary.
+    facts: dict[str, str]
     #: The level of a binary response that counts as 1, if it has levels.
     event: str | None
 
@@ -97,6 +99,10 @@ class View:
     contributions: Callable[[Sequence[str], str, float], Floats]
     #: Given a term and an estimator.
     effect: Callable[[str, str], Effect]
+    #: Raises, naming what it is given, if the fit has no rows.
+    require_rows: Callable[[str], None]
+    #: Given the fitted means.
+    residuals: Callable[[Floats], Residuals]
     #: On the unshrunk fit of an estimator's model; for the average, of the best model.
     influence: Callable[[str], Influence]
     #: Shapes, and the log evidence at each.
@@ -111,7 +117,7 @@ class View:
 
     @property
     def row_weights(self) -> Floats:
-        return np.ones(self.nobs) if self.weights is None else self.weights
+        return np.ones(len(self.y)) if self.weights is None else self.weights
 
     @property
     def forced(self) -> list[str]:

@@ -11,7 +11,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, wraps
+from functools import wraps
 from inspect import signature
 from types import MethodType
 from typing import Any
@@ -46,20 +46,8 @@ class Formula:
         kept = {
             t: [j for j in design.terms[t].columns if j not in without] for t in terms
         }
-        bare = replace(
-            design, y=np.empty(0), X=np.empty((0, 0)), offset=None, weights=None,
-            index=pd.RangeIndex(0),
-        )  # fmt: skip
-        return cls(
-            bare, {t: c for t, c in kept.items() if c}, design.offset is not None
-        )
-
-    @cached_property
-    def without_offset(self) -> Design:
-        """The design, for rows that need not have the columns of the offset."""
-        return replace(
-            self.design, blueprint=replace(self.design.blueprint, offsets=())
-        )
+        columns = {t: c for t, c in kept.items() if c}
+        return cls(design.without_rows, columns, design.offset is not None)
 
     @property
     def labels(self) -> list[str]:
@@ -90,7 +78,7 @@ class Formula:
         if (ready := self._ready(exog)) is not None:
             return ready, None
         with_offset &= bool(self.design.blueprint.offsets) and not self.has_offset
-        design = self.design if with_offset else self.without_offset
+        design = self.design if with_offset else self.design.without_offset
         rows = design.new_rows(exog, list(self.columns))
         if self.has_offset:
             warnings.warn(
@@ -168,7 +156,7 @@ def carry(model: Any, formula: Formula) -> Any:
 
 def _equip_data(data: Any) -> None:
     formula = data.carried
-    info = design_info(formula.without_offset, formula.columns, formula.labels)
+    info = design_info(formula.design.without_offset, formula.columns, formula.labels)
     _attach(data, _equip_data, design_info=info, model_spec=model_spec(info))
 
 

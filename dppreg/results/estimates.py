@@ -2,22 +2,23 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dppreg.engine.setup import columns_of
 from dppreg.formula import Design, NewRows
+from dppreg.formula.offsets import add_up, given_offsets
+from dppreg.formula.roles import columns_of
 from dppreg.likelihoods.base import Coefficients, Rows
 from dppreg.priors.space import Model
 from dppreg.results.legacy import state_of_estimates
 from dppreg.results.record import Record
 from dppreg.support.checks import check_choice, check_number
 from dppreg.support.types import Floats
-from dppreg.support.wording import Caution, warn_of
+from dppreg.support.wording import Caution, listing, warn_of
 
 
 def param_labels(design: Design) -> list[str]:
@@ -29,6 +30,20 @@ def rows_of(design: Design, newdata: Any, terms: Sequence[int], unseen: str) -> 
     if newdata is None:
         return NewRows(design.X, design.offset, design.index)
     return design.new_rows(newdata, terms, unseen)
+
+
+def _by_row(name: str, values: Any, index: pd.Index) -> Floats:
+    """An argument that is one number, or one for each of these rows."""
+    if isinstance(values, str):
+        raise TypeError(f"{name} takes numbers here, such as newdata[{values!r}].")
+    if isinstance(values, pd.Series) and not values.index.equals(index):
+        raise ValueError(f"{name} has another index than the rows; reindex it.")
+    values = np.asarray(values, dtype=float)
+    if values.shape not in ((), (len(index),)) or np.isinf(values).any():
+        raise ValueError(
+            f"{name} must be a finite number, or one for each of the {len(index)} rows."
+        )
+    return np.broadcast_to(values, len(index))
 
 
 def unlabelled(design: Design, rows: NewRows, terms: Sequence[int]) -> Rows:
@@ -82,15 +97,23 @@ class Estimates(ABC):
     @property
     def fittedvalues(self) -> pd.Series:
         """The predictions for the rows that were fitted."""
+        self._record.require_rows("fittedvalues")
         return self.predict()
 
     @property
     def resid(self) -> pd.Series:
         """The response less `fittedvalues`."""
+        self._record.require_rows("resid")
         return self._design.y - self.predict()
 
     def predict(
-        self, newdata: Any = None, *, which: str = "mean", unseen: str = "raise"
+        self,
+        newdata: Any = None,
+        *,
+        which: str = "mean",
+        unseen: str = "raise",
+        offset: Any = None,
+        exposure: Any = None,
     ) -> pd.Series:
         """The posterior mean of the response, on the index of `newdata`.
 
@@ -98,44 +121,60 @@ class Estimates(ABC):
         A row that lacks a value which the prediction needs gets NaN. So does one with a
         level that the fit never saw if ``unseen="nan"``; by default that is an error.
         With ``which="linear"`` it is the linear predictor: the log odds, or the log mean.
+        `offset` and `exposure` are one number or one for each row. They take the place of
+        the fit's whole offset, so ``exposure=1`` gives rates.
         """
         linear = check_choice("which", which, ("mean", "linear")) == "linear"
-        rows = rows_of(self._design, newdata, self._terms, unseen)
+        rows = self._rows(newdata, unseen, given_offsets(offset, exposure))
         plain = unlabelled(self._design, rows, self._terms)
         own = self._coefficients
         return pd.Series((own.linear if linear else own.predict)(plain), rows.index)
 
     def get_prediction(
-        self, newdata: Any = None, weights: Any = None, *, unseen: str = "raise"
+        self,
+        newdata: Any = None,
+        weights: Any = None,
+        *,
+        unseen: str = "raise",
+        offset: Any = None,
+        exposure: Any = None,
     ) -> "Prediction":
         """Predictions with their uncertainty; call `summary_frame` on the result.
 
         `weights` are the new rows' precision weights, which set the width of the
         intervals for an observation. They default to 1, or to the fitted rows' own.
         For a binomial response they are the trials, and the observation is a proportion.
+        The other arguments are those of `predict`.
         """
-        rows = rows_of(self._design, newdata, self._terms, unseen)
+        rows = self._rows(newdata, unseen, given_offsets(offset, exposure))
         if weights is None:
             weights = self._default_weights(newdata)
-        if isinstance(weights, str):
-            raise TypeError(
-                f"weights takes numbers here, such as newdata[{weights!r}]."
-            )
-        if isinstance(weights, pd.Series) and not weights.index.equals(rows.index):
-            raise ValueError("weights has another index than the rows; reindex it.")
-        weights = np.asarray(weights, dtype=float)
-        if weights.shape not in ((), (len(rows.X),)) or not np.all(
-            (weights > 0) & (weights < np.inf)
-        ):
-            raise ValueError(
-                f"weights must be a positive number, or one for each of the {len(rows.X)} rows."
-            )
-        return Prediction(self, rows, np.broadcast_to(weights, len(rows.X)))
+        if not ((weights := _by_row("weights", weights, rows.index)) > 0).all():
+            raise ValueError("weights must be a positive number in each row.")
+        return Prediction(self, rows, weights)
+
+    def _rows(self, newdata: Any, unseen: str, offsets: dict[str, Any]) -> NewRows:
+        design, fitted = self._design, self._design.offset_arguments
+        if newdata is None:
+            self._record.require_rows("A prediction without newdata")
+        if not offsets:
+            if newdata is not None and fitted and not design.blueprint.offsets:
+                caution = Caution(
+                    f"The fit had an {listing(fitted)} but these rows have none, so they "
+                    "are predicted at an offset of 0, which is an exposure of 1. Pass "
+                    f"{listing([f'{name}=' for name in fitted])}."
+                )
+                warn_of([caution], stacklevel=3)
+            return rows_of(design, newdata, self._terms, unseen)
+        self._record.family.check_offsets(offsets)
+        if len(offsets) < len(fitted):
+            raise ValueError("The fit had both an offset and an exposure; pass both.")
+        rows = rows_of(design.without_offset, newdata, self._terms, unseen)
+        values = {name: _by_row(name, own, rows.index) for name, own in offsets.items()}
+        return replace(rows, offset=add_up(values, rows.index))
 
     def _default_weights(self, newdata: Any) -> Floats | float:
-        own, family = self._design.weights, self._record.family
-        if family and not family.is_binomial:  # a count's weight is its frequency
-            return 1.0
+        own = self._record.family.precisions(self._design)
         if own is None or newdata is None:
             return 1.0 if own is None else own
         caution = Caution(

@@ -10,6 +10,7 @@ from itertools import chain, combinations, islice
 from types import ModuleType
 from typing import Any
 
+from dppreg.engine.limit import limited
 from dppreg.engine.posterior import Posterior
 from dppreg.engine.problem import Problem
 from dppreg.engine.request import Request
@@ -18,6 +19,8 @@ from dppreg.priors.overlap import entangled, overlap
 from dppreg.support.wording import listing
 
 _MOST_TRIED = 1000
+#: Inclusion probabilities that sum to this much less than the mean size have lost some.
+_LOST = 0.1
 _GONE = {
     "dppreg.engine.exact.enumerator": ["Prior"],
     "dppreg.engine.exact.heads": ["Factor"],
@@ -66,13 +69,26 @@ def state_of_estimates(attributes: dict[str, Any]) -> dict[str, Any]:
 
 
 def upgraded(state: dict[str, Any]) -> dict[str, Any]:
-    """A state of any earlier format, in today's.
+    """A state of any earlier format, in today's."""
+    if state["format_version"] < 2:
+        state = _from_version_1(state)
+    return _from_version_2(state) if state["format_version"] < 3 else state
 
-    One of version 1 keeps its definitions: the kernel takes no residuals, and a model
-    with an aliased column has likelihood zero.
-    """
-    if state["format_version"] > 1:
-        return state
+
+def _from_version_2(state: dict[str, Any]) -> dict[str, Any]:
+    """There the request had the family, unless it was normal, and each had a dispersion."""
+    normal: Any = "gaussian", {}
+    name, fields = state["request"].get("family") or normal
+    on_bound = any(
+        "dispersion is on its lower bound" in note for note in state["notes"]
+    )
+    fields = {**fields, "on_bound": on_bound} if fields.get("dispersion") else {}
+    return {**state, "family": (name, fields)}
+
+
+def _from_version_1(state: dict[str, Any]) -> dict[str, Any]:
+    """It keeps its definitions: the kernel takes no residuals, and a model with an
+    aliased column has likelihood zero."""
     count = len(state["space"]["widths"])
     screened = any("that least angle regression" in note for note in state["notes"])
     return {
@@ -90,9 +106,38 @@ def upgraded(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def corrections(
-    design: Design, request: Request, posterior: Posterior, notes: list[str]
+    version: int,
+    design: Design,
+    request: Request,
+    posterior: Posterior,
+    notes: list[str],
 ) -> list[str]:
-    """A note for a result of 0.1.0, if a new fit would differ."""
+    """A note for a result saved in this format version, if a new fit would differ."""
+    if version >= 3 or any("A new fit would differ" in note for note in notes):
+        return []
+    problem, space = posterior.problem, posterior.problem.space
+    changes = _since_version_1(design, request, posterior, notes) if version < 2 else {}
+    lost = sum(posterior.size_probs * range(space.n_terms + 1)) - sum(
+        posterior.inclusion
+    )
+    changes |= {
+        "these data no longer need a limit on columns": space.has_column_limit
+        and not limited(problem, request.given).has_column_limit,
+        "the sampler lost probability among terms that are nearly the same": lost
+        > _LOST,
+    }
+    if not any(changes.values()):
+        return []
+    return [
+        f"These are the numbers of dppreg 0.{version}.0, which saved this result. A new fit "
+        f"would differ, because {listing([text for text in changes if changes[text]])}."
+    ]
+
+
+def _since_version_1(
+    design: Design, request: Request, posterior: Posterior, notes: list[str]
+) -> dict[str, Any]:
+    """Each change, and whether it applies."""
     problem, space = posterior.problem, posterior.problem.space
     kept = [tuple(q for q in t.parents if q not in space.always) for t in design.terms]
     shape = request.given.shape if request.kernel.shape_name else 1.0
@@ -101,7 +146,7 @@ def corrections(
     heredity = tuple(kept) == space.parents and any(
         design.terms[t].parents for t in crossed
     )
-    changes = {
+    return {
         "the prior sees only what an interaction adds to its lower-order terms": (
             heredity and request.kernel.repels and shape != 0 and space.spare_terms
         ),
@@ -111,12 +156,6 @@ def corrections(
         ),
         "screening can enter other terms": posterior.fitted.screened,
     }
-    if not any(changes.values()):
-        return []
-    return [
-        "These are the numbers of dppreg 0.1.0, which saved this result. A new fit would "
-        f"differ, because {listing([text for text, applies in changes.items() if applies])}."
-    ]
 
 
 def _has_new_models(problem: Problem) -> bool:

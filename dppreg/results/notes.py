@@ -2,45 +2,28 @@
 
 import numpy as np
 
+from dppreg.engine import limit
 from dppreg.engine.degenerate import is_singular
 from dppreg.engine.diagnostics import MCSE_TARGET
 from dppreg.engine.exact import BINNING_TOLERANCE
 from dppreg.engine.posterior import Posterior
-from dppreg.engine.request import Request
-from dppreg.engine.setup import Roles
+from dppreg.engine.request import Request, fully_bayesian
+from dppreg.families import Family
+from dppreg.families.degeneracies import REMEDY
 from dppreg.formula import Design
-from dppreg.priors.hyperprior import Hyperprior
+from dppreg.formula.roles import Roles
 from dppreg.priors.sizes import UniformW
-from dppreg.results.cautions import degeneracies
-from dppreg.results.families import dispersion_status, family_notes
+from dppreg.results.hyperparameters import shape_bound
 from dppreg.results.overlaps import overlap_notes
-from dppreg.support.wording import Caution
+from dppreg.support.wording import Caution, counted, listing
 
 #: A shape along which the log evidence varies by less than this is hardly estimated.
 _FLAT = 1.0
 
 
-def _bound(posterior: Posterior) -> str | None:
-    """Words for the bound that an estimated shape is on, if any."""
-    shape = posterior.fitted.hyper.shape
-    return posterior.problem.kernel.bound(shape) if isinstance(shape, float) else None
-
-
-def status(name: str, request: Request, posterior: Posterior) -> str:
-    """How this field of a `Hyper` got its value."""
-    if name == "dispersion":
-        return dispersion_status(posterior)
-    fitted, given = posterior.fitted, getattr(request.given, name)
-    if given is not None:
-        return "integrated out" if isinstance(given, Hyperprior) else "fixed"
-    if fitted.unidentified and name != "sigma2" and (name != "g" or not fitted.hyper.g):
-        return "not identified"
-    on_bound = name in fitted.at_limit or (name == "shape" and _bound(posterior))
-    return "estimated, on a bound" if on_bound else "estimated"
-
-
 def fit_notes(
     design: Design,
+    family: Family,
     roles: Roles,
     request: Request,
     posterior: Posterior,
@@ -61,7 +44,7 @@ def fit_notes(
             f"The hyperparameters were estimated from the subsets of the first {screen} "
             "terms that least angle regression entered."
         )
-    bound = _bound(posterior)
+    bound = shape_bound(posterior)
     if not space.spare_terms:
         remarks.append("Only one model is allowed, so there is nothing to select.")
     elif request.given.shape is None and bound and not fitted.unidentified:
@@ -94,9 +77,42 @@ def fit_notes(
             f"error of {fitted.binning_error:.0e} only. The probabilities are exact at "
             "the values shown."
         )
-    cautions = [] if request.family else degeneracies(request, posterior, names)
-    cautions += _unsettled_sampler(names, posterior)
-    return [*map(Caution, cautions), *family_notes(design, names, posterior), *remarks]
+    return [
+        *family.notes(design, names, request, posterior),
+        *pressed_limit(request, posterior, names),
+        *map(Caution, _unsettled_sampler(names, posterior)),
+        *remarks,
+    ]
+
+
+def pressed_limit(
+    request: Request, posterior: Posterior, names: list[str] | None
+) -> list[str]:
+    """A caution if the automatic limit on columns shapes the result.
+
+    `names` are those of the engine's terms, or None to give no particulars.
+    """
+    problem, space = posterior.problem, posterior.problem.space
+    if not space.has_column_limit:
+        return []
+    if terms := limit.kept_out(posterior):
+        which = listing([names[term] for term in terms]) if names else "terms"
+        how = f"it keeps out {which}, which the data support strongly"
+    elif share := limit.full_share(posterior):
+        much = f"{share:.0%}" if names else "much"
+        how = f"the largest models that it allows hold {much} of the probability"
+    else:
+        return []
+    lifted = not limit.limited(problem, fully_bayesian(request.given)).has_column_limit
+    return [
+        Caution(
+            "The posterior presses against the automatic limit of "
+            f"{counted(space.spare_columns, 'column')}: {how}. So a low probability may be "
+            "the limit's doing. Set max_size to allow larger models"
+            + f", or {REMEDY}, which needs no limit here" * lifted
+            + "."
+        )
+    ]
 
 
 def _unsettled_sampler(names: list[str], posterior: Posterior) -> list[str]:

@@ -4,8 +4,8 @@ from collections import defaultdict
 
 from dppreg.engine.barred import Bar, barred, confounded
 from dppreg.engine.problem import Problem
-from dppreg.engine.setup import Roles, columns_of
 from dppreg.formula import Design
+from dppreg.formula.roles import Roles, columns_of
 from dppreg.support.linalg import independent
 from dppreg.support.wording import Caution, listing
 
@@ -61,7 +61,7 @@ def overlap_notes(
             f"{listing([design.columns[j] for j in aliased])}. In a model where that is so "
             "they have coefficient zero, and do not count towards its rank."
         )
-    return notes + _confounded(design, roles, problem)
+    return notes + (_confounded(design, roles, problem) if len(design.y) else [])
 
 
 def _confounded(design: Design, roles: Roles, problem: Problem) -> list[str]:

@@ -11,15 +11,15 @@ from dppreg.engine.hyper import Fitted
 from dppreg.engine.posterior import Posterior
 from dppreg.engine.request import Request, from_spelling, spelt
 from dppreg.engine.sampled import SampledPosterior
-from dppreg.engine.setup import Roles, problems
 from dppreg.engine.tasks import Runner
+from dppreg.families import Family, family_from_state
 from dppreg.formula import Design
-from dppreg.likelihoods.laplace.families import Family
+from dppreg.formula.roles import Roles
 from dppreg.priors.space import ModelSpace
 from dppreg.results.legacy import corrections, upgraded
 
 #: Raise this when the state changes, and bring the older ones up to it in `legacy`.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _ENGINES: list[type[Posterior]] = [
     ExactPosterior,
     LaplacePosterior,
@@ -31,6 +31,8 @@ _ENGINES: list[type[Posterior]] = [
 @dataclass(frozen=True, eq=False)
 class Record:
     design: Design
+    #: With its dispersion settled.
+    family: Family
     roles: Roles
     request: Request
     posterior: Posterior
@@ -38,9 +40,14 @@ class Record:
     max_hours: float
 
     @property
-    def family(self) -> Family | None:
-        """With its dispersion settled; None for the normal family."""
-        return self.request.family
+    def has_rows(self) -> bool:
+        return bool(len(self.design.y))
+
+    def require_rows(self, what: str) -> None:
+        if not self.has_rows:
+            raise ValueError(
+                f"{what} needs the rows of the data, and this fit was made without them."
+            )
 
     def to_state(self) -> dict[str, Any]:
         posterior, fitted = self.posterior, self.posterior.fitted
@@ -48,6 +55,7 @@ class Record:
             "format_version": FORMAT_VERSION,
             "dppreg_version": __version__,
             "design": self.design.to_state(),
+            "family": (self.family.name, dict(vars(self.family))),
             "roles": asdict(self.roles),
             "request": self.request.to_state(),
             "space": asdict(posterior.problem.space),
@@ -66,16 +74,11 @@ class Record:
                 f"in format version {state['format_version']}; this one reads up to "
                 f"version {FORMAT_VERSION}. Upgrade dppreg to load it."
             )
-        old, state = state["format_version"] < 2, upgraded(state)
+        version, state = state["format_version"], upgraded(state)
         design = Design.from_state(state["design"])
         roles, request = Roles(**state["roles"]), Request.from_state(state["request"])
-        (problem,) = problems(
-            design,
-            roles,
-            ModelSpace(**state["space"]),
-            request.kernel,
-            None,
-            request.family,
+        family, problem = family_from_state(*state["family"]).problem(
+            design, roles, ModelSpace(**state["space"]), request.kernel
         )
         hyper = from_spelling(state["fitted"]["hyper"])
         fitted = Fitted(**{**state["fitted"], "hyper": hyper})
@@ -83,6 +86,5 @@ class Record:
         runner = Runner(max_hours=state["max_hours"])
         posterior = engine.from_state(problem, fitted, state["posterior"], runner)
         notes = list(state["notes"])
-        if old:
-            notes += corrections(design, request, posterior, notes)
-        return cls(design, roles, request, posterior, notes, runner.max_hours)
+        notes += corrections(version, design, request, posterior, notes)
+        return cls(design, family, roles, request, posterior, notes, runner.max_hours)

@@ -61,7 +61,7 @@ class Reports(ABC):
             List every term and column. Otherwise, if the table would be long, the
             terms with most columns get one row each.
         ratios : bool
-            Show odds or rate ratios, for a family other than the normal.
+            Show exp(coef): odds, rate, hazard or mean ratios, as the link has them.
 
         Returns
         -------

@@ -9,14 +9,15 @@ import numpy as np
 import pandas as pd
 
 from dppreg.engine.methods import second_opinion
+from dppreg.families.degeneracies import REMEDY
 from dppreg.likelihoods.base import Coefficients
 from dppreg.priors.space import Model
 from dppreg.report.view import View
 from dppreg.results import archive, sets
-from dppreg.results.cautions import REMEDY
+from dppreg.results.carried import Formula, carry
 from dppreg.results.estimates import AveragedEstimates, Estimates, ModelEstimates
+from dppreg.results.hyperparameters import hyperparameters
 from dppreg.results.record import FORMAT_VERSION, Record
-from dppreg.results.refit import refit
 from dppreg.results.reports import OWN, Reports
 from dppreg.results.view import view_of
 from dppreg.support.checks import check_choice, check_count, check_number, check_seed
@@ -67,7 +68,7 @@ class DPPResults(Reports, Estimates):
     @property
     def nobs(self) -> int:
         """The number of rows that were fitted."""
-        return len(self._design.y)
+        return self._record.family.nobs(self._design)
 
     @property
     def method(self) -> str:
@@ -78,11 +79,11 @@ class DPPResults(Reports, Estimates):
     def hyperparams(self) -> dict[str, Any]:
         """g, w, sigma2, and theta or alpha; one that was integrated out has its name.
 
-        Only the linear model has sigma2, and the negative binomial has `dispersion`.
+        Only the linear model has sigma2, and "negbin" and "gamma" have `dispersion`.
         """
-        posterior = self._posterior
-        scale = posterior.problem.data.y_scale
-        return self._record.request.report(posterior.fitted.hyper, scale)
+        record = self._record
+        found = hyperparameters(record.family, record.request, record.posterior)
+        return {name: own.value for name, own in found.items()}
 
     @property
     def log_evidence(self) -> float:
@@ -250,10 +251,18 @@ class DPPResults(Reports, Estimates):
         Its slopes are not shrunk, its p-values take no account of the selection, and
         a linear model's offset is subtracted from its response.
         """
-        aliased = self._posterior.likelihood.aliased(self.hpm._model)
-        return refit(
-            self._design, self.hpm._terms, set(aliased.tolist()), self._record.family
+        self._record.require_rows("to_statsmodels")
+        design, aliased = (
+            self._design,
+            self._posterior.likelihood.aliased(self.hpm._model),
         )
+        formula = Formula.of(design, self.hpm._terms, set(aliased.tolist()))
+        if not formula.labels:
+            raise ValueError(
+                "The selected model has no terms and no intercept: there is nothing to refit."
+            )
+        model = self._record.family.refit(design, formula.frame(design.X, design.index))
+        return carry(model, formula).fit()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result, with the data that it was fitted to, for `dppreg.load`."""

@@ -2,37 +2,31 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from dppreg.engine.hyperposterior import shape_density, summaries
-from dppreg.engine.setup import columns_of
 from dppreg.formula.effects import Slice, contributions
+from dppreg.formula.roles import columns_of
 from dppreg.likelihoods.base import Rows
+from dppreg.likelihoods.quadratic.normal import VariancePrior
 from dppreg.priors.kernels import ShapePrior
-from dppreg.report.view import Effect, Hyperparameter, View
+from dppreg.report.view import Effect, View
 from dppreg.results.estimates import Estimates, ModelEstimates, tail_probs
-from dppreg.results.notes import status
+from dppreg.results.hyperparameters import hyperparameters
 from dppreg.support.influence import Influence, influence
 from dppreg.support.linalg import weighted_sds
 from dppreg.support.types import Floats
 
-if TYPE_CHECKING:
-    from dppreg.results.results import DPPResults
+#: A `DPPResults`, whose module imports this one.
+Result = Any
 
 
-def view_of(res: "DPPResults") -> View:
+def view_of(res: Result) -> View:
     design, request, posterior = res._design, res._record.request, res._posterior
     space, kernel, roles = posterior.problem.space, request.kernel, res._record.roles
-    meanings = {
-        "g": "scale of the slopes' prior",
-        "w": f"prior {'probability' if kernel.w_is_probability else 'weight'} of a term",
-        "sigma2": "error variance",
-        "dispersion": "variance = mu + d mu^2",
-        "shape": kernel.shape_meaning,
-    }
-    values = res.hyperparams
+    record, family = res._record, res._record.family
 
     def profile() -> tuple[Floats, Floats]:
         shapes, logs = posterior.profile(request.given.free)
@@ -52,7 +46,8 @@ def view_of(res: "DPPResults") -> View:
         y=design.y,
         offset=design.offset,
         weights=design.weights,
-        family=res._record.family,
+        family=family,
+        facts=family.facts(design),
         event=design.event,
         prior=kernel.name,
         prior_label=kernel.label(),
@@ -60,12 +55,7 @@ def view_of(res: "DPPResults") -> View:
         shape_name=kernel.shape_name,
         shape_landmarks=kernel.shape_landmarks,
         shape_integrated=isinstance(request.given.shape, ShapePrior),
-        hyperparameters={
-            label: Hyperparameter(
-                values[label], status(name, request, posterior), meanings[name]
-            )
-            for name, label in request.labels.items()
-        },
+        hyperparameters=hyperparameters(family, request, posterior),
         always=[design.terms[roles.candidates[term]].name for term in space.always],
         adjust=[design.terms[term].name for term in roles.adjusted],
         prior_odds={
@@ -82,7 +72,7 @@ def view_of(res: "DPPResults") -> View:
         steps=posterior.precision.steps if posterior.precision else 0,
         diagnostics=res.diagnostics,
         log_evidence=res.log_evidence,
-        relative=res._record.family is not None or values["sigma2"] == "jeffreys",
+        relative=isinstance(posterior.fitted.hyper.sigma2, VariancePrior),
         selected=res.selected,
         inclusion_probs=res.inclusion_probs,
         size_probs=res.size_probs,
@@ -95,6 +85,8 @@ def view_of(res: "DPPResults") -> View:
         credible_sets=res.credible_sets,
         contributions=partial(_contributions, res),
         effect=partial(_effect, res),
+        require_rows=record.require_rows,
+        residuals=partial(family.residuals, design),
         influence=partial(_influence, res),
         profile=profile,
         shape_density=lambda: shape_density(posterior),
@@ -103,7 +95,7 @@ def view_of(res: "DPPResults") -> View:
     )
 
 
-def _aliased(res: "DPPResults", estimator: str) -> list[str]:
+def _aliased(res: Result, estimator: str) -> list[str]:
     estimates = res._estimator(estimator)
     if not isinstance(estimates, ModelEstimates):
         return []
@@ -113,7 +105,7 @@ def _aliased(res: "DPPResults", estimator: str) -> list[str]:
 
 
 def _contributions(
-    res: "DPPResults", names: Sequence[str], estimator: str, alpha: float
+    res: Result, names: Sequence[str], estimator: str, alpha: float
 ) -> Floats:
     """Exact for a lone column. For the rest, from draws with a fixed seed."""
     design, probs = res._design, tail_probs(alpha)
@@ -134,7 +126,8 @@ def _contributions(
     return found
 
 
-def _effect(res: "DPPResults", term: str, estimator: str) -> Effect:
+def _effect(res: Result, term: str, estimator: str) -> Effect:
+    res._record.require_rows("plot_effect")
     estimates, along = res._estimator(estimator), Slice(res._design, term)
     coefficients = estimates._coefficients
 
@@ -146,26 +139,14 @@ def _effect(res: "DPPResults", term: str, estimator: str) -> Effect:
     return Effect(along.axes, fit, band, *_working(estimates))
 
 
-def _influence(res: "DPPResults", estimator: str) -> Influence:
+def _influence(res: Result, estimator: str) -> Influence:
     design, model = res._design, res.mpm if estimator == "mpm" else res.hpm
     X, (resid, weights) = design.X[:, columns_of(design, model._terms)], _working(model)
     family, scaled = res._record.family, resid * np.sqrt(weights)
-    if family is None:
-        return influence(X, design.intercept, weights, scaled, None)
-    repeats = None if family.is_grouped(design.y) else design.weights
-    copies = 1.0 if repeats is None else np.maximum(repeats, 1)
-    return influence(X, design.intercept, weights, scaled, 1.0, copies)
+    copies = np.maximum(family.copies(design), 1)
+    return influence(X, design.intercept, weights, scaled, family.working_sd, copies)
 
 
 def _working(estimates: Estimates) -> tuple[Floats, Floats]:
-    """The residuals on the scale of the link, and their weights."""
-    design, family = estimates._design, estimates._record.family
     eta = estimates.predict(which="linear").to_numpy()
-    weights = np.ones(len(eta)) if design.weights is None else design.weights
-    if family is None:
-        return design.y - eta, weights
-    # Beyond this, a probability would round to 1 and its variance to 0.
-    eta = eta.clip(-30, 30 if family.is_binomial else None)
-    mu, information = family.mean(eta), family.information(eta)
-    slope = np.sqrt(information * family.variance(mu))
-    return (design.y - mu) / slope, weights * information
+    return estimates._record.family.working(estimates._design, eta)

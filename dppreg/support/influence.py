@@ -1,11 +1,22 @@
-"""How much each row pulls on a least squares fit."""
+"""How far each row lies from a fit, and how much it pulls on it."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from dppreg.support.linalg import independent, lengths
-from dppreg.support.types import Floats
+from dppreg.support.types import Floats, Ints
+
+
+class Residuals(NamedTuple):
+    """By observation, of which a row may stand for several."""
+
+    rows: Ints
+    values: Floats
+    name: str
+    #: Standard normal if the model holds.
+    scaled: Floats
+    scaled_name: str
 
 
 class Influence(NamedTuple):

@@ -80,16 +80,26 @@ def test_any_likelihood():
     assert posterior.log_evidence == pytest.approx(np.log(7 / 3))
 
 
-def test_without_the_compiler_a_fit_falls_back_or_says_why_not():
+def test_every_fit_works_without_the_compiler():
     code = """if True:
         from dppreg import datasets, dppselect
-        res = dppselect("y ~ .", datasets.load_hald(), "dpp", g="hyper-g", w=1)
-        print(res.summary("bma"), flush=True)
-        dppselect("y ~ .", datasets.load_hald())"""
-    env = {**os.environ, "NUMBA_DISABLE_JIT": "1"}
-    done = subprocess.run(
-        [sys.executable, "-c", code], env=env, capture_output=True, text=True
+        hald = datasets.load_hald()
+        for formula, options in [
+            ("y ~ .", dict(prior="dpp", g="hyper-g", w=1)),
+            ("y ~ x1 + x2 + x3", dict(prior="dpp")),
+            ("x1 ~ x2 + x3", dict(family="poisson")),
+            ("x1 ~ x2 + x3", dict(family="gamma")),
+        ]:
+            print(dppselect(formula, hald, **options).summary("bma"))"""
+    plain, compiled = (
+        subprocess.run(
+            [sys.executable, "-c", code],
+            env=os.environ | env,
+            capture_output=True,
+            text=True,
+            check=True,
+        )
+        for env in ({"NUMBA_DISABLE_JIT": "1"}, {})
     )
-    res = dppselect("y ~ .", datasets.load_hald(), "dpp", g="hyper-g", w=1)
-    assert done.stdout.strip() == res.summary("bma").as_text()
-    assert "NUMBA_DISABLE_JIT is set" in done.stderr.splitlines()[-1]
+    assert plain.stdout == compiled.stdout and plain.stdout.count("Intercept") == 4
+    assert plain.stderr.count("NUMBA_DISABLE_JIT is set") == 1

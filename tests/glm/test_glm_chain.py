@@ -9,8 +9,8 @@ from glm_twin import simulate
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dppreg import DPPWarning, dppselect
+from dppreg.engine import stopping
 from dppreg.engine.glm import chain, sample
-from dppreg.engine.glm.prior import QuickPrior
 
 PLAIN = "y ~ a + b + c + log(t) + twice + near"
 
@@ -79,7 +79,7 @@ def test_it_runs_until_its_errors_are_small_and_is_saved():
 
 
 def test_a_spent_budget_is_a_warning(monkeypatch):
-    monkeypatch.setattr(sample, "_BUDGET", 1e-3)
+    monkeypatch.setattr(stopping, "BUDGET", 0.07)
     with pytest.warns(DPPWarning, match="stopped"):
         dppselect(
             "y ~ a + b + c",
@@ -97,21 +97,3 @@ def test_threads_change_nothing(compiled, formula):
         quietly(formula, frame("binomial"), n_jobs=n, **options) for n in (1, 2)
     )
     assert_array_equal(one.inclusion_probs, two.inclusion_probs)
-
-
-@pytest.mark.parametrize("prior", ["ldpp", "gdpp", "dpp", "bernoulli"])
-def test_the_quick_prior_is_the_plain_one(prior):
-    data = frame("binomial").assign(near=lambda d: d.c + 1e-5 * d.t)
-    res = quietly(
-        "y ~ a * f + c + near + twice",
-        data,
-        prior,
-        family="binomial",
-        prior_odds={"f": 3},
-    )
-    plain = res._posterior.prior
-    quick, models = (
-        QuickPrior(plain.space, plain.kernel, plain.shapes, plain.log_a),
-        plain.space.models(),
-    )
-    assert_allclose(quick.log_by_node(models), plain.log_by_node(models), atol=1e-5)

@@ -61,7 +61,7 @@ def test_ratios(fits, family, name):
 
 
 def test_a_linear_fit_has_no_ratios(data):
-    with pytest.raises(ValueError, match="this fit is linear"):
+    with pytest.raises(ValueError, match="linear in the mean"):
         quietly("time ~ x", data).summary(ratios=True)
 
 

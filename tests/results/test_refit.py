@@ -13,13 +13,13 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula
 import statsmodels.formula.api as smf
+from dppreg.results.refit import refit
 from numpy.testing import assert_allclose
 
 import dppreg
 from dppreg import DPPWarning
 from dppreg.formula import design_from_arrays, design_from_formula
 from dppreg.results.carried import Formula, carry
-from dppreg.results.refit import refit
 
 
 @pytest.fixture

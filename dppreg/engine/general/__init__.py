@@ -1,6 +1,5 @@
-"""The plain engines, for any likelihood and any allowed set. Read these first.
+"""The plain engines, in NumPy, for any likelihood and any allowed set. Read these first.
 
-`listed` sums over every model and `chain` samples them. The tuned engines, `exact` and
-`sampler`, compute the same posterior for the normal likelihood, and are tested against
-these.
+`listed` sums over every model. `chain` samples them, and `run` says for how long. The
+tuned engines compute the same posterior, and are tested against these.
 """

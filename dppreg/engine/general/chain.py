@@ -4,95 +4,78 @@ A step proposes to toggle some terms, and the same proposal is as likely to undo
 it is accepted with the ratio of the two models' prior times evidence.
 """
 
-from collections import Counter
-from collections.abc import Callable
-from functools import cache
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from dppreg.engine.degenerate import NoModelError
-from dppreg.engine.diagnostics import Precision
-from dppreg.engine.general.prior import normalised_prior
-from dppreg.engine.hyper import Fitted, Hyper
-from dppreg.engine.models import Models
-from dppreg.engine.posterior import rank
+from dppreg.engine.hyper import Hyper
 from dppreg.engine.problem import Problem
-from dppreg.engine.sampled import SampledPosterior, pack
 from dppreg.priors.model import ModelPrior
 from dppreg.priors.space import Model, ModelSpace
-from dppreg.support.linalg import log_sum
 from dppreg.support.types import Floats
 
-_BATCHES = 64
-_MOST_RANKED = 1000
+#: Nominal seconds for Python's part of a step that meets nothing new, and of a fit.
+STEP_SECONDS, FIT_SECONDS = 1.5e-5, 2e-4
 
 
-def fit_by_chain(
-    problem: Problem, hyper: Hyper, chains: int, steps: int, rng: np.random.Generator
-) -> SampledPosterior:
-    """Run each chain for `steps` after a warm-up. No hyperparameter may be left free."""
-    space, likelihood = problem.space, problem.likelihood(hyper)
-    prior, _ = normalised_prior(problem, hyper)
+class Piece(NamedTuple):
+    """What some steps of one chain come to."""
 
-    @cache
-    def log_density(model: Model) -> float:
-        if not space.allows(model):
+    #: The model after each step, and what else the next piece starts from.
+    models: list[Model]
+    state: Any
+    #: Nominal seconds: those spent in any case, and by key those spent only once.
+    seconds: float
+    once: dict[Any, float]
+
+
+class PlainChain:
+    """Each value depends on its model alone, so no thread or cache changes a result."""
+
+    #: Below this a step is mostly Python, and threads would only queue for the interpreter.
+    thread_seconds = 5e-3
+
+    def __init__(self, problem: Problem, hyper: Hyper, prior: ModelPrior) -> None:
+        self.problem, self.hyper, self.prior = problem, hyper, prior
+        self.space, self.likelihood = problem.space, problem.likelihood(hyper)
+        self.log_density = lru_cache(2**19)(self._log_density)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.problem, self.hyper, self.prior)
+
+    def step_seconds(self, model: Model) -> float:
+        """The nominal cost of a step that meets only what is new."""
+        return FIT_SECONDS + self.likelihood.typical_seconds
+
+    def start(self, rng: np.random.Generator) -> Model:
+        """A few terms at random, so that chains which agree have found the same place."""
+        model = self.space.always
+        for term in rng.permutation(self.space.optional)[: rng.integers(8)].tolist():
+            wider = self.space.closure([*model, term])
+            model = wider if self.log_density(wider) > -np.inf else model
+        return model
+
+    def walk(
+        self, model: Model, last: Any, steps: int, shares: Floats | None, seed: int
+    ) -> Piece:
+        """`shares` are the inclusion probabilities so far, and `last` a `Piece.state`."""
+        rng, walk, fitted = np.random.default_rng(seed), [], {}
+        for _ in range(steps):
+            other = tuple(sorted({*model} ^ toggled(self.space, model, rng)))
+            fitted[other] = self.step_seconds(other)
+            if -rng.exponential() < self.log_density(other) - self.log_density(model):
+                model = other
+            walk.append(model)
+        return Piece(walk, None, steps * STEP_SECONDS, fitted)
+
+    def _log_density(self, model: Model) -> float:
+        if not self.space.allows(model):
             return -np.inf
-        return float((prior.log_probs([model]) + likelihood.log_evidences([model]))[0])
+        return float(self.prior.log_probs([model])[0] + self._log_evidence(model))
 
-    if log_density(space.always) == -np.inf:
-        raise NoModelError
-    warm_up = steps // 4
-    walks = [_walk(space, log_density, warm_up + steps, rng) for _ in range(chains)]
-    walks = [walk[warm_up:] for walk in walks]
-    return posterior_of(problem, hyper, prior, log_density, walks)
-
-
-def posterior_of(
-    problem: Problem,
-    hyper: Hyper,
-    prior: ModelPrior,
-    log_density: Callable[[Model], float],
-    walks: list[list[Model]],
-) -> SampledPosterior:
-    """From chains of equal length, less their warm-up."""
-    space, draws = problem.space, sum(map(len, walks))
-    visits = Counter(model for walk in walks for model in walk)
-    seen = Models.of(list(visits))
-    counts = np.array(list(visits.values()), dtype=float)
-    shares = counts / draws
-    often = [model for model, _ in visits.most_common(2 * _MOST_RANKED)]
-    best, logs = rank(often, np.array([log_density(model) for model in often]))
-    # Models that were met once are about as probable as those never met, so the share
-    # of the steps that the others had is what these models hold together.
-    stays = Counter(m for w in walks for i, m in enumerate(w) if not i or m != w[i - 1])
-    held = max(sum(visits[model] for model in often if stays[model] > 1), 1) / draws
-    probs = np.exp(logs - log_sum(logs)) * (held if len(best) > 1 else 1)
-    state = {
-        "inclusion": seen.inclusion(counts, space.n_terms) / draws,
-        "size_probs": np.bincount(seen.sizes, shares, space.n_terms + 1),
-        "sampling": vars(precision_of(space, walks)),
-        "draws": pack(seen, shares),
-        "node_sizes": _node_sizes(prior, list(visits), shares),
-        "log_a": prior.log_a,
-        "top": pack(Models.of(best[:_MOST_RANKED]), probs[:_MOST_RANKED]),
-    }
-    return SampledPosterior(problem, Fitted(hyper), state)
-
-
-def _walk(
-    space: ModelSpace,
-    log_density: Callable[[Model], float],
-    steps: int,
-    rng: np.random.Generator,
-) -> list[Model]:
-    model, walk = space.always, []
-    for _ in range(steps):
-        other = tuple(sorted({*model} ^ toggled(space, model, rng)))
-        if -rng.exponential() < log_density(other) - log_density(model):
-            model = other
-        walk.append(model)
-    return walk
+    def _log_evidence(self, model: Model) -> float:
+        return self.likelihood.log_evidences([model])[0]
 
 
 def toggled(space: ModelSpace, model: Model, rng: np.random.Generator) -> set[int]:
@@ -108,20 +91,3 @@ def toggled(space: ModelSpace, model: Model, rng: np.random.Generator) -> set[in
         if inside and term not in model
         else set()
     )
-
-
-def precision_of(space: ModelSpace, walks: list[list[Model]]) -> Precision:
-    steps = len(walks[0])
-    length = -(-steps // _BATCHES)
-    sums = np.zeros((len(walks), _BATCHES, space.n_terms))
-    for chain, walk in zip(sums, walks, strict=True):
-        for batch, start in zip(chain, range(0, steps, length), strict=False):
-            models = Models.of(walk[start : start + length])
-            batch += np.bincount(models.terms, minlength=space.n_terms)
-    return Precision.of(sums, length, steps, steps, space.always)
-
-
-def _node_sizes(prior: ModelPrior, models: list[Model], shares: Floats) -> Floats:
-    logs, sizes = prior.log_by_node(models), list(map(len, models))
-    joint = np.exp(logs - log_sum(logs, axis=0)) * shares
-    return np.array([np.bincount(sizes, row, prior.log_a.shape[1]) for row in joint])

@@ -17,17 +17,21 @@ tests are made at the base's *core*, its terms that the chains often hold, and k
 import math
 from collections.abc import Callable
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from dppreg.engine.general.chain import toggled
+from dppreg.engine.general.chain import (
+    FIT_SECONDS,
+    STEP_SECONDS,
+    Piece,
+    PlainChain,
+    toggled,
+)
 from dppreg.engine.glm import moves
-from dppreg.engine.glm.prior import QuickPrior
-from dppreg.engine.glm.problem import GlmProblem
 from dppreg.engine.glm.proposal import Proposal
-from dppreg.engine.hyper import Hyper
-from dppreg.likelihoods.laplace.likelihood import ModelError
+from dppreg.engine.problem import LossProblem
+from dppreg.likelihoods.laplace.likelihood import Laplace, ModelError
 from dppreg.likelihoods.laplace.newton import Work
 from dppreg.priors.space import Model
 from dppreg.support import lanes
@@ -36,8 +40,6 @@ from dppreg.support.types import Floats
 #: Bounds on the error of a log evidence, far below the chains' own. That of a move is
 #: only Newton's, and is seldom approached.
 _TOLERANCE, _MOVE_TOLERANCE = 0.004, 0.03
-#: Nominal seconds for Python's part of a step that meets nothing new, and of a fit.
-_STEP_SECONDS, _FIT_SECONDS = 1.5e-5, 2e-4
 #: The share of the steps that may change several terms, where some need others.
 _PLAIN_SHARE = 0.1
 #: A term is of the core if this share of the steps have held it.
@@ -48,58 +50,30 @@ _MOVES, _TESTED = 32, 64
 _MOST_WORTH = 0.05
 
 
-class Piece(NamedTuple):
-    """What some steps of one chain come to."""
-
-    #: The model after each step, and what else the next piece starts from.
-    models: list[Model]
-    state: Any
-    #: Nominal seconds: those spent in any case, and by key those spent only once.
-    seconds: float
-    once: dict[Any, float]
-
-
-class Chain:
-    """Each value depends on its model alone, so no thread or cache changes a result."""
-
-    def __init__(self, problem: GlmProblem, hyper: Hyper, prior: QuickPrior) -> None:
-        self.problem, self.hyper, self.prior = problem, hyper, prior
-        self.space, self.likelihood = problem.space, problem.likelihood(hyper)
-        self.log_density = lru_cache(2**19)(self._log_density)
+class InformedChain(PlainChain):
+    problem: LossProblem
+    likelihood: Laplace  # type: ignore[assignment]
 
     @cached_property
     def chances(self) -> Callable[[Model], Floats]:
         kept = 16 + 2**23 // (self.space.n_terms + 64)
         return lru_cache(kept)(Proposal(self.likelihood, self.prior).cumulative)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self.problem, self.hyper, self.prior)
-
     def fit_seconds(self, model: Model) -> float:
         columns = sum(self.space.widths[term] for term in model) + 1
-        return _FIT_SECONDS + self.likelihood.seconds(columns)
+        return FIT_SECONDS + self.likelihood.seconds(columns)
 
     def test_seconds(self, base: Model) -> float:
         columns = sum(self.space.widths[term] for term in base)
         cells = self.problem.table.columns.size + 100 * len(self.problem.table.y)
-        return 5 * _FIT_SECONDS + 1e-10 * cells * (columns + 8)
+        return 5 * FIT_SECONDS + 1e-10 * cells * (columns + 8)
 
     def step_seconds(self, model: Model) -> float:
-        """The nominal cost of a step that meets only what is new."""
         return self.fit_seconds(model) + self.test_seconds(model)
-
-    def start(self, rng: np.random.Generator) -> Model:
-        """A few terms at random, so that chains which agree have found the same place."""
-        model = self.space.always
-        for term in rng.permutation(self.space.optional)[: rng.integers(8)].tolist():
-            wider = self.space.closure([*model, term])
-            model = wider if self.log_density(wider) > -np.inf else model
-        return model
 
     def walk(
         self, model: Model, last: Any, steps: int, shares: Floats | None, seed: int
     ) -> Piece:
-        """`shares` are the inclusion probabilities so far, and `last` a `Piece.state`."""
         space, rng = self.space, np.random.default_rng(seed)
         forced, none = set(space.always), space.n_terms
         often = (
@@ -134,20 +108,19 @@ class Chain:
             walk.append(model)
         once = {("test", base): self.test_seconds(base) for base in tested}
         once |= {("fit", model): self.fit_seconds(model) for model in fitted}
-        return Piece(walk, None, steps * _STEP_SECONDS, once)
+        return Piece(walk, None, steps * STEP_SECONDS, once)
 
-    def _log_density(self, model: Model) -> float:
-        if not self.space.allows(model):
-            return -np.inf
+    def _log_evidence(self, model: Model) -> float:
         found = self.likelihood.fit([model], _TOLERANCE)
         if self.likelihood.has_idle_term(model, found.rank[0]):
             return -np.inf
-        log_prior = np.logaddexp.reduce(self.prior.log_by_node([model])[:, 0])
-        return float(log_prior + self.likelihood.relative(found)[0])
+        return self.likelihood.relative(found)[0]
 
 
-class CompiledChain(Chain):
+class CompiledChain(InformedChain):
     """Its steps are runs of `moves`."""
+
+    thread_seconds = 0.0
 
     def step_seconds(self, model: Model) -> float:
         size, rows = len(model) + 2, len(self.problem.table.y) + 60
@@ -157,7 +130,7 @@ class CompiledChain(Chain):
         self, model: Model, last: Any, steps: int, shares: Floats | None, seed: int
     ) -> Piece:
         space, table, grid = self.space, self.problem.table, self.likelihood.grid
-        rng, depth = np.random.default_rng(seed), space.largest_size + 1
+        rng, depth = np.random.default_rng(seed), self._prior.log_a.shape[1]
         worth = (
             np.zeros(space.n_terms)
             if shares is None
@@ -197,6 +170,6 @@ class CompiledChain(Chain):
         )
         ridges = np.array([matrix.ridge for matrix in matrices], dtype=float)
         odds = np.array(space.log_odds or np.zeros(space.n_terms))
-        return moves.Prior(
-            roots, by_node, ridges, np.ascontiguousarray(self.prior.log_a), odds, odds
-        )
+        # More terms than the data's rank would leave one idle.
+        log_a = np.array(self.prior.log_a[:, : len(self.problem.data.y) + 1], order="C")
+        return moves.Prior(roots, by_node, ridges, log_a, odds, odds)

@@ -20,15 +20,14 @@ from dppreg.engine.exact.heads import (
 )
 from dppreg.engine.exact.plan import Plan
 from dppreg.engine.general.listed import ListedPosterior
-from dppreg.engine.glm.problem import GlmProblem
 from dppreg.engine.hyper import Fitted, Hyper
 from dppreg.engine.models import Models
 from dppreg.engine.posterior import Shortlist, rank
-from dppreg.engine.problem import Problem
+from dppreg.engine.problem import LossProblem, Problem
 from dppreg.engine.tasks import Runner
 from dppreg.likelihoods.laplace.coefficients import MOST_AVERAGED
 from dppreg.likelihoods.laplace.integral import Found
-from dppreg.likelihoods.laplace.likelihood import PRECISE, Laplace, score
+from dppreg.likelihoods.laplace.likelihood import PRECISE, Laplace
 from dppreg.priors.model import ModelPrior
 from dppreg.priors.sizes import SizeSums, size_weights
 from dppreg.priors.space import Model
@@ -45,7 +44,7 @@ _FEW_SECONDS = 0.05
 _MATTERING = 0.3
 
 
-def exact_seconds(problem: GlmProblem, hyper: Hyper) -> float:
+def exact_seconds(problem: LossProblem, hyper: Hyper) -> float:
     """The nominal cost of a `LaplacePosterior`, on one core."""
     likelihood = problem.likelihood(hyper)
     columns, nodes = likelihood.typical_columns, len(problem.nodes(hyper.shape)[0])
@@ -172,8 +171,6 @@ class LaplacePosterior(ListedPosterior):
         batches = list(likelihood.batches(len(places), precise))
         tasks = (
             (
-                likelihood.table,
-                likelihood.grid,
                 models.terms[models.ends[some.start] : models.ends[some.stop]],
                 models.ends[some.start : some.stop + 1] - models.ends[some.start],
                 tolerances[some],
@@ -183,7 +180,7 @@ class LaplacePosterior(ListedPosterior):
             for some in batches
         )
         seconds = len(places) * likelihood.seconds(likelihood.typical_columns, precise)
-        found = self._runner.map(score, tasks, len(batches), seconds)
+        found = self._runner.map(likelihood.score, tasks, len(batches), seconds)
         return np.concatenate([likelihood.relative(one) for one in found])
 
     def top(self, count: int) -> tuple[list[Model], Floats]:

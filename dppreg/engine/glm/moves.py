@@ -15,7 +15,7 @@ import numpy as np
 
 from dppreg.likelihoods.laplace import newton
 from dppreg.likelihoods.laplace.integral import DRIFT, Grid, cut_of, drift, precision_at
-from dppreg.likelihoods.laplace.newton import Table, Work
+from dppreg.likelihoods.laplace.newton import RowTable, Work
 from dppreg.support.jit import called, compiled
 from dppreg.support.lanes import WIDTH, fill, load, store, total
 from dppreg.support.types import Floats, Ints
@@ -56,7 +56,7 @@ class State(NamedTuple):
 
 @compiled
 def run(
-    table: Table,
+    table: RowTable,
     grid: Grid,
     prior: Prior,
     work: Work,
@@ -147,7 +147,7 @@ def run(
 
 
 @called
-def _project(table: Table, work: Work, state: State) -> None:
+def _project(table: RowTable, work: Work, state: State) -> None:
     """Start the base from the nearest that it can come to the state's linear predictor."""
     groups, theta = len(table.y) // WIDTH, work.theta[_BASE]
     theta[:] = 0.0
@@ -158,7 +158,7 @@ def _project(table: Table, work: Work, state: State) -> None:
 
 @called
 def _log_density(
-    table: Table,
+    table: RowTable,
     grid: Grid,
     prior: Prior,
     work: Work,
@@ -209,7 +209,7 @@ def _log_density(
 
 @called
 def _choose(
-    table: Table,
+    table: RowTable,
     prior: Prior,
     work: Work,
     state: State,

@@ -28,8 +28,8 @@ class Proposal:
     def __init__(self, likelihood: Laplace, prior: ModelPrior) -> None:
         self.likelihood = likelihood
         self.space = space = likelihood.space
-        self.table, self.counts = likelihood.table, likelihood.observed.counts
-        self.n = n = len(self.counts.y)
+        self.table, self.loss = likelihood.table, likelihood.observed.loss
+        self.n = n = self.table.n
         g = likelihood.scale / 2 if isinstance(likelihood.g, GPrior) else likelihood.g
         self.given_g, self.precision = replace(likelihood, g=g), 1 / g
         # A term's test is then nearly the sum of its columns'.
@@ -85,7 +85,7 @@ class Proposal:
         """By term, about the log of its Bayes factor, and of its factor on det(K)."""
         table, n, kind = self.table, self.n, self.columns.dtype
         eta = self.given_g.linear_predictor(base, 1.0)
-        _, slopes, curves = self.counts.at(eta)
+        _, slopes, curves, _ = self.loss.at(eta)
         # Zellner's prior is a penalty on the distance from the null fit's eta.
         pull = self.precision * table.weights[:n]
         slopes, curves = slopes - pull * (eta - table.eta[:n]), curves + pull

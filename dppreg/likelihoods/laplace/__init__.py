@@ -1,7 +1,7 @@
-"""Binary and count responses: Zellner's prior at the null fit's weights, and Laplace.
+"""Any smooth likelihood of a linear predictor, under Zellner's prior, by Laplace's method.
 
-`families` says what the families are, and `null` fits the null model and standardises
-the columns by its weights. `laplace` is the `Likelihood`, `newton` and `integral` its
-compiled loops, and `coefficients` its `Coefficients`, which predict through
-`responses`.
+A family brings a `loss`. `null` fits the null model and standardises the columns by its
+weights. `likelihood` is the `Likelihood`, which scores models by `plain`, or for the
+commonest loss by its compiled twins `newton` and `integral`. `coefficients` is its
+`Coefficients`, which predict through `responses`.
 """

@@ -115,7 +115,7 @@ class NormalMixture(Coefficients):
             limits = level[:, None] + mixture_quantiles(apart, np.inf, probs)
             new = new_quantiles(family, level, apart, weights[some], probs)
             sd = np.sqrt(np.maximum(square - mean**2, 0))
-            tables.append(np.column_stack([sd, family.mean(limits), new]))
+            tables.append(np.column_stack([sd, family.link.mean(limits), new]))
         return np.concatenate(tables)
 
     def draw(

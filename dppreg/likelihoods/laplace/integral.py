@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dppreg.likelihoods.laplace import newton
-from dppreg.likelihoods.laplace.newton import Table, Work
+from dppreg.likelihoods.laplace.newton import RowTable, Work
 from dppreg.support.jit import compiled, inlined
 from dppreg.support.lanes import WIDTH
 from dppreg.support.types import Floats, Ints
@@ -68,7 +68,7 @@ class Found(NamedTuple):
 
 @compiled
 def score(
-    table: Table,
+    table: RowTable,
     grid: Grid,
     terms: Ints,
     ends: Ints,
@@ -106,7 +106,7 @@ def score(
 
 @inlined
 def _walk(
-    table: Table,
+    table: RowTable,
     grid: Grid,
     work: Work,
     level: int,
@@ -159,7 +159,7 @@ def cut_of(grid: Grid, k: int) -> int:
 
 
 @inlined
-def drift(table: Table, work: Work, level: int, precision: float) -> float:
+def drift(table: RowTable, work: Work, level: int, precision: float) -> float:
     """The fastest that a row's linear predictor changes with log g."""
     size, rates = work.sizes[level], work.scratch[0]
     for j in range(size):

@@ -1,23 +1,25 @@
-"""The likelihood of a generalised linear model, with the coefficients integrated out."""
+"""A smooth likelihood, with the coefficients integrated out by Laplace's method."""
 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import chain
+from itertools import chain, pairwise
 
 import numpy as np
 
 from dppreg.likelihoods.base import Coefficients, Likelihood
 from dppreg.likelihoods.gpriors import GPrior
-from dppreg.likelihoods.laplace import integral
+from dppreg.likelihoods.laplace import integral, plain
+from dppreg.likelihoods.laplace.coefficients import NormalMixture
 from dppreg.likelihoods.laplace.integral import Found, Grid
-from dppreg.likelihoods.laplace.newton import Table, Work
+from dppreg.likelihoods.laplace.newton import RowTable, Work
 from dppreg.likelihoods.laplace.null import NewtonError, Observed
 from dppreg.likelihoods.quadratic.normal import Normal
 from dppreg.likelihoods.reduced import Reduced
 from dppreg.priors.overlap import overlap
 from dppreg.priors.space import Model, ModelSpace
+from dppreg.support import jit
 from dppreg.support.types import Floats, Ints
 
 #: The error allowed in a log evidence.
@@ -27,6 +29,8 @@ PRECISE = 1e-7
 _CUT = 1000.0
 #: Nominal seconds for one call of the kernel, which an interrupt must wait for.
 _TASK_SECONDS = 0.02
+#: How many times as long a loss takes in NumPy as the compiled one does.
+_PLAIN_COST = 10.0
 
 
 class ModelError(NewtonError):
@@ -50,7 +54,7 @@ class Laplace(Likelihood):
 
     observed: Observed
     data: Reduced
-    table: Table
+    table: RowTable
     space: ModelSpace
     g: float | GPrior
 
@@ -75,17 +79,15 @@ class Laplace(Likelihood):
 
     def goodness(self, models: Sequence[Model]) -> Floats:
         """The deviance at the posterior mean of the coefficients."""
-        observed, deviances = self.observed, []
-        for model in models:
-            mu = observed.family.mean(self.linear_predictor(model))
-            deviances.append(
-                observed.weights @ observed.family.deviances(observed.y, mu)
-            )
-        return np.array(deviances)
+        y, weights, family = (
+            self.observed.y,
+            self.observed.weights,
+            self.observed.family,
+        )
+        etas = map(self.linear_predictor, models)
+        return np.array([weights @ family.deviances(y, eta) for eta in etas])
 
     def coefficients(self, models: Sequence[Model], weights: Floats) -> Coefficients:
-        from dppreg.likelihoods.laplace.coefficients import NormalMixture
-
         return NormalMixture(self, models, weights)
 
     def linear_predictor(self, model: Model, tolerance: float = PRECISE) -> Floats:
@@ -104,29 +106,7 @@ class Laplace(Likelihood):
             replace(self, g=_CUT * self.scale * factor).linear_predictor(model, 1e-3)
             for factor in (math.exp(-0.5), math.exp(0.5))
         )
-        return bool(np.abs(after - before).max() > integral.DRIFT)
-
-    def variance_ratio(self, model: Model) -> tuple[float, float]:
-        """Pearson's chi-square over its degrees of freedom, and its standard error if
-        the counts were Poisson or binomial."""
-        family, y, weights = (
-            self.observed.family,
-            self.observed.y,
-            self.observed.weights,
-        )
-        mu = family.mean(self.linear_predictor(model, 1e-3))
-        trials, copies = np.ones_like(weights), weights
-        if family.is_binomial:  # a single trial says nothing of the variance
-            trials, copies = weights, 1.0 * (weights > 1) * family.is_grouped(y)
-        variances = np.maximum(trials * family.variance(mu), 1e-100)
-        spare = copies.sum() - self.table.flat - len(self.space.columns(model))
-        if spare < 1:
-            return 1.0, np.inf
-        squares = copies @ ((trials * (y - mu)) ** 2 / variances)
-        # Rows that expect next to nothing would make the error infinite.
-        return squares / spare, np.sqrt(
-            copies @ (2 + 1 / np.maximum(variances, 0.01))
-        ) / spare
+        return bool(self.observed.loss.distance(before, after) > integral.DRIFT)
 
     def fit(
         self,
@@ -145,7 +125,32 @@ class Laplace(Likelihood):
         nodes = by_node * len(self.grid.log_g)
         found = Found.of(len(models), self.table.flat + widest, slots, nodes)
         tolerances = np.full(len(models), tolerance, dtype=float)
-        return score(self.table, self.grid, terms, ends, tolerances, widest, found)
+        return self.score(terms, ends, tolerances, widest, found)
+
+    def score(
+        self, terms: Ints, ends: Ints, tolerances: Floats, widest: int, found: Found
+    ) -> Found:
+        """As `fit`, for models end to end, of at most `widest` columns. None may fail."""
+        table, grid = self.table, self.grid
+        if self.is_compiled:
+            levels = 1 + int((ends[1:] - ends[:-1]).max())
+            work = Work.of(table, min(widest, len(self.data.y)), levels)
+            path = np.empty((levels, 2), dtype=np.int64)
+            integral.score(table, grid, terms, ends, tolerances, work, path, found)
+        else:
+            models = [tuple(terms[a:b].tolist()) for a, b in pairwise(ends.tolist())]
+            loss = self.observed.loss
+            plain.score(
+                table, loss, grid, self.data, self.space, models, tolerances, found
+            )
+        if (failed := np.isnan(found.log_evidence)).any():
+            i = failed.argmax()
+            raise ModelError(terms[ends[i] : ends[i + 1]].tolist())
+        return found
+
+    @property
+    def is_compiled(self) -> bool:
+        return not (math.isnan(self.table.d) or jit.obstacle())
 
     def relative(self, found: Found) -> Floats:
         """The log evidences, relative to the null model's."""
@@ -156,13 +161,17 @@ class Laplace(Likelihood):
         size, mixed = columns + self.table.flat, isinstance(self.g, GPrior)
         passes = (30 if precise else 2) if mixed else (4 if precise else 1)
         each = len(self.table.y) * (4e-9 + 5e-11 * size * (size + 8)) + 3e-10 * size**3
-        return passes * (each + 5e-7)
+        return passes * (each + 5e-7) * (1 if self.is_compiled else _PLAIN_COST)
 
     def batches(self, count: int, precise: bool = True) -> Iterator[slice]:
         """Cut a list of models into tasks, whatever the number of workers."""
         each = self.seconds(self.typical_columns, precise)
-        step = max(int(_TASK_SECONDS / each), 16)
+        step = max(int(_TASK_SECONDS / each), 16 if self.is_compiled else 256)
         return (slice(i, min(i + step, count)) for i in range(0, count, step))
+
+    @property
+    def typical_seconds(self) -> float:
+        return self.seconds(self.typical_columns)
 
     @property
     def typical_columns(self) -> float:
@@ -194,28 +203,9 @@ class Laplace(Likelihood):
     @cached_property
     def _null(self) -> float:
         terms, ends = np.empty(0, dtype=np.int32), np.zeros(2, dtype=np.int64)
-        tolerance, found = np.full(1, PRECISE), Found.of(1)
-        score(self.table, _only(1.0, 1), terms, ends, tolerance, 0, found)
+        null = replace(self, g=1.0, space=replace(self.space, always=()))
+        found = null.score(terms, ends, np.full(1, PRECISE), 0, Found.of(1))
         return float(found.log_evidence[0])
-
-
-def score(
-    table: Table,
-    grid: Grid,
-    terms: Ints,
-    ends: Ints,
-    tolerances: Floats,
-    widest: int,
-    found: Found,
-) -> Found:
-    """Run the kernel for models of at most `widest` columns. None may fail."""
-    levels = 1 + int((ends[1:] - ends[:-1]).max())
-    work, path = Work.of(table, widest, levels), np.empty((levels, 2), dtype=np.int64)
-    integral.score(table, grid, terms, ends, tolerances, work, path, found)
-    if (failed := np.isnan(found.log_evidence)).any():
-        i = failed.argmax()
-        raise ModelError(terms[ends[i] : ends[i + 1]].tolist())
-    return found
 
 
 def _only(g: float, ranks: int) -> Grid:

@@ -1,4 +1,4 @@
-"""Newton's method for the mode of one model at one g, compiled.
+"""Newton's method for the mode of one model at one g, compiled for the loss `Counts`.
 
 A model's columns are made orthonormal under the null fit's weights, those with a flat
 prior first. Zellner's prior is then N(0, g I), and collinearity costs no digits. In
@@ -18,27 +18,28 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dppreg.likelihoods.laplace.families import MAX_ETA
+from dppreg.likelihoods.laplace.loss import MAX_ETA
 from dppreg.support import lanes
 from dppreg.support.jit import called, inlined
 from dppreg.support.lanes import WIDTH, fill, if_above, larger, load, store, total
 from dppreg.support.linalg import DEPENDENT
 from dppreg.support.types import Floats, Ints
 
-_MOST_STEPS = 200
+MOST_STEPS = 200
 #: Groups of eight rows that are worked on together, so as to stay in the cache.
 _BAND = 48
 
 
-class Table(NamedTuple):
+class RowTable(NamedTuple):
     """The rows, filled up with zeros to whole lanes."""
 
     #: A row here for each column: `flat` orthonormal ones, then the candidates.
     columns: Floats
+    n: int
     flat: int
     #: Term j has the columns from starts[j] up to starts[j + 1].
     starts: Ints
-    #: As in `Counts`.
+    #: As in `Counts`. Under another loss, d is NaN.
     y: Floats
     f: Floats
     d: float
@@ -71,7 +72,7 @@ class Work(NamedTuple):
     spare: Floats
 
     @classmethod
-    def of(cls, table: Table, widest: int, levels: int) -> "Work":
+    def of(cls, table: RowTable, widest: int, levels: int) -> "Work":
         size, n = table.flat + widest + 1, len(table.y)
         rows = lanes.empty(size + 2 * levels + 1, n // WIDTH).reshape(-1, n)
         short, by_level = np.zeros((3, size)), np.zeros((2, levels, size))
@@ -89,7 +90,7 @@ class Work(NamedTuple):
 
 
 @called
-def extend(table: Table, work: Work, size: int, column: int) -> int:
+def extend(table: RowTable, work: Work, size: int, column: int) -> int:
     """Add a column to the basis by Gram and Schmidt, unless it is aliased."""
     new, own, along = work.basis[size], work.triangle[size], work.scratch[0]
     groups, source = len(new) // WIDTH, table.columns[column]
@@ -136,7 +137,12 @@ def inherit(work: Work, near: int, level: int) -> None:
 
 @called
 def settle(
-    table: Table, work: Work, level: int, precision: float, tolerance: float, bar: float
+    table: RowTable,
+    work: Work,
+    level: int,
+    precision: float,
+    tolerance: float,
+    bar: float,
 ) -> float:
     """The log evidence at g = 1 / precision, or NaN. The mode is then theta + step.
 
@@ -144,7 +150,7 @@ def settle(
     """
     theta, step, flat = work.theta[level], work.step, table.flat
     size = work.sizes[level]
-    for _ in range(_MOST_STEPS):
+    for _ in range(MOST_STEPS):
         log_det = _factorise(work, flat, level, precision)
         for j in range(size):
             step[j] = work.gradient[level, j] - precision * theta[j] * (j >= flat)
@@ -182,7 +188,7 @@ def _height(work: Work, flat: int, level: int, precision: float) -> float:
 
 
 @called
-def evaluate(table: Table, work: Work, level: int) -> None:
+def evaluate(table: RowTable, work: Work, level: int) -> None:
     """The log likelihood at theta, less a constant, with its derivatives."""
     d, groups, fit = table.d, len(table.y) // WIDTH, fill(0.0)
     slopes, curves, exps = work.row_slope[level], work.row_curvature[level], work.spare

@@ -3,15 +3,15 @@
 The linear predictor is `level` plus a mixture of normal distributions.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 
 import numpy as np
 from scipy import special
 
-from dppreg.likelihoods.laplace.families import Family
+from dppreg.likelihoods.laplace.null import Distribution
 from dppreg.likelihoods.quantiles import Components, mixture_quantiles
-from dppreg.support.types import Floats
+from dppreg.support.types import Floats, Ints
 
 #: A row that its model says next to nothing about, as in a level with no events, has a
 #: posterior far from normal. A lognormal's mean would then be absurd, so the mean
@@ -21,7 +21,9 @@ _WIDEST = 2.0
 _HERMITE = (0.25, 4), (0.8, 10), (_WIDEST, 28)
 
 
-def moment(family: Family, level: Floats, mixtures: Components, power: int) -> Floats:
+def moment(
+    family: Distribution, level: Floats, mixtures: Components, power: int
+) -> Floats:
     """For each row, the posterior mean of this power of the mean response."""
     counts = np.diff(mixtures.starts)
     eta = mixtures.location + np.repeat(level, counts)
@@ -30,12 +32,12 @@ def moment(family: Family, level: Floats, mixtures: Components, power: int) -> F
         some = np.flatnonzero((low < scale) & (scale <= high))
         centre, width, low = eta[some], scale[some], high
         values[some] = sum(
-            mass * family.mean(centre + z * width) ** power
+            mass * family.link.mean(centre + z * width) ** power
             for z, mass in _hermite(count)
         )
     owners = np.repeat(np.arange(len(level)), counts)
     means = np.bincount(owners, mixtures.weight * values, len(level))
-    return np.minimum(means, 1.0 if family.is_binomial else np.inf)
+    return np.minimum(means, family.link.mean(np.inf) ** power)
 
 
 @cache
@@ -45,36 +47,51 @@ def _hermite(count: int) -> list[tuple[float, float]]:
 
 
 def new_quantiles(
-    family: Family,
+    family: Distribution,
     level: Floats,
     mixtures: Components,
-    trials: Floats,
+    weights: Floats,
     probs: Sequence[float],
 ) -> Floats:
-    """Quantiles of a new count, or of a new proportion of so many trials."""
+    """Quantiles of a new observation with each of these weights."""
     from scipy.interpolate import PchipInterpolator
 
     # The linear predictor is a smooth function of a standard normal variable.
     reach = min(2.5 - special.ndtri(min(probs)), 7.5)
     knots, z = np.linspace(-reach, reach, 11), np.linspace(-reach, reach, 81)
     eta = mixture_quantiles(mixtures, np.inf, special.ndtr(knots).tolist())
-    mu = family.mean(level[:, None] + PchipInterpolator(knots, eta, axis=1)(z))
+    mu = family.link.mean(level[:, None] + PchipInterpolator(knots, eta, axis=1)(z))
     mass = special.softmax(-(z**2) / 2)
-    trials = np.maximum(np.rint(trials), 1) if family.is_binomial else 1 + 0 * trials
-    limits = []
-    for prob in probs:
-        low, high = np.full(len(mu), -1.0), np.ceil(trials * mu[:, len(z) // 2])
-        todo, enough = np.arange(len(mu)), np.zeros(len(mu), dtype=bool)
-        # Widen until `high` is enough, and then bisect.
-        while len(todo):
-            a, b = low[todo], high[todo]
-            count = np.where(enough[todo], np.floor((a + b) / 2), b)
-            own = family.below(count[:, None], mu[todo], trials[todo, None]) @ mass
-            reached = ~(own < prob)
-            enough[todo] |= reached
-            low[todo] = np.where(reached, a, count)
-            high[todo] = np.where(reached, count, np.where(enough[todo], b, 2 * b + 1))
-            gap = high[todo] - low[todo]
-            todo = todo[~enough[todo] | (gap > np.maximum(1, 1e-9 * high[todo]))]
-        limits.append(high / trials)
-    return np.column_stack(limits)
+    trials = family.trials(weights)
+
+    def below(totals: Floats, rows: Ints) -> Floats:
+        own = family.below(totals[:, None], mu[rows], trials[rows, None]) @ mass
+        return np.where(family.discrete & (totals < 0), 0, own)
+
+    start = trials * mu[:, len(z) // 2]
+    limits = [_least_total(below, prob, start, family.discrete) for prob in probs]
+    return np.column_stack(limits) / trials[:, None]
+
+
+def _least_total(
+    below: Callable[[Floats, Ints], Floats], prob: float, start: Floats, whole: bool
+) -> Floats:
+    """For each row, where `below` reaches `prob`: by widening a bracket, then halving."""
+    width = np.ceil(start) + 1 if whole else np.where(start == 0, 1, np.abs(start))
+    high = np.ceil(start) if whole else start.copy()
+    low, every = high - width, np.arange(len(start))
+    todo = every
+    while len(todo := todo[below(low[todo], todo) >= prob]):
+        low[todo], high[todo] = 3 * low[todo] - 2 * high[todo], low[todo]
+    todo = every
+    while len(todo := todo[(below(high[todo], todo) < prob) & (high[todo] < 1e300)]):
+        low[todo], high[todo] = high[todo], 3 * high[todo] - 2 * low[todo]
+    todo, least = every, 1.0 if whole else 1e-300
+    while len(
+        todo := todo[(high - low > np.maximum(least, 1e-9 * np.abs(high)))[todo]]
+    ):
+        middle = (low[todo] + high[todo]) / 2
+        middle = np.floor(middle) if whole else middle
+        short = below(middle, todo) < prob
+        low[todo[short]], high[todo[~short]] = middle[short], middle[~short]
+    return high

@@ -7,7 +7,7 @@ from dppreg.engine.request import Request
 from dppreg.likelihoods.gpriors import MAX_G
 from dppreg.likelihoods.quadratic.squares import ranks_and_rss
 from dppreg.priors.space import Model, ModelSpace
-from dppreg.support.wording import listing
+from dppreg.support.wording import Caution, listing
 
 #: A result with a caution that names this also shows what it would give.
 REMEDY = 'refit with inference="bayes"'
@@ -54,18 +54,19 @@ def degeneracies(
             "such models one will fit even pure noise closely, and an estimated g rewards "
             f"it. Set max_size below half the rows, or {REMEDY}."
         )
-    elif "g" in fitted.at_limit or rss < 1 / MAX_G:
-        cause = (
-            "the response was not computed from the predictors"
-            if spare_rows
-            else "max_size is well below the number of rows"
-        )
+    elif saturated and not spare_rows:
         cautions.append(
-            "The selected model fits the response exactly, to rounding error. Check that "
-            f"{cause}. The evidence and the intervals now reflect numerical limits, not "
-            "the data."
+            "The most probable model is saturated: it has a coefficient for each row, so "
+            "nothing is left to tell its effects from noise. Its probability and its "
+            "intervals rest on the prior."
         )
-    return cautions
+    elif "g" in fitted.at_limit or rss < 1 / MAX_G:
+        cautions.append(
+            "The selected model fits the response exactly, to rounding error. Check that the "
+            "response was not computed from the predictors. The evidence and the intervals "
+            "now reflect numerical limits, not the data."
+        )
+    return list(map(Caution, cautions))
 
 
 def _forced_weak_terms(posterior: Posterior, best: Model) -> list[int]:

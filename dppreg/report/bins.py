@@ -1,48 +1,26 @@
-"""The panels that check a fit to a binary response or to counts."""
+"""The panels that check a fit by bins of its rows."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy.special import ndtri
 
 from dppreg.report.canvas import BLUE, GREY, RED, SKY, legend_above
 from dppreg.report.view import View
-from dppreg.support.types import Floats, Ints
+from dppreg.support.types import Floats
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_BINS, _MOST_REPEATED = 40, 20_000
-
-
-def observations(view: View) -> Ints:
-    """The row of each observation, or of an even sample if they are very many."""
-    if view.family.is_grouped(view.y):
-        return np.arange(view.nobs)
-    ends = view.row_weights.cumsum()
-    count = max(view.nobs, min(round(ends[-1]), _MOST_REPEATED))
-    return ends.searchsorted((np.arange(count) + 0.5) * ends[-1] / count)
-
-
-def quantile_residuals(view: View, mu: Floats, rows: Ints) -> Floats:
-    """Dunn and Smyth's, which are standard normal if the model holds.
-
-    Each is drawn, with a fixed seed, within the step of its distribution function.
-    """
-    trials = view.row_weights if view.family.is_grouped(view.y) else np.ones(len(mu))
-    counts = (view.y * trials).round(9)
-    upper = view.family.below(counts, mu, trials)
-    lower = view.family.below(np.maximum(counts - 1, 0), mu, trials) * (counts >= 1)
-    shares = np.random.default_rng(0).uniform(size=len(rows))
-    chances = lower[rows] + shares * (upper - lower)[rows]
-    return ndtri(np.clip(chances, 1e-15, 1 - 1e-15))
+_MOST_BINS = 40
 
 
 def binned_residuals(ax: "Axes", view: View, mu: Floats) -> None:
     """Gelman and Hill's: about one bin in twenty should fall outside the band."""
     columns = mu, view.y - mu, view.family.variance(mu)
-    size, (fitted, resid, variance) = _bin_means(view, mu, columns, _MOST_BINS)
+    size, (fitted, resid, variance) = _bin_means(
+        view, mu, columns, _MOST_BINS, _worth(mu)
+    )
     limit = 2 * np.sqrt(variance / size)
     ax.fill_between(fitted, -limit, limit, color=SKY, alpha=0.5, lw=0, label="2 s.e.")
     outside = np.abs(resid) > limit
@@ -54,7 +32,7 @@ def binned_residuals(ax: "Axes", view: View, mu: Floats) -> None:
 
 
 def calibration(ax: "Axes", view: View, mu: Floats) -> None:
-    size, (fitted, seen) = _bin_means(view, mu, (mu, view.y), 10)
+    size, (fitted, seen) = _bin_means(view, mu, (mu, view.y), 10, _worth(mu))
     # Wilson's interval, which stays within 0 and 1.
     pull = 1.96**2 / size
     middle = (seen + pull / 2) / (1 + pull)
@@ -91,22 +69,30 @@ def rootogram(ax: "Axes", view: View, mu: Floats) -> None:
 
 
 def variance(ax: "Axes", view: View, mu: Floats) -> None:
-    ratios = (view.y - mu) ** 2 / np.maximum(view.family.variance(mu), 1e-300)
+    variances = view.family.variance(mu) / view.family.trials(view.row_weights)
+    ratios = (view.y - mu) ** 2 / np.maximum(variances, 1e-300)
     _, (fitted, ratio) = _bin_means(view, mu, (mu, ratios), 15)
     ax.plot(fitted, ratio, "o", color=BLUE, ms=4)
     ax.axhline(1, color=GREY, lw=0.8)
     ax.set(xlabel="Fitted mean", ylabel="Variance over the family's", ylim=(0, None))
 
 
+def _worth(probs: Floats) -> Floats:
+    """If an event is rare, bins of equal size would leave one for all that is likely."""
+    return 4 * probs * (1 - probs) + 1e-12
+
+
 def _bin_means(
-    view: View, mu: Floats, columns: Sequence[Floats], most: int
+    view: View,
+    mu: Floats,
+    columns: Sequence[Floats],
+    most: int,
+    worth: Floats | float = 1.0,
 ) -> tuple[Floats, Any]:
-    """In bins along `mu`: their weights, and the columns' means."""
+    """In bins along `mu` of equal `worth`: their weights, and the columns' means."""
     weights = view.row_weights
     # Equal values share a bin, or data sorted by the response would split them by it.
     member = np.unique(mu, return_inverse=True)[1]
-    # If an event is rare, bins of equal size would leave one for all that is likely.
-    worth = 4 * mu * (1 - mu) + 1e-12 if view.family.is_binomial else 1
     mass = np.bincount(member, weights * worth)
     count = int(np.clip(np.sqrt(mass.sum()), 2, most))
     bins = ((np.cumsum(mass) - mass / 2) / mass.sum() * count).astype(int)

@@ -1,0 +1,64 @@
+"""The automatic limit on a model's columns, and whether a posterior presses against it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dppreg.engine.hyper import Hyper
+from dppreg.engine.posterior import Posterior
+from dppreg.engine.problem import Problem
+from dppreg.priors.space import ModelSpace
+from dppreg.support.linalg import independent
+
+#: The limit matters if models that are full hold this much of the posterior, or if it
+#: keeps out of the best model a term with this Bayes factor, for each term that is tried.
+_FULL_SHARE, _STRONG = 0.1, 20.0
+_MOST_TRIED = 200
+
+
+def spare_rows(problem: Problem) -> int:
+    """What is left for the optional terms once `always` and `adjust` have theirs."""
+    data, space = problem.data, problem.space
+    return data.n - int(independent(data.X[:, space.columns(space.always)]).sum())
+
+
+def limited(problem: Problem, hyper: Hyper) -> ModelSpace:
+    """The space under the limit that these hyperparameters need, if any.
+
+    Wide data need one, since very many models then fit the rows exactly. A table does
+    not: its largest term fills it, with those that it needs, and so counts as one column.
+    Otherwise the evidence is unbounded only if both g and sigma squared may be fitted to
+    a model that leaves no residual.
+    """
+    space, rows = problem.space, spare_rows(problem)
+    columns = sum(space.widths[term] for term in space.optional)
+    most = sum(space.widths)
+    if columns > max(rows - 2, (rows - 1) // 2, 0):
+        needed = ((term, *space.parents[term]) for term in space.optional)
+        largest = max(sum(space.widths[q] for q in terms) for terms in needed)
+        wide = columns - largest + 1 > rows - problem.data.intercept
+        if wide or (hyper.g is None and not isinstance(hyper.sigma2, float)):
+            most += max(rows - 1, 0) // 2 - columns
+    return replace(space, max_columns=most)
+
+
+def full_share(posterior: Posterior) -> float:
+    """The probability of the largest size that the limit allows, if that is notable."""
+    space = posterior.problem.space
+    share = float(posterior.size_probs[space.largest_size])
+    return share if space.spare_terms and share > _FULL_SHARE else 0.0
+
+
+def kept_out(posterior: Posterior) -> list[int]:
+    """The terms that the limit keeps out of the best model against strong evidence."""
+    problem, (best,) = posterior.problem, posterior.top(1)[0]
+    space, hyper = problem.space, posterior.fitted.hyper
+    wider = {term: space.closure([*best, term]) for term in space.optional}
+    terms = [term for term, model in wider.items() if not space.allows(model)]
+    if not terms or len(terms) > _MOST_TRIED:
+        return []
+    # An estimated g or sigma squared suits only the models that were allowed.
+    likelihood = replace(problem, space=space.unlimited).likelihood(hyper)
+    logs = likelihood.log_evidences([best, *(wider[term] for term in terms)])
+    strong = logs[1:] - logs[0] > np.log(_STRONG * len(terms))
+    return [terms[i] for i in np.argsort(-logs[1:], kind="stable") if strong[i]]

@@ -1,0 +1,149 @@
+"""What a family owns: its response, its likelihood, its notes and its residuals."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from dppreg.engine.posterior import Posterior
+from dppreg.engine.problem import Problem
+from dppreg.engine.request import Request
+from dppreg.families.links import Identity, Link
+from dppreg.formula import Design
+from dppreg.formula.response import Response
+from dppreg.formula.roles import Roles, columns_of
+from dppreg.likelihoods.reduced import Quadratic, Reduced, reduce_form
+from dppreg.priors.correlation import Correlation
+from dppreg.priors.kernels import Kernel
+from dppreg.priors.space import ModelSpace
+from dppreg.priors.terms import orthonormal_terms
+from dppreg.support.influence import Residuals
+from dppreg.support.memory import require_fit
+from dppreg.support.types import Floats
+
+#: A hyperparameter's value, how it got that, and what it means.
+Setting = tuple[Any, str, str]
+
+
+@dataclass(frozen=True)
+class Family(ABC):
+    """To define a subclass with a `name` is to make it available. Its fields are saved."""
+
+    name: ClassVar[str] = ""
+    link: ClassVar[Link] = Identity()
+    #: How a formula's left side is read, if users can name this family for one.
+    response: ClassVar[Response] = Response()
+    takes_rows: ClassVar[bool] = True
+    #: The name of statsmodels' class for the distribution, if it has one.
+    statsmodels: ClassVar[str] = ""
+    #: Whether the response takes only separate values.
+    discrete: ClassVar[bool] = False
+    has_dispersion: ClassVar[bool] = False
+    #: Four of the panels of `report.residuals`.
+    panels: ClassVar[tuple[str, ...]] = ("linear", "quantiles", "spread", "order")
+
+    @property
+    def ratio_label(self) -> str:
+        """What the exponential of a slope is called, if it is anything."""
+        of = self.link.multiplies.split()[-1:]
+        return f"{of[0].capitalize()} ratio" if of else ""
+
+    def check_options(self, inference: Any, sigma2: Any, screen: Any) -> Any:
+        """Refuse those that do not apply, and return what `inference` comes to."""
+        return inference
+
+    def check_offsets(self, arguments: Collection[str]) -> None:
+        if "exposure" in arguments and not self.link.takes_exposure:
+            raise ValueError(
+                "An exposure enters as its log, so it needs the log or the complementary "
+                f"log-log link, and family={self.name!r} has the {self.link.label} link. "
+                "Use offset= for what is added to the linear predictor as it is."
+            )
+
+    @abstractmethod
+    def problem(
+        self, design: Design, roles: Roles, space: ModelSpace, kernel: type[Kernel]
+    ) -> tuple["Family", Problem]:
+        """What an engine is given, and this family with any dispersion settled."""
+
+    def scales(self, sigma2: Setting) -> dict[str, Setting]:
+        """The family's own hyperparameters, given what the engine says of sigma squared."""
+        return {"sigma2": sigma2}
+
+    @abstractmethod
+    def notes(
+        self, design: Design, names: list[str], request: Request, posterior: Posterior
+    ) -> list[str]:
+        """On whether the fit can be trusted. `names` are those of the engine's terms."""
+
+    def facts(self, design: Design) -> dict[str, str]:
+        """Lines for the head of a summary."""
+        weighted = ", weighted" * (design.weights is not None)
+        return {"Observations": f"{self.nobs(design):,}{weighted}"}
+
+    def nobs(self, design: Design) -> int:
+        return len(design.y)
+
+    def precisions(self, design: Design) -> Floats | None:
+        """The fitted rows' weights, if the spread of an observation depends on them."""
+        return design.weights
+
+    def copies(self, design: Design) -> Floats:
+        """How many observations each row stands for."""
+        return np.ones(len(design.y))
+
+    def working(self, design: Design, eta: Floats) -> tuple[Floats, Floats]:
+        """The residuals on the scale of the link, and their weights."""
+        return design.y - eta, design.row_weights
+
+    @property
+    def working_sd(self) -> float | None:
+        """That of a working residual of weight 1; None if it has to be estimated."""
+        return None
+
+    def residuals(self, design: Design, mu: Floats) -> Residuals:
+        values = (design.y - mu) * np.sqrt(design.row_weights)
+        scaled = values / (np.hypot.reduce(values) / np.sqrt(len(values)) or 1)
+        name = "Residual" if design.weights is None else "Weighted residual"
+        return Residuals(np.arange(len(mu)), values, name, scaled, "Scaled residual")
+
+    def refit(self, design: Design, exog: pd.DataFrame) -> Any:
+        """The statsmodels model of these columns, not yet fitted."""
+        raise ValueError(f"statsmodels has no model for family={self.name!r}.")
+
+
+def reduce_design(
+    design: Design,
+    Y: Floats,
+    weights: Floats | None,
+    roles: Roles,
+    space: ModelSpace,
+    kernel: type[Kernel],
+) -> tuple[list[Reduced], Kernel]:
+    """As `reduce_terms`, for the least squares of each column of Y on the design."""
+    remedy = "Use fewer columns, or prior='bernoulli'."
+    n, width = design.X.shape
+    require_fit(n, width, "The fit", remedy, built=True, spectrum=kernel.repels)
+    form = Quadratic.of_rows(design.X, Y, weights)
+    return reduce_terms(design, form, roles, space, kernel)
+
+
+def reduce_terms(
+    design: Design,
+    form: Quadratic,
+    roles: Roles,
+    space: ModelSpace,
+    kernel: type[Kernel],
+) -> tuple[list[Reduced], Kernel]:
+    """The form in the candidates alone, and the kernel on their correlations."""
+    in_place = roles.candidates == tuple(range(len(design.terms)))
+    candidates = None if in_place else columns_of(design, roles.candidates)
+    adjusted = columns_of(design, roles.adjusted)
+    reduced, centred = reduce_form(form, design.intercept, candidates, adjusted)
+    root, lost = orthonormal_terms(centred, space.widths, roles.needs, design.intercept)
+    if design.intercept:
+        reduced[0].X[:, lost] = 0
+    return reduced, kernel(Correlation(root))

@@ -1,0 +1,64 @@
+"""The linear model, whose quadratic form is that of least squares."""
+
+from typing import Any
+
+import pandas as pd
+
+from dppreg.engine.posterior import Posterior
+from dppreg.engine.problem import Problem
+from dppreg.engine.request import Request
+from dppreg.families.base import Family, reduce_design
+from dppreg.families.degeneracies import degeneracies
+from dppreg.formula import Design
+from dppreg.formula.roles import Roles
+from dppreg.priors.kernels import Kernel
+from dppreg.priors.space import ModelSpace
+from dppreg.support.types import Floats
+
+
+class Gaussian(Family):
+    name, statsmodels = "gaussian", "Gaussian"
+
+    def problem(
+        self, design: Design, roles: Roles, space: ModelSpace, kernel: type[Kernel]
+    ) -> tuple[Family, Problem]:
+        return self, self.problems(design, design.y[:, None], roles, space, kernel)[0]
+
+    def problems(
+        self,
+        design: Design,
+        Y: Floats,
+        roles: Roles,
+        space: ModelSpace,
+        kernel: type[Kernel],
+    ) -> list[Problem]:
+        """One for each column of Y. They share their space, kernel and reduced X."""
+        Y = Y if design.offset is None else Y - design.offset[:, None]
+        reduced, shared = reduce_design(design, Y, design.weights, roles, space, kernel)
+        if min(data.flat.unexplained for data in reduced) < 1e-24:
+            raise ValueError(
+                "The terms in `adjust` fit the response exactly, so there is nothing "
+                "left to explain; name fewer."
+            )
+        return [Problem(data, space, shared) for data in reduced]
+
+    def notes(
+        self, design: Design, names: list[str], request: Request, posterior: Posterior
+    ) -> list[str]:
+        notes, y = degeneracies(request, posterior, names), design.y
+        if ((y == y.min()) | (y == y.max())).all():
+            notes.append(
+                f"The response {design.response} has only two values, but this fit is "
+                "linear, so predictions can fall outside them. For two classes use "
+                'family="binomial".'
+            )
+        return notes
+
+    def refit(self, design: Design, exog: pd.DataFrame) -> Any:
+        from statsmodels.regression.linear_model import OLS, WLS
+
+        y = design.y if design.offset is None else design.y - design.offset
+        endog = pd.Series(y, design.index, name=design.response, copy=True)
+        if design.weights is None:
+            return OLS(endog, exog)
+        return WLS(endog, exog, design.weights.copy())
