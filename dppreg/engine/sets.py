@@ -33,7 +33,7 @@ _CHUNK = 256
 #: the second. A round ends when they have done the third, which takes about a second.
 _TURN_BACK, _ANY_TURN_BACK, _GIVE_UP = 3e6, 1e7, 1e8
 #: The largest error in a probability from an exact fit's shortlist, if all is sampled.
-_DOUBT = 0.02
+_SHORTLIST_ERROR = 0.02
 _ROUNDING = 1e-12
 
 
@@ -54,28 +54,30 @@ def credible_sets(
         for j in np.flatnonzero(is_used).tolist()
     ]
     blocks = find_blocks(posterior.problem, probs * ~is_used)
-    circles = list(
-        _circles(posterior.problem, probs * ~is_used, blocks, level, min_corr)
+    neighbourhoods = list(
+        _neighbourhoods(posterior.problem, probs * ~is_used, blocks, level, min_corr)
     )
-    if not circles:
+    if not neighbourhoods:
         return sets
     shortlist = posterior.shortlist
     coverage = posterior.coverage
-    hope = level - _DOUBT * max(1 - shortlist.exact_share, 0) ** 0.5 - 1e-6
-    circles = [circle for circle in circles if coverage.prob_any(circle) >= hope]
+    cutoff = level - _SHORTLIST_ERROR * max(1 - shortlist.exact_share, 0) ** 0.5 - 1e-6
+    neighbourhoods = [
+        near for near in neighbourhoods if coverage.prob_any(near) >= cutoff
+    ]
     # Choosing terms by the few draws that each is in would flatter the set's probability.
     pools = blocks * (probs < RARE) * (posterior.precision is not None)
     for least_alone in 0.5, 0.0:
         wasted = 0.0
-        for circle in circles:
-            rest = circle[~is_used[circle]]
-            if is_used[circle[0]] or wasted > _GIVE_UP or probs[rest].sum() < hope:
+        for near in neighbourhoods:
+            rest = near[~is_used[near]]
+            if is_used[near[0]] or wasted > _GIVE_UP or probs[rest].sum() < cutoff:
                 continue
-            search = _Search(
-                posterior, rest, coverage.among(rest), pools[rest], level, hope
+            search = _SetSearch(
+                posterior, rest, coverage.among(rest), pools[rest], level, cutoff
             )
-            patience = min(_TURN_BACK, _ANY_TURN_BACK - wasted)
-            if found := search.run(min_corr - _ROUNDING, least_alone, patience):
+            most_work = min(_TURN_BACK, _ANY_TURN_BACK - wasted)
+            if found := search.run(min_corr - _ROUNDING, least_alone, most_work):
                 sets.append(found)
                 is_used[list(found.terms)] = True
             else:
@@ -83,7 +85,7 @@ def credible_sets(
     return sorted(sets)
 
 
-def _circles(
+def _neighbourhoods(
     problem: Problem, probs: Floats, blocks: Ints, level: float, min_corr: float
 ) -> Iterator[Ints]:
     """Each term that could lead a set, followed by the less likely ones near it."""
@@ -101,13 +103,13 @@ def _circles(
             return
         is_near = correlations(problem, terms[some], later, least) >= least
         for i, row in zip(some - some[0], is_near, strict=True):
-            circle = np.append(later[i], later[i + 1 :][row[i + 1 :]])[:_MOST_MEMBERS]
-            if probs[circle].sum() >= level - _ROUNDING:
-                yield circle
+            near = np.append(later[i], later[i + 1 :][row[i + 1 :]])[:_MOST_MEMBERS]
+            if probs[near].sum() >= level - _ROUNDING:
+                yield near
 
 
 @dataclass(eq=False)
-class _Search:
+class _SetSearch:
     """For a set that holds the first of `terms`. Members are places in `terms`."""
 
     posterior: Posterior
@@ -117,19 +119,19 @@ class _Search:
     pools: Ints
     level: float
     #: The posterior is asked, which can take a pass, if the shortlist gives this much.
-    hope: float
+    cutoff: float
     work: float = 0.0
     _asked: dict[Model, float] = field(default_factory=dict)
 
     def run(
-        self, min_corr: float, least_alone: float, patience: float
+        self, min_corr: float, least_alone: float, most_work: float
     ) -> CredibleSet | None:
         is_near = np.zeros((len(self.terms),) * 2, dtype=bool)
         for rows, corr in self._correlations(self.terms, min_corr):
             is_near[rows, rows.start :] = corr >= min_corr
         is_near |= is_near.T
         self.work += 5 * (is_near.size + self.coverage.held.nnz)
-        members = self._grow(is_near, least_alone, patience)
+        members = self._grow(is_near, least_alone, most_work)
         if members is None:
             return None
         members = self._pruned(members)
@@ -147,7 +149,7 @@ class _Search:
             yield rows, correlations(problem, terms[rows], terms[first:], least)
 
     def _grow(
-        self, is_near: Bools, least_alone: float, patience: float
+        self, is_near: Bools, least_alone: float, most_work: float
     ) -> list[int] | None:
         """Depth first: with the best term that could join, or else without it."""
         coverage, stack = self.coverage, [([0], np.arange(len(is_near)) > 0)]
@@ -159,7 +161,7 @@ class _Search:
             alone = coverage.alone(members, self.pools)
             is_open = is_open & (alone >= least_alone) & (alone > 1e-200)
             others = np.flatnonzero(is_open).tolist()
-            if others and coverage.prob_any(members + others) >= self.hope:
+            if others and coverage.prob_any(members + others) >= self.cutoff:
                 gains = (alone * coverage.inclusion)[others].round(12)
                 order = np.argsort(-gains, kind="stable")[
                     : 1 + len(members) // _ONE_BY_ONE
@@ -169,7 +171,7 @@ class _Search:
                 stack.append(
                     _joined(members, [others[i] for i in order], is_open, is_near)
                 )
-            elif self.work > patience:
+            elif self.work > most_work:
                 break
         return None
 
@@ -200,7 +202,7 @@ class _Search:
     @property
     def _enough(self) -> float:
         """A sampled posterior knows no more than its shortlist."""
-        return self.hope if self.posterior.precision is None else self.level - 1e-6
+        return self.cutoff if self.posterior.precision is None else self.level - 1e-6
 
     def _prob(self, members: list[int]) -> float:
         model = self._model(members)

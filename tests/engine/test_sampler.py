@@ -87,9 +87,11 @@ def test_factors_heredity_and_weights(grouped, prior, hyper):
 
 @pytest.mark.parametrize("prior", ["bernoulli", "ldpp", "gdpp"])
 def test_sweeps_that_see_only_some_terms(grouped, prior, monkeypatch):
-    monkeypatch.setattr(source, "_ROOM", 0)  # as with too many to store cross-products
-    monkeypatch.setattr(tuning, "_ATTENTION", 0.5)
-    monkeypatch.setattr(tuning, "_NEWCOMERS", 1)
+    monkeypatch.setattr(
+        source, "_MOST_GRAM_BYTES", 0
+    )  # as with too many to store cross-products
+    monkeypatch.setattr(tuning, "_LOOKS_PER_CHANGE", 0.5)
+    monkeypatch.setattr(tuning, "_LEAST_SEEN", 1)
     monkeypatch.setattr(tuning, "_LEAST_RATE", 0.1)
     formula, data, options = grouped
     hyper = {"g": "hyper-g", "w": 0.3, "sigma2": "jeffreys", **PRIORS[prior]}

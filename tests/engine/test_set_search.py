@@ -161,3 +161,12 @@ def test_precise_inclusion_probabilities_improve_on_the_draws():
         improved.append(coverage.prob_any([0, 1, 2]))
     errors = np.array([raw, improved]) - posterior.prob_any([0, 1, 2])
     assert (errors[1] ** 2).mean() < (errors[0] ** 2).mean() / 3
+
+
+def test_leaving_each_term_out_at_once_matches_one_at_a_time():
+    probs = effects({0: 0.3, 1: 0.3, 2: 0.2, None: 0.2}, {2: 0.1, 3: 0.3, None: 0.6})
+    inclusion = posterior_of(probs, equicorrelated(4, 0), [1] * 4).inclusion
+    weights = np.random.default_rng(2).multinomial(200, [*probs.values()]) / 200
+    coverage, terms = Coverage.of(list(probs), weights, inclusion), [3, 0, 2, 1]
+    slowly = [coverage.prob_any([t for t in terms if t != out]) for out in terms]
+    assert_allclose(coverage.without_each(terms), slowly)

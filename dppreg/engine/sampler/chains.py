@@ -7,8 +7,16 @@ import numpy as np
 
 from dppreg.engine.models import Models
 from dppreg.engine.problem import Problem
-from dppreg.engine.sampler.factor import Factor, measure
-from dppreg.engine.sampler.moves import DRAW, Chain, Log, Plan, Scratch, run
+from dppreg.engine.sampler.factor import measure
+from dppreg.engine.sampler.factor_arrays import ModelFactor
+from dppreg.engine.sampler.moves import (
+    DRAW,
+    ChainState,
+    RunLog,
+    Scratch,
+    SweepPlan,
+    run,
+)
 from dppreg.engine.sampler.source import Source, Sources
 from dppreg.engine.sampler.walker import Target, Walker
 from dppreg.engine.tasks import Runner
@@ -66,7 +74,7 @@ class Trace:
         order = np.argsort(draws["chain"], kind="stable")
         return draws[order], Models.join([part[2] for part in self.parts]).take(order)
 
-    def patience(self) -> float:
+    def autocorrelation_time(self) -> float:
         """The sweeps that give one independent draw of a model's size and fit."""
         draws, worst = self.draws()[0], 1.0
         length = max(len(draws) // 64, 1)
@@ -88,8 +96,8 @@ class Chains:
 
     problem: Problem
     runner: Runner
-    states: list[Chain]
-    plan: Plan
+    states: list[ChainState]
+    plan: SweepPlan
     prior: ModelPrior = field(init=False)
     likelihood: Normal = field(init=False)
     seconds: float = 0.0
@@ -200,7 +208,7 @@ class Chains:
             return out
         spans = Models(np.arange(space.starts[-1]), space.starts).take(models.terms)
         columns, ends = spans.terms.astype(np.int64), spans.ends[models.ends]
-        factor = Factor.empty(self._kernel(matrices), int(np.diff(ends).max()))
+        factor = ModelFactor.empty(self._kernel(matrices), int(np.diff(ends).max()))
         first, count = 0, 4
         while first < len(models):
             some, factor.now.work = ends[first : first + count + 1], 0.0
@@ -213,12 +221,12 @@ class Chains:
 
 
 def _advance(
-    target: Target, plan: Plan, state: Chain, batches: Ints, kept: Ints
-) -> tuple[Chain, Log, float, int, float]:
+    target: Target, plan: SweepPlan, state: ChainState, batches: Ints, kept: Ints
+) -> tuple[ChainState, RunLog, float, int, float]:
     """One chain's round. Also returns its nominal seconds, and how far it reached."""
     walker, count, draws = Walker.of(target), len(plan.bias), kept.max() + 1
-    state = Chain(*(np.array(part) for part in state))
-    log = Log(
+    state = ChainState(*(np.array(part) for part in state))
+    log = RunLog(
         np.zeros((batches[-1] + 1, 2, count)), batches, kept, np.zeros(draws, DRAW),
         np.empty((draws, min(target.room, count)), dtype=np.int32),
     )  # fmt: skip

@@ -21,7 +21,7 @@ _SELECTION_BIAS = 0.1
 
 
 @dataclass(frozen=True, eq=False)
-class Estimates:
+class ChainEstimates:
     """What a trace says. Its errors are by term, and then by block of near copies."""
 
     evidence: Evidence
@@ -39,7 +39,7 @@ class Estimates:
         return self.from_draws[worst] > 0.9 * self.precision.mcse[worst]
 
 
-def estimate(trace: Trace, evidence: Evidence) -> Estimates:
+def estimate(trace: Trace, evidence: Evidence) -> ChainEstimates:
     problem, draws = evidence.priors.problem, len(trace.sums) * trace.sweeps
     always = list(problem.space.always)
     blocks = find_blocks(problem, trace.means().mean(axis=0))
@@ -60,7 +60,7 @@ def estimate(trace: Trace, evidence: Evidence) -> Estimates:
     inclusion = probs + _pooled(shift, probs, blocks, evidence.pool.counts.sum())
     inclusion[always] = 1
     precision = replace(precision, mcse=mcse, converged=converged)
-    return Estimates(
+    return ChainEstimates(
         evidence, inclusion.clip(0, 1), blocks, precision, from_draws, from_normaliser
     )
 

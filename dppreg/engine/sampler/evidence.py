@@ -26,14 +26,14 @@ from dppreg.support.linalg import log_sum
 from dppreg.support.types import Floats
 
 #: Log evidences this close are equal, and the smaller shape is taken.
-_LEVEL = 1e-6
+_TIE = 1e-6
 #: The evidence is taken to be a parabola through shapes this many steps of the grid
 #: apart, for three times as far.
 _STENCIL = 0.2
 #: The draws can tell the evidence where this share of them is of use.
-_SEEN = 0.3
+_LEAST_OVERLAP = 0.3
 #: A gain is real if it is so many standard errors.
-SURE = 2.5
+SIGNIFICANT = 2.5
 
 
 def nodes_of(problem: Problem, hyper: Hyper) -> tuple[Floats, Floats]:
@@ -131,7 +131,7 @@ class Evidence:
             self._maximise(shape, self.pool.weights(), None) for shape in grid.tolist()
         ]
         top = max(solution.log_gain for solution in found)
-        best = next(s for s in found if s.log_gain > top - _LEVEL)
+        best = next(s for s in found if s.log_gain > top - _TIE)
         # If the full model has probability one, the shape makes no difference.
         full = (
             best.weights[self.pool.models.sizes == problem.space.n_terms].sum() > 0.999
@@ -154,7 +154,7 @@ class Evidence:
         Where that is flat, noise can put their maximum far from the true one.
         """
         end, share = solution.fitted.hyper, 1.0
-        while self._overlap(solution) < _SEEN and (share := share / 2) > 1e-3:
+        while self._overlap(solution) < _LEAST_OVERLAP and (share := share / 2) > 1e-3:
             hyper = _between(drawn, end, self.wanted.free, share)
             solution = self._maximise(hyper.shape, self.pool.weights(), None, hyper)
         return solution if share == 1 else replace(solution, enclosed=False)
@@ -163,7 +163,7 @@ class Evidence:
     def is_uphill(self) -> bool:
         """Whether the best surely gains on the hyperparameters that were drawn at."""
         error = self.gap_error(self.best.weights, self.pool.weights())
-        return self.best.log_gain > SURE * error
+        return self.best.log_gain > SIGNIFICANT * error
 
     def gap_error(self, first: Floats, second: Floats) -> float:
         """That of the gap between two log evidences, given the pool's weights at each."""
@@ -194,7 +194,7 @@ class Evidence:
         weights, shapes = self.pool.weights(half), self._stencil
         found = [self._maximise(shape, weights, sums_out) for shape in shapes]
         heights = np.array([solution.log_gain for solution in found])
-        if len(found) == 1 or not np.ptp(heights) > _LEVEL / 10:
+        if len(found) == 1 or not np.ptp(heights) > _TIE / 10:
             return found[0]
         if not np.isfinite(heights).all():
             return found[heights.argmax()]

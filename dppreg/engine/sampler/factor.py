@@ -16,13 +16,11 @@ A column that depends on the others is *passed over*. Its coordinates are kept, 
 takes the place of any column whose leaving makes it independent again.
 """
 
-from typing import Any, NamedTuple
-
 import numpy as np
 
-from dppreg.engine.sampler.source import HEALTHY, Source
+from dppreg.engine.sampler.factor_arrays import ModelFactor
+from dppreg.engine.sampler.source import HEALTHY
 from dppreg.engine.sampler.staging import project
-from dppreg.support import lanes
 from dppreg.support.jit import called, compiled, inlined
 from dppreg.support.lanes import (
     WIDTH,
@@ -38,64 +36,8 @@ from dppreg.support.types import Floats, Ints
 NEGLIGIBLE = 1e-6
 
 
-def record(**fields: Any) -> Any:
-    """Named numbers that a kernel can change."""
-    kinds = [(name, type(value)) for name, value in fields.items()]
-    return np.rec.array([tuple(fields.values())], np.dtype(kinds, align=True))[0]
-
-
-class Factor(NamedTuple):
-    """A factor of some columns of `source`, with its work space."""
-
-    source: Source
-    #: node, careful, rank, passed, rss, log_det, and the work done in nanoseconds.
-    #: `projected` counts the coordinates known of the staged columns, or is -1 for none.
-    now: Any
-    #: The independent columns in the order of U, and those that were passed over.
-    columns: Ints
-    passed: Ints
-    U: Floats
-    #: The coordinates of y in column 0, then those of the columns passed over.
-    aside: Floats
-    #: The rows of Q', and y's residual. Only a careful factor keeps them.
-    basis: Floats
-    residual: Floats
-    staged: Ints
-    #: For each of them, 1 if it is outside the model, -1 if inside, and 0 if it has moved.
-    sides: Floats
-    #: In lanes: the staged columns, c, the pivots, and x'r.
-    vectors: Floats
-    coordinates: Floats
-    pivots: Floats
-    products: Floats
-    #: Regressions on the model's columns: of a staged one, which leaves `rest`, and
-    #: then of those passed over.
-    slopes: Floats
-    rest: Floats
-    #: The coordinates of the column that is being added.
-    entering: Floats
-
-    @classmethod
-    def empty(cls, source: Source, room: int) -> "Factor":
-        """With room for this many columns."""
-        rows, groups = source.roots.shape[2], room // WIDTH + 2
-        now = record(
-            node=0, careful=False, rank=0, passed=0, projected=-1, rss=1.0, log_det=0.0,
-            work=0.0,
-        )  # fmt: skip
-        columns, passed = np.zeros((2, room + 1), dtype=np.int64)
-        U, aside, slopes = np.zeros((3, room + 1, groups * WIDTH))
-        return cls(
-            source, now, columns, passed, U, aside, np.empty((room + 1, rows)),
-            np.empty(rows), np.zeros(WIDTH, dtype=np.int64), np.zeros(WIDTH),
-            lanes.empty(rows),
-            lanes.empty(room + 4), lanes.empty(), lanes.empty(), slopes, np.empty(rows),
-            np.empty(room + 1),
-        )  # fmt: skip
-
-
 @called
-def rebuild(f: Factor, node: int, columns: Ints) -> None:
+def rebuild(f: ModelFactor, node: int, columns: Ints) -> None:
     """Factor these columns afresh."""
     now = f.now
     now.node, now.careful = node, False
@@ -109,7 +51,7 @@ def rebuild(f: Factor, node: int, columns: Ints) -> None:
 
 
 @compiled
-def measure(factor: Factor, columns: Ints, ends: Ints, log_dets: Floats) -> None:
+def measure(factor: ModelFactor, columns: Ints, ends: Ints, log_dets: Floats) -> None:
     """At each node, the log determinant of each run of `columns` that `ends` marks."""
     f = by_reference(factor)
     for node in range(len(log_dets)):
@@ -119,10 +61,10 @@ def measure(factor: Factor, columns: Ints, ends: Ints, log_dets: Floats) -> None
 
 
 @called
-def extend(f: Factor, columns: Ints) -> bool:
+def extend(f: ModelFactor, columns: Ints) -> bool:
     """Add these columns. False if that takes a careful factor, and so a `rebuild`."""
     now, node = f.now, f.source.nodes[f.now.node]
-    U, aside, entering = f.U, f.aside, f.entering
+    U, rhs, entering = f.U, f.rhs, f.entering
     for i in range(len(columns)):
         if now.careful:
             pivot, product = _orthogonalise(f, columns[i])
@@ -136,29 +78,29 @@ def extend(f: Factor, columns: Ints) -> bool:
             f.passed[now.passed] = columns[i]
             now.passed += 1
             for row in range(k):
-                aside[row, now.passed] = entering[row]
+                rhs[row, now.passed] = entering[row]
             continue
         length = np.sqrt(pivot)
         for row in range(k):
             U[row, k] = entering[row]
         for j in range(now.passed):
-            aside[k, j + 1] = 0.0
-        U[k, k], aside[k, 0], f.columns[k] = length, product / length, columns[i]
+            rhs[k, j + 1] = 0.0
+        U[k, k], rhs[k, 0], f.columns[k] = length, product / length, columns[i]
         now.rank, now.log_det = k + 1, now.log_det + np.log(pivot)
-        now.rss -= aside[k, 0] ** 2
+        now.rss -= rhs[k, 0] ** 2
         now.work += 40 + 2 * k
         if now.careful:
             q, rest = f.basis[k], f.rest
             for r in range(len(q)):
                 q[r] = rest[r] / length
-            _move_residual(f, k, -aside[k, 0])
+            _move_residual(f, k, -rhs[k, 0])
         elif now.rss < HEALTHY:
             return False
     return True
 
 
 @inlined
-def _look_up(f: Factor, columns: Ints) -> tuple[float, float]:
+def _look_up(f: ModelFactor, columns: Ints) -> tuple[float, float]:
     """The first column's pivot and product with the residual, from its lane."""
     node, staged, sides, at = f.source.nodes[f.now.node], f.staged, f.sides, 0
     while at < WIDTH and (staged[at] != columns[0] or sides[at] <= 0):
@@ -176,7 +118,7 @@ def _look_up(f: Factor, columns: Ints) -> tuple[float, float]:
 
 
 @called
-def _orthogonalise(f: Factor, column: int) -> tuple[float, float]:
+def _orthogonalise(f: ModelFactor, column: int) -> tuple[float, float]:
     """The same by Gram-Schmidt, which leaves the column's residual in `rest`."""
     node, scales = f.source.nodes[f.now.node], f.source.row_scales[f.now.node]
     rest, entering, k = f.rest, f.entering, f.now.rank
@@ -211,13 +153,13 @@ def _add_multiple(x: Floats, factor: float, y: Floats) -> None:
 
 
 @inlined
-def _move_residual(f: Factor, row: int, amount: float) -> None:
+def _move_residual(f: ModelFactor, row: int, amount: float) -> None:
     _add_multiple(f.residual, amount, f.basis[row])
     f.now.rss = _dot(f.residual, f.residual)
 
 
 @called
-def _regress(f: Factor, slopes: Floats) -> None:
+def _regress(f: ModelFactor, slopes: Floats) -> None:
     """Turn a column's coordinates into its coefficients, by back substitution."""
     k, U = f.now.rank, f.U
     for row in range(k - 1, -1, -1):
@@ -228,7 +170,7 @@ def _regress(f: Factor, slopes: Floats) -> None:
 
 
 @called
-def _distance(f: Factor, column: int) -> float:
+def _distance(f: ModelFactor, column: int) -> float:
     """The entering column's pivot from its residual, so that a zero is a zero."""
     node, scales = f.source.nodes[f.now.node], f.source.row_scales[f.now.node]
     root, slopes, rest, k = f.source.roots[node.root], f.slopes[0], f.rest, f.now.rank
@@ -247,7 +189,7 @@ def _distance(f: Factor, column: int) -> float:
 
 
 @called
-def remove(f: Factor, start: int, stop: int) -> bool:
+def remove(f: ModelFactor, start: int, stop: int) -> bool:
     """Take out the columns from `start` up to `stop`. False as in `extend`."""
     now, node, healthy = f.now, f.source.nodes[f.now.node], True
     _mark_moved(f, start, stop)
@@ -260,47 +202,49 @@ def remove(f: Factor, start: int, stop: int) -> bool:
         if not start <= f.columns[place] < stop:
             continue
         now.log_det -= np.log(_rotate_out(f, place) ** 2)
-        last, heir = now.rank - 1, 1
+        last, substitute = now.rank - 1, 1
         for i in range(2, now.passed + 1):
-            heir = i if abs(f.aside[last, i]) > abs(f.aside[last, heir]) else heir
-        pivot = f.aside[last, heir] ** 2
+            substitute = (
+                i if abs(f.rhs[last, i]) > abs(f.rhs[last, substitute]) else substitute
+            )
+        pivot = f.rhs[last, substitute] ** 2
         if now.passed and pivot > node.dependent:
             for row in range(now.rank):
-                f.U[row, last] = f.aside[row, heir]
+                f.U[row, last] = f.rhs[row, substitute]
             f.columns[last], now.log_det = (
-                f.passed[heir - 1],
+                f.passed[substitute - 1],
                 now.log_det + np.log(pivot),
             )
             healthy &= now.careful or pivot > node.healthy
-            _forget(f, heir - 1)
+            _forget(f, substitute - 1)
             continue
-        now.rank, now.rss = last, now.rss + f.aside[last, 0] ** 2
+        now.rank, now.rss = last, now.rss + f.rhs[last, 0] ** 2
         if now.careful:
-            _move_residual(f, last, f.aside[last, 0])
+            _move_residual(f, last, f.rhs[last, 0])
         elif now.projected >= 0:
             freed, now.projected = load(f.coordinates, last), last
             store(f.pivots, 0, load(f.pivots, 0) + freed * freed)
-            store(f.products, 0, load(f.products, 0) + f.aside[last, 0] * freed)
+            store(f.products, 0, load(f.products, 0) + f.rhs[last, 0] * freed)
     return healthy
 
 
 @inlined
-def _mark_moved(f: Factor, start: int, stop: int) -> None:
+def _mark_moved(f: ModelFactor, start: int, stop: int) -> None:
     staged, sides = f.staged, f.sides
     for j in range(WIDTH):
         sides[j] = 0.0 if start <= staged[j] < stop else sides[j]
 
 
 @inlined
-def _forget(f: Factor, i: int) -> None:
+def _forget(f: ModelFactor, i: int) -> None:
     last = f.now.passed
     f.passed[i], f.now.passed = f.passed[last - 1], last - 1
     for row in range(f.now.rank):
-        f.aside[row, i + 1] = f.aside[row, last]
+        f.rhs[row, i + 1] = f.rhs[row, last]
 
 
 @inlined
-def _rotate_out(f: Factor, place: int) -> float:
+def _rotate_out(f: ModelFactor, place: int) -> float:
     """Delete a column of U, so that the last direction of Q is the one that it added.
 
     Returns the column's coordinate in that direction.
@@ -321,7 +265,7 @@ def _rotate_out(f: Factor, place: int) -> float:
             a, b = load(upper, group), load(lower, group)
             store(upper, group, cos * a + sin * b)
             store(shifted, group, cos * b - sin * a)
-        _rotate(f.aside, row, now.passed + 1, cos, sin)
+        _rotate(f.rhs, row, now.passed + 1, cos, sin)
         if now.careful:
             _rotate(f.basis, row, len(f.residual), cos, sin)
         elif now.projected >= 0:
@@ -341,16 +285,16 @@ def _rotate(A: Floats, row: int, count: int, cos: float, sin: float) -> None:
 
 
 @called
-def regress_passed(f: Factor) -> None:
+def regress_passed(f: ModelFactor) -> None:
     """Prepare for `is_spanned`: row 1 + i of `slopes` expresses `passed[i]`."""
     for i in range(1, f.now.passed + 1):
         for row in range(f.now.rank):
-            f.slopes[i, row] = f.aside[row, i]
+            f.slopes[i, row] = f.rhs[row, i]
         _regress(f, f.slopes[i])
 
 
 @inlined
-def is_spanned(f: Factor, start: int, stop: int, table: Floats) -> bool:
+def is_spanned(f: ModelFactor, start: int, stop: int, table: Floats) -> bool:
     """Whether the columns from `start` up to `stop` lie in the span of the others.
 
     The other columns that were passed over must then make up for each of theirs in U:

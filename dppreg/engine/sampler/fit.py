@@ -20,9 +20,9 @@ from dppreg.engine.sampler.chains import (
     Trace,
     batch_count,
 )
-from dppreg.engine.sampler.estimates import Estimates, estimate
+from dppreg.engine.sampler.estimates import ChainEstimates, estimate
 from dppreg.engine.sampler.evidence import (
-    SURE,
+    SIGNIFICANT,
     Evidence,
     Priors,
     nodes_of,
@@ -48,14 +48,14 @@ DEFAULT_CHAINS = 4
 #: A smaller gain in log evidence over the smallest model cannot be told from none.
 _NO_GAIN = 2e-3
 #: With a smaller gain than this, maxima far apart are often nearly level.
-_WEAK = 1.0
+_WEAK_GAIN = 1.0
 #: Chains get a ladder of powers if their R-hat, or the sweeps that one independent
 #: draw takes, are above these.
-_STUCK, _SLOW = 1.2, 120
+_STUCK_RHAT, _SLOW_SWEEPS = 1.2, 120
 #: The chains move to the maximum unless this share of their draws is of use there.
-_OVERLAP, _MOST_MOVES = 0.85, 16
+_GOOD_OVERLAP, _MOST_MOVES = 0.85, 16
 #: Chains are quick if they forget a model's size and fit in so many sweeps.
-_QUICK = 24
+_QUICK_SWEEPS = 24
 #: The pilot's sweeps and nominal seconds: at first, and if its answer is in doubt.
 _PILOTS = (2000, CHEAP_SECONDS / 10), (40_000, CHEAP_SECONDS)
 
@@ -96,26 +96,26 @@ def fit_sampled(
         return certain(problem, alone, count)
     rng = np.random.default_rng(random_state)
     states = tuning.starts(space, count, rng)
-    job = _Job(
+    stages = _Stages(
         Chains(problem, runner, states, tuning.first_plan(space)), wanted, sweeps
     )
     with runner.watch(BUDGET):
-        job.prepare(rng)
-        fitted = job.pilot() if wanted.free else Fitted(wanted)
+        stages.prepare(rng)
+        fitted = stages.pilot() if wanted.free else Fitted(wanted)
         if not fitted.unidentified:
-            estimates = job.run(fitted.hyper)
+            estimates = stages.run(fitted.hyper)
             fitted = replace(
-                job.judged(estimates.evidence), shape_range=fitted.shape_range
+                stages.best_fit(estimates.evidence), shape_range=fitted.shape_range
             )
         if fitted.unidentified:
             return certain(problem, fitted, count)
         return _summarise(
-            estimates, fitted, job.recipe, steps or estimates.precision.steps
+            estimates, fitted, stages.recipe, steps or estimates.precision.steps
         )
 
 
 @dataclass(eq=False)
-class _Job:
+class _Stages:
     """The stages of a fit, which share the chains and a budget."""
 
     chains: Chains
@@ -160,14 +160,14 @@ class _Job:
             chains.extend(trace, self._length(sweeps) - trace.sweeps, seconds)
             evidence = Evidence(Pool.of(chains, trace), self.priors, wanted, None)
             # No later run can leave a bound, or a lower maximum of weak evidence.
-            fitted = self.judged(evidence, 0.0)
-            weak = self.judged(evidence, -SURE, _WEAK).unidentified
+            fitted = self.best_fit(evidence, 0.0)
+            weak = self.best_fit(evidence, -SIGNIFICANT, _WEAK_GAIN).unidentified
             if trace.sweeps == self.sweeps or not (weak or "w" in fitted.at_limit):
                 break
         return fitted
 
-    def judged(
-        self, evidence: Evidence, errors: float = SURE, least: float = _NO_GAIN
+    def best_fit(
+        self, evidence: Evidence, errors: float = SIGNIFICANT, least: float = _NO_GAIN
     ) -> Fitted:
         """The best fit, unless it gains less than `least` on the smallest model even when
         its log evidence is raised by so many standard errors."""
@@ -179,14 +179,14 @@ class _Job:
         log_evidence += errors * error
         return unless_beaten(problem, self.wanted, best.fitted, log_evidence, least)
 
-    def run(self, hyper: Hyper) -> Estimates:
+    def run(self, hyper: Hyper) -> ChainEstimates:
         """Sample at `hyper`, or nearer the maximum, until the errors are small."""
         trace = self._start_at(hyper)
         while True:
             pool = Pool.of(self.chains, trace)
             evidence = Evidence(pool, self.priors, self.wanted, hyper)
-            if not (evidence.overlap > _OVERLAP and evidence.best.enclosed):
-                if self.judged(evidence).unidentified:
+            if not (evidence.overlap > _GOOD_OVERLAP and evidence.best.enclosed):
+                if self.best_fit(evidence).unidentified:
                     return estimate(trace, evidence)
                 if self._should_move(trace, evidence):
                     hyper, self.moves_left = (
@@ -214,20 +214,20 @@ class _Job:
         affordable = self.moves_left > 0 and self._left() > 2 * trace.seconds
         return affordable and evidence.is_uphill
 
-    def _should_refine(self, estimates: Estimates) -> bool:
+    def _should_refine(self, estimates: ChainEstimates) -> bool:
         """The normaliser may have half of the error, and a tenth of the cheap time."""
         cost = self.priors.normaliser.seconds
         too_rough = estimates.from_normaliser.max() > tolerance(10 * cost) / 2
         return too_rough and cost < self._left()
 
-    def _growth(self, trace: Trace, estimates: Estimates) -> float:
+    def _growth(self, trace: Trace, estimates: ChainEstimates) -> float:
         if self.sweeps is not None:
             return 1.0
         # Once the kept draws are independent, more sweeps place the maximum no better.
         if (
             estimates.limited_by_estimation
             and trace.stride >= 8
-            and trace.patience() < 1.5 * trace.stride
+            and trace.autocorrelation_time() < 1.5 * trace.stride
         ):
             return 1.0
         return growth(
@@ -235,19 +235,21 @@ class _Job:
             fixed=estimates.from_normaliser, inherited=estimates.from_draws,
         )  # fmt: skip
 
-    def _tempered(self, trace: Trace, estimates: Estimates) -> bool:
+    def _tempered(self, trace: Trace, estimates: ChainEstimates) -> bool:
         """Give the chains a ladder of powers, if they need one and there is time."""
         if len(self.chains.plan.powers) > 1 or self._left() <= 10 * trace.seconds:
             return False
         rungs = _rungs(estimates, trace)
         return rungs > 1 and tuning.temper(self.chains, trace, rungs)
 
-    def _lengthen(self, trace: Trace, estimates: Estimates, factor: float) -> None:
+    def _lengthen(self, trace: Trace, estimates: ChainEstimates, factor: float) -> None:
         chains, estimating = self.chains, estimates.limited_by_estimation
         if estimating and trace.stride >= 4:  # thinning has begun to cost precision
             trace.most = 4 * MOST_DRAWS
         tuning.tune(chains, trace, reorder=False)
-        tuning.ration_swaps(chains, trace, estimating and trace.patience() < _QUICK)
+        tuning.ration_swaps(
+            chains, trace, estimating and trace.autocorrelation_time() < _QUICK_SWEEPS
+        )
         chains.extend(trace, math.ceil((factor - 1) * trace.sweeps), self._left())
 
     def _start_at(self, hyper: Hyper) -> Trace:
@@ -279,20 +281,20 @@ class _Job:
         return CHEAP_SECONDS / 3 + 5 * self.sweeps * chains.sweep_seconds - spent
 
 
-def _rungs(estimates: Estimates, trace: Trace) -> int:
+def _rungs(estimates: ChainEstimates, trace: Trace) -> int:
     """How many powers the chains seem to need."""
     precision = estimates.precision
     if trace.sweeps < 1000:
         return 1
-    if precision.rhat.max() > _STUCK:
+    if precision.rhat.max() > _STUCK_RHAT:
         return 4
     own = precision.mcse**2 - estimates.from_draws**2 - estimates.from_normaliser**2
     # An indicator has a variance of at most a quarter.
-    return 3 if 4 * own.max() * precision.chains * trace.sweeps > _SLOW else 1
+    return 3 if 4 * own.max() * precision.chains * trace.sweeps > _SLOW_SWEEPS else 1
 
 
 def _summarise(
-    estimates: Estimates, fitted: Fitted, recipe: dict[str, Any], steps: int
+    estimates: ChainEstimates, fitted: Fitted, recipe: dict[str, Any], steps: int
 ) -> SampledPosterior:
     evidence, precision = estimates.evidence, estimates.precision
     pool, best, problem = evidence.pool, evidence.best, evidence.priors.problem

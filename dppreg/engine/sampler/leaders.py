@@ -16,9 +16,9 @@ from dppreg.support.types import Floats
 MOST_LEADERS = 1000
 #: Nominal seconds for climbing, and again for summing the leaders over the nodes.
 _SECONDS = 0.5
-_CLIMB = 12
+_CLIMB_SWEEPS = 12
 #: With more terms than this, climbing looks only at those that a sweep would.
-_ALL_SEEN = 10_000
+_MOST_SCANNED = 10_000
 
 
 def leaders(
@@ -41,7 +41,8 @@ def leaders(
     models = Models.join([found, pool.models.take(order)])
     # Those of the climb come first, and the rest of that run last.
     order = np.argsort(
-        np.isin(np.arange(len(draws)), range(_CLIMB, len(climbed))), kind="stable"
+        np.isin(np.arange(len(draws)), range(_CLIMB_SWEEPS, len(climbed))),
+        kind="stable",
     )
     draws, models = draws[order], models.take(order)
     first = np.sort(np.unique(labels(models, space.n_terms), return_index=True)[1])
@@ -60,7 +61,9 @@ def _climb(
 ) -> tuple[np.ndarray, Models]:
     space, plan = chains.problem.space, chains.plan
     rates = (
-        plan.rates[:, [0, 0]] if space.n_terms > _ALL_SEEN else np.ones_like(plan.rates)
+        plan.rates[:, [0, 0]]
+        if space.n_terms > _MOST_SCANNED
+        else np.ones_like(plan.rates)
     )
     rates[list(start)] = 1
     # The slight bias gives a tie to the terms that come first.
@@ -70,11 +73,11 @@ def _climb(
         rates=np.ascontiguousarray(rates),
         bias=bias,
         powers=np.ones(1),
-        greed=1e9,
+        sharpness=1e9,
         swaps=1.0,
     )
     trace = chains.start(1)
-    chains.extend(trace, _CLIMB - 1, _SECONDS)
+    chains.extend(trace, _CLIMB_SWEEPS - 1, _SECONDS)
     # A flatter density brings up the neighbours that were too unlikely to be drawn.
     chains.plan = plan._replace(powers=np.array([0.3]))
     chains.extend(trace, 300 * few, 0.01)

@@ -38,7 +38,7 @@ from dppreg.support.types import Floats, Ints
 #: Sweeps between fresh factors of the data, which keep rounding errors from growing.
 _REFRESH = 16
 #: At 1 a flip is a Gibbs step. Less makes it bolder, and 0 could make it periodic.
-_CAUTION = 0.25
+_DAMPING = 0.25
 FLIPS, SWAPS = range(2)
 DRAW = np.dtype(
     [(name, np.int64) for name in ("chain", "size", "node", "k")]
@@ -46,7 +46,7 @@ DRAW = np.dtype(
 )
 
 
-class Plan(NamedTuple):
+class SweepPlan(NamedTuple):
     """What tuning decides. None of it changes the posterior."""
 
     #: The optional terms, with similar ones side by side.
@@ -58,12 +58,12 @@ class Plan(NamedTuple):
     #: The powers of the likelihood, from 1 down, that a chain has a model for.
     powers: Floats
     #: A factor on the log of every ratio: 1 to sample, and large to climb.
-    greed: float
+    sharpness: float
     #: The chance that a term gets its swap in a sweep.
     swaps: float
 
 
-class Chain(NamedTuple):
+class ChainState(NamedTuple):
     """A chain's state, with a row for each of its powers."""
 
     terms: Ints
@@ -72,7 +72,7 @@ class Chain(NamedTuple):
     seed: Any
 
 
-class Log(NamedTuple):
+class RunLog(NamedTuple):
     """What a run puts on record, about the model at power 1."""
 
     #: By batch of sweeps, FLIPS or SWAPS, and term.
@@ -93,7 +93,7 @@ class Scratch(NamedTuple):
     weights: Floats
     #: The log likelihood at each power.
     fits: Floats
-    #: Stands in for `Log.sums` at powers below 1.
+    #: Stands in for `RunLog.sums` at powers below 1.
     unused: Floats
 
 
@@ -112,7 +112,9 @@ def _accepts(seed: Any, log_ratio: float) -> bool:
 
 
 @compiled
-def run(walker: Walker, tuned: Plan, chain: Chain, log: Log, scratch: Scratch) -> None:
+def run(
+    walker: Walker, tuned: SweepPlan, chain: ChainState, log: RunLog, scratch: Scratch
+) -> None:
     """Make a sweep for each entry of `log.batches`."""
     w, plan, s = by_reference(walker), by_reference(tuned), by_reference(scratch)
     rungs, now = len(plan.powers), w.now
@@ -126,7 +128,7 @@ def run(walker: Walker, tuned: Plan, chain: Chain, log: Log, scratch: Scratch) -
             sums = s.unused if rung else log.sums[log.batches[sweep]]
             if len(w.parents):
                 _move_families(w, plan, chain.seed, s.candidates)
-            seen = s.seen[: _look(w, plan, chain.seed, s.seen, sums)]
+            seen = s.seen[: _draw_seen(w, plan, chain.seed, s.seen, sums)]
             _swap(w, plan, chain.seed, seen, s, sums[SWAPS])
             _flip(w, plan, chain.seed, seen, sums[FLIPS])
             chain.sizes[rung], chain.nodes[rung] = now.size, now.node
@@ -164,7 +166,7 @@ def _move_node(w: Walker, seed: Any) -> None:
 
 
 @called
-def _move_families(w: Walker, plan: Plan, seed: Any, moved: Ints) -> None:
+def _move_families(w: Walker, plan: SweepPlan, seed: Any, moved: Ints) -> None:
     """For each term with parents, a move between having its family and not.
 
     Adding brings every parent that is missing. Dropping tosses a coin for each parent
@@ -206,14 +208,14 @@ def _move_families(w: Walker, plan: Plan, seed: Any, moved: Ints) -> None:
         if (
             leaving
             and count
-            and _accepts(seed, plan.greed * (log_density(w) - here - gain))
+            and _accepts(seed, plan.sharpness * (log_density(w) - here - gain))
         ):
             here = log_density(w)
             continue
         for i in range(count - 1, -1, -1):
             add(w, moved[i])
         add(w, term)
-        if leaving or _accepts(seed, plan.greed * (log_density(w) - here + gain)):
+        if leaving or _accepts(seed, plan.sharpness * (log_density(w) - here + gain)):
             here = log_density(w)
             continue
         drop(w, term)
@@ -222,7 +224,7 @@ def _move_families(w: Walker, plan: Plan, seed: Any, moved: Ints) -> None:
 
 
 @inlined
-def _look(w: Walker, plan: Plan, seed: Any, seen: Ints, sums: Floats) -> int:
+def _draw_seen(w: Walker, plan: SweepPlan, seed: Any, seen: Ints, sums: Floats) -> int:
     """Draw the terms that this sweep sees, and return their number."""
     count = 0
     for term in plan.order:
@@ -245,7 +247,7 @@ def _toggle(w: Walker, term: int) -> None:
 
 
 @called
-def _flip(w: Walker, plan: Plan, seed: Any, seen: Ints, sums: Floats) -> None:
+def _flip(w: Walker, plan: SweepPlan, seed: Any, seen: Ints, sums: Floats) -> None:
     here, held, scores, bias = log_density(w), w.held, w.scores, plan.bias
     for first in range(0, len(seen), WIDTH):
         group, scored = seen[first : first + WIDTH], False
@@ -266,11 +268,11 @@ def _flip(w: Walker, plan: Plan, seed: Any, seen: Ints, sums: Floats) -> None:
                 _toggle(w, term)
                 there = log_density(w)
             gain = there - here + (-bias[term] if was_held else bias[term])
-            ratio = np.exp(min(max(plan.greed * gain, -700.0), 700.0))
+            ratio = np.exp(min(max(plan.sharpness * gain, -700.0), 700.0))
             if here == -np.inf:
                 ratio = 1e300
             sums[term] += (1.0 if was_held else ratio) / (1 + ratio)
-            moves = _uniform(seed) * (max(ratio, 1) + _CAUTION * min(ratio, 1)) < ratio
+            moves = _uniform(seed) * (max(ratio, 1) + _DAMPING * min(ratio, 1)) < ratio
             if moves == (held[term] == was_held):
                 _toggle(w, term)
             if moves:
@@ -280,7 +282,7 @@ def _flip(w: Walker, plan: Plan, seed: Any, seen: Ints, sums: Floats) -> None:
 
 @called
 def _swap(
-    w: Walker, plan: Plan, seed: Any, seen: Ints, s: Scratch, sums: Floats
+    w: Walker, plan: SweepPlan, seed: Any, seen: Ints, s: Scratch, sums: Floats
 ) -> None:
     """Redraw each of the model's terms in turn, in a random order.
 
@@ -295,7 +297,7 @@ def _swap(
             s.slots[other], slots = place, slots + 1
     for place in s.slots[:slots]:
         term, length = seen[place], max(WIDTH, len(seen) // slots)
-        while length < len(seen) and _uniform(seed) < 0.4 * plan.greed:
+        while length < len(seen) and _uniform(seed) < 0.4 * plan.sharpness:
             length *= 2
         first = place - int(_uniform(seed) * length)
         if length >= len(seen):
@@ -316,7 +318,9 @@ def _swap(
         top = _weigh(w, plan, candidates, weights)
         if top > -np.inf:
             for group in range((count + WIDTH - 1) // WIDTH):
-                store(weights, group, exp((load(weights, group) - top) * plan.greed))
+                store(
+                    weights, group, exp((load(weights, group) - top) * plan.sharpness)
+                )
             total = 0.0
             for i in range(count):
                 total += weights[i]
@@ -330,7 +334,7 @@ def _swap(
 
 
 @inlined
-def _weigh(w: Walker, plan: Plan, candidates: Ints, logs: Floats) -> float:
+def _weigh(w: Walker, plan: SweepPlan, candidates: Ints, logs: Floats) -> float:
     """The log density with each candidate; returns the largest."""
     top = -np.inf
     for first in range(0, len(candidates), WIDTH):

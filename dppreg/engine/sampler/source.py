@@ -14,7 +14,7 @@ from dppreg.support.types import Floats
 #: From cross-products, a pivot or an RSS above this has about nine good digits.
 HEALTHY = 1e-6
 #: Cross-products are stored if they take at most this many bytes.
-_ROOM = 2e8
+_MOST_GRAM_BYTES = 2e8
 _NODE = np.dtype(
     [
         # Which of `roots` and of `grams` (-1 for none) it has, and the factor of that.
@@ -42,13 +42,13 @@ class Source(NamedTuple):
     xy: Floats
 
 
-class _Matrix(NamedTuple):
+class _ScaledRoot(NamedTuple):
     """B'B for a root whose rows have these scales, the largest of them 1."""
 
     root: Floats
     scales: Floats
 
-    def is_like(self, other: "_Matrix") -> bool:
+    def is_like(self, other: "_ScaledRoot") -> bool:
         if self.root is not other.root:
             return False
         return bool((abs(self.scales - other.scales) <= 1e-13 * self.scales).all())
@@ -62,7 +62,7 @@ class Sources:
     y: Floats
     #: Nominal seconds spent on cross-products.
     seconds: float = 0.0
-    _grams: list[tuple[_Matrix, Floats]] = field(default_factory=list)
+    _grams: list[tuple[_ScaledRoot, Floats]] = field(default_factory=list)
 
     @cached_property
     def data(self) -> Source:
@@ -89,7 +89,7 @@ class Sources:
         width, rows = self.X.shape[1], max(len(scales) for _, scales in parts)
         nodes, row_scales = np.zeros(len(parts), _NODE), np.zeros((len(parts), rows))
         roots: dict[int, Floats] = {}
-        distinct: list[_Matrix] = []
+        distinct: list[_ScaledRoot] = []
         for node, ridge, (root, scales), row in zip(
             nodes, ridges, parts, row_scales, strict=True
         ):
@@ -97,7 +97,7 @@ class Sources:
             if not scales.any():
                 continue
             roots[id(root)], least, most = root, scales[scales > 0].min(), scales.max()
-            matrix = _Matrix(root, scales / most)
+            matrix = _ScaledRoot(root, scales / most)
             if not any(map(matrix.is_like, distinct)):
                 distinct.append(matrix)
             node["gram"] = [*map(matrix.is_like, distinct)].index(True)
@@ -107,7 +107,7 @@ class Sources:
                 sample = root[:, :: 1 + width // 1000] * scales[:, None]
                 node["healthy"] = HEALTHY * (sample**2).sum(axis=0).max()
                 node["dependent"] = min(1e-22, HEALTHY * least**2)
-        if not distinct or 8 * width**2 * len(distinct) > _ROOM:
+        if not distinct or 8 * width**2 * len(distinct) > _MOST_GRAM_BYTES:
             nodes["gram"], distinct = -1, []
         grams = _stacked(
             [self._gram(matrix) for matrix in distinct], width * bool(distinct)
@@ -117,7 +117,7 @@ class Sources:
             grams.diagonal(axis1=1, axis2=2).copy(), np.zeros(rows), np.zeros(width),
         )  # fmt: skip
 
-    def _gram(self, matrix: _Matrix) -> Floats:
+    def _gram(self, matrix: _ScaledRoot) -> Floats:
         for known, gram in self._grams:
             if known.is_like(matrix):
                 return gram

@@ -7,10 +7,9 @@ dropping it does. For the model {a, x} in `factor`, U = [[1, 0.6], [0, 0.8]], an
 c = (0, 1.25) and the pivot -1.5625: without it the determinant is 1.5625 times as large.
 """
 
-from typing import TYPE_CHECKING, Any
-
 import numpy as np
 
+from dppreg.engine.sampler.factor_arrays import ModelFactor
 from dppreg.support import lanes
 from dppreg.support.jit import called, inlined
 from dppreg.support.lanes import (
@@ -26,14 +25,9 @@ from dppreg.support.lanes import (
 )
 from dppreg.support.types import Bools, Floats, Ints
 
-if TYPE_CHECKING:
-    from dppreg.engine.sampler.factor import Factor
-else:
-    Factor = Any
-
 
 @inlined
-def stage(f: Factor, terms: Ints, first: int, starts: Ints, held: Bools) -> None:
+def stage(f: ModelFactor, terms: Ints, first: int, starts: Ints, held: Bools) -> None:
     """Stage these terms' first columns, unless those from `first` on are staged."""
     staged, sides, stale = f.staged, f.sides, f.now.projected < 0
     for i in range(first, len(terms)):
@@ -47,13 +41,13 @@ def stage(f: Factor, terms: Ints, first: int, starts: Ints, held: Bools) -> None
 
 
 @called
-def project(f: Factor) -> None:
+def project(f: ModelFactor) -> None:
     """Bring the staged columns' coordinates, pivots and products up to date."""
     now, source = f.now, f.source
     node, k, first = source.nodes[now.node], now.rank, max(now.projected, 0)
     if now.projected == k:
         return
-    C, U, aside, rows = f.coordinates, f.U, f.aside, len(f.residual)
+    C, U, rhs, rows = f.coordinates, f.U, f.rhs, len(f.residual)
     staged, columns, outside = f.staged, f.columns, larger(load(f.sides, 0), 0.0)
     fresh, now.projected = now.projected < 0, k
     if fresh and node.gram < 0:
@@ -95,7 +89,7 @@ def project(f: Factor) -> None:
             store(C, row, known)
             pivots, products = (
                 pivots - known * known,
-                products - _entry(aside, row, 0) * known,
+                products - _entry(rhs, row, 0) * known,
             )
             a, b = (
                 b - _entry(U, row, row + 1) * known,
@@ -109,7 +103,7 @@ def project(f: Factor) -> None:
 
 
 @inlined
-def ratios(f: Factor) -> Lanes:
+def ratios(f: ModelFactor) -> Lanes:
     """What each staged column does to the determinant, or 0 if that is in doubt.
 
     With an exact U the error of a pivot is only about epsilon times the column's slopes.
@@ -134,7 +128,7 @@ def _entry(A: Floats, row: int, column: int) -> float:
 
 
 @inlined
-def _fetch(f: Factor) -> None:
+def _fetch(f: ModelFactor) -> None:
     """Put the staged columns in `vectors`, and their squared lengths in `pivots`."""
     node, scales = f.source.nodes[f.now.node], f.source.row_scales[f.now.node]
     root, vectors = f.source.roots[node.root], f.vectors

@@ -5,17 +5,17 @@ import numpy as np
 from dppreg.engine.blocks import RARE, find_blocks
 from dppreg.engine.problem import Problem
 from dppreg.engine.sampler.chains import Chains, Trace
-from dppreg.engine.sampler.moves import SWAPS, Chain, Plan
+from dppreg.engine.sampler.moves import SWAPS, ChainState, SweepPlan
 from dppreg.priors.normaliser import log_odds
 from dppreg.priors.space import ModelSpace
 from dppreg.support.types import Floats, Ints
 
 #: Every other chain starts with up to this many random terms.
-_CROWD = 24
+_START_SIZE = 24
 #: A term is seen this many times as often as it is expected to change sides.
-_ATTENTION = 30.0
+_LOOKS_PER_CHANGE = 30.0
 #: A sweep sees at least this many terms that are out, and this share of them.
-_NEWCOMERS, _LEAST_RATE = 64, 1 / 256
+_LEAST_SEEN, _LEAST_RATE = 64, 1 / 256
 #: With more terms than this, no cross-products are stored.
 WIDE = 5000
 #: The most terms that are put in order of similarity.
@@ -24,12 +24,12 @@ _MOST_ORDERED = 1500
 _LARGE_BLOCK = 100
 
 
-def starts(space: ModelSpace, count: int, rng: np.random.Generator) -> list[Chain]:
+def starts(space: ModelSpace, count: int, rng: np.random.Generator) -> list[ChainState]:
     """Half at the smallest model, and half at large random ones."""
     chains = []
     for chain in range(count):
         model = list(space.always)
-        for term in rng.choice(space.optional, _CROWD * (chain % 2)).tolist():
+        for term in rng.choice(space.optional, _START_SIZE * (chain % 2)).tolist():
             new = [q for q in (*space.parents[term], term) if q not in model]
             width = sum(space.widths[q] for q in model + new)
             if len(model + new) <= space.max_terms and width <= space.max_columns:
@@ -40,30 +40,34 @@ def starts(space: ModelSpace, count: int, rng: np.random.Generator) -> list[Chai
 
 def chain_at(
     space: ModelSpace, model: list[int], node: int, rng: np.random.Generator
-) -> Chain:
+) -> ChainState:
     terms = np.zeros((1, space.largest_size), dtype=np.int64)
     terms[0, : len(model)] = model
     size, nodes = np.array([[len(model)], [node]], dtype=np.int64)
-    return Chain(terms, size, nodes, rng.integers(2**64, size=1, dtype=np.uint64))
+    return ChainState(terms, size, nodes, rng.integers(2**64, size=1, dtype=np.uint64))
 
 
-def first_plan(space: ModelSpace) -> Plan:
+def first_plan(space: ModelSpace) -> SweepPlan:
     """Every sweep sees every term."""
     order, rates = np.array(space.optional, dtype=np.int64), np.ones((space.n_terms, 2))
-    return Plan(order, rates, log_odds(space), np.ones(1), 1.0, 1.0)
+    return SweepPlan(order, rates, log_odds(space), np.ones(1), 1.0, 1.0)
 
 
 def tune(chains: Chains, trace: Trace, reorder: bool = True) -> None:
     space, plan = chains.problem.space, chains.plan
     means = np.clip(trace.means(), 0, 1)
     # A term that has not been seen lately is not forgotten at once.
-    likely = np.maximum(_ATTENTION * means.max(axis=0), 0.25 * plan.rates[:, 0] ** 2)
+    likely = np.maximum(
+        _LOOKS_PER_CHANGE * means.max(axis=0), 0.25 * plan.rates[:, 0] ** 2
+    )
     if (plan.rates == 1).all():
-        likely = _ATTENTION * means.max(axis=0)
-    out = likely + max(_NEWCOMERS / len(space.optional), _LEAST_RATE)
+        likely = _LOOKS_PER_CHANGE * means.max(axis=0)
+    out = likely + max(_LEAST_SEEN / len(space.optional), _LEAST_RATE)
     # Leaving sure terms alone pays only in large models, and would undo tempering.
     least = 1.0 if len(plan.powers) > 1 else max(4 / (1 + means[0].sum()), 0.1)
-    rates = np.minimum(np.c_[out, _ATTENTION * (1 - means.min(axis=0)) + least], 1)
+    rates = np.minimum(
+        np.c_[out, _LOOKS_PER_CHANGE * (1 - means.min(axis=0)) + least], 1
+    )
     chains.plan = plan._replace(
         order=_by_similarity(chains.problem, likely) if reorder else plan.order,
         rates=rates,
@@ -103,10 +107,10 @@ def warm_up(chains: Chains, sweeps: int, seconds: float) -> Trace:
     return trace
 
 
-def ration_swaps(chains: Chains, trace: Trace, sizing: bool = False) -> None:
+def ration_swaps(chains: Chains, trace: Trace, only_sizes_matter: bool = False) -> None:
     """Swaps cost most, so make fewer where they do little.
 
-    `sizing` says that the chains are quick, and that the error comes from the estimated
+    `only_sizes_matter` says that the chains are quick, and that the error comes from the estimated
     hyperparameters. Those follow the sizes of the models, which no swap changes.
     """
     whole, share = trace.sweeps // trace.length, chains.plan.swaps
@@ -115,7 +119,7 @@ def ration_swaps(chains: Chains, trace: Trace, sizing: bool = False) -> None:
     if swaps.max() > 0.6:  # the chains are slow in spite of them
         share = min(share, 0.4)
     substitutes = (flips > 0.03) & (swaps < flips / 2)
-    if (sizing or len(flips) > WIDE) and whole > 4 and not substitutes.any():
+    if (only_sizes_matter or len(flips) > WIDE) and whole > 4 and not substitutes.any():
         share = 0.1
     if _largest_block(chains.problem, trace.means()[SWAPS]) > _LARGE_BLOCK:
         share = 1.0
@@ -143,7 +147,7 @@ def temper(chains: Chains, trace: Trace, rungs: int) -> bool:
         return False
     chains.plan = chains.plan._replace(powers=ratio ** np.arange(rungs))
     chains.states = [
-        Chain(*(part.repeat(rungs, axis=0) for part in state))
+        ChainState(*(part.repeat(rungs, axis=0) for part in state))
         for state in chains.states
     ]
     chains.sweep_seconds *= rungs

@@ -5,14 +5,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dppreg.engine.sampler.factor import (
-    Factor,
     extend,
     is_spanned,
     rebuild,
-    record,
     regress_passed,
     remove,
 )
+from dppreg.engine.sampler.factor_arrays import ModelFactor, record
 from dppreg.engine.sampler.source import HEALTHY, Source
 from dppreg.engine.sampler.staging import ratios, stage
 from dppreg.likelihoods.quadratic.normal import Form, log_fit
@@ -55,8 +54,8 @@ class Target(NamedTuple):
 class Walker(NamedTuple):
     """The current model, with its factors."""
 
-    data: Factor
-    kernel: Factor
+    data: ModelFactor
+    kernel: ModelFactor
     #: size, width (in columns), zeros, node, and the power of the likelihood. `suspect` says
     #: that a term may be idle. `widest` and `least_rss` are of all the models tried.
     now: Any
@@ -87,7 +86,7 @@ class Walker(NamedTuple):
         terms, columns = np.zeros((2, room + 1), dtype=np.int64)
         widest = min(int(np.diff(target.starts).max()), room)
         return cls(
-            Factor.empty(target.data, room), Factor.empty(target.kernel, room), now,
+            ModelFactor.empty(target.data, room), ModelFactor.empty(target.kernel, room), now,
             terms, np.zeros(count, dtype=bool), needed, columns, lanes.empty(),
             np.empty((widest, room)), target.log_a, target.form, target.starts,
             target.parent_starts, target.parents, target.zeros,
