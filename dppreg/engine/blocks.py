@@ -14,6 +14,8 @@ from dppreg.support.types import Floats, Ints
 RARE = 0.01
 #: The correlation of near copies. Among terms that differ more, the data favour a few.
 NEAR_COPY = 0.9
+#: A block of more terms than this is large: its terms' errors say little of its own.
+LARGE = 100
 #: Rare terms are picked at random, so many to a unit of probability and so many at most.
 #: A block is where three of them are near each other: one of 0.2 is all but sure to be.
 _PICKS, _MOST_PICKS, _LEAST_NEAR = 50, 1000, 3

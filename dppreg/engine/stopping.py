@@ -31,7 +31,7 @@ def growth(
     left: float,
     *,
     fixed: Floats | float = 0.0,
-    inherited: Floats | float = 0.0,
+    tolerated: Floats | float = 0.0,
 ) -> float:
     """How many times as long to make a run that has cost `spent`; 1 to stop.
 
@@ -41,9 +41,9 @@ def growth(
     ----------
     fixed
         The part of each error that no longer run would lessen.
-    inherited
-        The part that comes from estimated hyperparameters. It has to meet the target,
-        but falls too slowly to be followed further.
+    tolerated
+        The part that need only meet the target, however cheap the run: such as that of
+        estimated hyperparameters, which falls slowly.
     """
     if left < 0.1 * spent or left <= 0:
         return 1.0
@@ -58,7 +58,7 @@ def growth(
         allowed = enough**2 - np.minimum(fixed, 0.65 * enough) ** 2
         factor = _beyond(np.max(variance / allowed))
     if 1.5 * spent < CHEAP_SECONDS:
-        wish = _beyond(np.max(variance - np.square(inherited)) / tolerance(spent) ** 2)
+        wish = _beyond(np.max(variance - np.square(tolerated)) / tolerance(spent) ** 2)
         factor = max(factor, min(wish, CHEAP_SECONDS / spent))
     # A short run says little about the length that is needed.
     return min(factor, 6.0 if spent < CHEAP_SECONDS else 2.0, 1 + left / spent)

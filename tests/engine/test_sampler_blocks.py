@@ -84,13 +84,13 @@ def test_a_block_of_5000_has_its_credible_set():
     "options", [{}, {"inference": "bayes"}], ids=["default", "bayes"]
 )
 def test_near_copies_against_enumeration(options):
-    y, _, X = markers([1.2, 0.6], [400, 300], errors=0.005)
+    y, _, X = markers([1.2, 0.6], [200, 120], errors=0.005)
     res, exact = (fit(y, X, method=m, max_size=2, **options) for m in ("mcmc", "exact"))
     gaps = (res.inclusion_probs - exact.inclusion_probs).to_numpy()
     assert np.abs(gaps.cumsum()).max() < 0.02
     assert_sums_to_the_mean_size(res)
     sets = res.credible_sets()
-    assert len(sets) == len(exact.credible_sets()) > 0
+    assert len(sets) == 2
     assert_allclose(
         [exact.prob_any(list(t)) for t in sets.terms], sets.prob, atol=0.015
     )

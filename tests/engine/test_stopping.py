@@ -55,8 +55,8 @@ def test_a_fixed_error_is_allowed_for_but_not_chased():
     assert finish(5, fixed=0.05)[0] < 20
 
 
-def test_an_inherited_error_need_only_meet_the_target():
-    assert finish(0.002, inherited=0.008)[0] == pytest.approx(finish(0.002)[0])
+def test_a_tolerated_error_need_only_meet_the_target():
+    assert finish(0.002, tolerated=0.008)[0] == pytest.approx(finish(0.002)[0])
 
 
 COSTS = {"step": Outlay(1e-5, 8), "chain": Outlay(1e-2, 100)}

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dppreg.engine.blocks import RARE, find_blocks
+from dppreg.engine.blocks import LARGE, RARE, find_blocks
 from dppreg.engine.diagnostics import MCSE_TARGET, Precision, standard_errors
 from dppreg.engine.sampler.chains import STEPS_PER_SWEEP, Trace
 from dppreg.engine.sampler.evidence import Evidence
@@ -31,6 +31,13 @@ class ChainEstimates:
     #: The parts of the error that come from estimation and from the normaliser.
     from_draws: Floats
     from_normaliser: Floats
+
+    @property
+    def tolerated(self) -> Floats:
+        """The part of each error that need only meet the target, however cheap the run."""
+        sizes = np.bincount(self.blocks)[1:]
+        is_small_block = np.append(np.zeros(len(self.blocks), bool), sizes <= LARGE)
+        return np.where(is_small_block, self.precision.mcse, self.from_draws)
 
     @property
     def limited_by_estimation(self) -> bool:

@@ -232,7 +232,7 @@ class _Stages:
             return 1.0
         return growth(
             estimates.precision, trace.seconds, self._left(),
-            fixed=estimates.from_normaliser, inherited=estimates.from_draws,
+            fixed=estimates.from_normaliser, tolerated=estimates.tolerated,
         )  # fmt: skip
 
     def _tempered(self, trace: Trace, estimates: ChainEstimates) -> bool:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dppreg.engine.blocks import RARE, find_blocks
+from dppreg.engine.blocks import LARGE, RARE, find_blocks
 from dppreg.engine.problem import Problem
 from dppreg.engine.sampler.chains import Chains, Trace
 from dppreg.engine.sampler.moves import SWAPS, ChainState, SweepPlan
@@ -20,8 +20,6 @@ _LEAST_SEEN, _LEAST_RATE = 64, 1 / 256
 WIDE = 5000
 #: The most terms that are put in order of similarity.
 _MOST_ORDERED = 1500
-#: Only swaps can tell the probabilities of so many near copies in good time.
-_LARGE_BLOCK = 100
 
 
 def starts(space: ModelSpace, count: int, rng: np.random.Generator) -> list[ChainState]:
@@ -121,7 +119,8 @@ def ration_swaps(chains: Chains, trace: Trace, only_sizes_matter: bool = False) 
     substitutes = (flips > 0.03) & (swaps < flips / 2)
     if (only_sizes_matter or len(flips) > WIDE) and whole > 4 and not substitutes.any():
         share = 0.1
-    if _largest_block(chains.problem, trace.means()[SWAPS]) > _LARGE_BLOCK:
+    # Only swaps can tell the probabilities of many near copies in good time.
+    if _largest_block(chains.problem, trace.means()[SWAPS]) > LARGE:
         share = 1.0
     chains.plan = chains.plan._replace(swaps=share)
 
