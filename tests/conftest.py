@@ -21,3 +21,13 @@ def frame():
             "g": np.repeat(["u", "v"], 12),
         }
     )
+
+
+@pytest.fixture(scope="session", autouse=True)
+def kernels_compile():
+    """A kernel that fails to compile runs as Python, which would hide the fault."""
+    from dppreg.support import jit
+
+    before = jit.obstacle()
+    yield
+    assert jit.obstacle() == before

@@ -1,7 +1,7 @@
 """A generalised linear model: a distribution of independent rows, with a link."""
 
 from abc import abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -35,6 +35,9 @@ class Glm(Family):
     `y` and `mu` are per trial, or per unit of weight. Unless `trials` says otherwise, a
     row's weight is how often it occurred.
     """
+
+    #: Whether to compute as 0.2.0 did, so that what it saved keeps its numbers.
+    legacy: bool = field(default=False, kw_only=True)
 
     label: ClassVar[str]
     panels = ("linear", "variance", "order", "quantiles")

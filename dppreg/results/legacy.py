@@ -77,13 +77,14 @@ def upgraded(state: dict[str, Any]) -> dict[str, Any]:
 
 def _from_version_2(state: dict[str, Any]) -> dict[str, Any]:
     """There the request had the family, unless it was normal, and each had a dispersion."""
-    normal: Any = "gaussian", {}
-    name, fields = state["request"].get("family") or normal
+    if not state["request"].get("family"):
+        return {**state, "family": ("gaussian", {})}
+    name, fields = state["request"]["family"]
     on_bound = any(
         "dispersion is on its lower bound" in note for note in state["notes"]
     )
     fields = {**fields, "on_bound": on_bound} if fields.get("dispersion") else {}
-    return {**state, "family": (name, fields)}
+    return {**state, "family": (name, {**fields, "legacy": True})}
 
 
 def _from_version_1(state: dict[str, Any]) -> dict[str, Any]:

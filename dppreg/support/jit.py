@@ -28,10 +28,6 @@ _reasons: list[str] = []
 _warned = False
 
 
-class KernelError(RuntimeError):
-    """A compiled kernel is needed and cannot run."""
-
-
 def obstacle() -> str | None:
     """Why kernels run uncompiled, and so slowly, with the remedy; None if they do not.
 
