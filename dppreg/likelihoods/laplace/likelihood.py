@@ -15,6 +15,7 @@ from dppreg.likelihoods.laplace.coefficients import NormalMixture
 from dppreg.likelihoods.laplace.integral import Found, Grid
 from dppreg.likelihoods.laplace.newton import RowTable, Work
 from dppreg.likelihoods.laplace.null import NewtonError, Observed
+from dppreg.likelihoods.laplace.separation import Separation, separate
 from dppreg.likelihoods.quadratic.normal import Normal
 from dppreg.likelihoods.reduced import Reduced
 from dppreg.priors.overlap import overlap
@@ -100,13 +101,23 @@ class Laplace(Likelihood):
         eta = table.eta + theta @ table.columns[found.kept[0, :size]]
         return eta[: len(self.observed.y)]
 
+    def separation(self, model: Model) -> Separation:
+        """Its columns are the table's flat ones, and then `space.columns(model)`."""
+        table = self.table
+        own = table.flat + np.asarray(self.space.columns(model), dtype=np.int64)
+        columns = table.columns[np.r_[: table.flat, own], : table.n]
+        return separate(columns.T, self.observed.loss.sides())
+
     def separates(self, model: Model) -> bool:
-        """Whether the model's mode runs away as g grows."""
-        before, after = (
-            replace(self, g=_CUT * self.scale * factor).linear_predictor(model, 1e-3)
-            for factor in (math.exp(-0.5), math.exp(0.5))
-        )
-        return bool(self.observed.loss.distance(before, after) > integral.DRIFT)
+        """Whether the model has no maximum likelihood estimate."""
+        return bool(self.separation(model))
+
+    def separating_terms(self, model: Model) -> Model:
+        """Those with a column that takes part in some separating direction."""
+        owners = np.repeat(np.arange(self.space.n_terms), self.space.widths)
+        columns = np.asarray(self.space.columns(model), dtype=np.int64)
+        taking_part = self.separation(model).columns[self.table.flat :]
+        return tuple(np.unique(owners[columns[taking_part]]).tolist())
 
     def fit(
         self,

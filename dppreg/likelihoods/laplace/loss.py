@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dppreg.support.types import Floats
+from dppreg.support.types import Floats, Ints
 
 #: No exponential is taken of more than this, so that squares of means are finite.
 MAX_ETA = 300.0
@@ -41,6 +41,10 @@ class Loss(ABC):
     @abstractmethod
     def at(self, eta: Floats) -> Derivatives: ...
 
+    @abstractmethod
+    def sides(self) -> Ints:
+        """By row, 1 if eta may rise for ever at no loss, -1 if it may fall, or else 0."""
+
     def distance(self, eta: Floats, other: Floats) -> Floats:
         """The most that any row's information differs between the two, in its log."""
         return np.abs(eta - other).max(axis=-1)
@@ -59,6 +63,11 @@ class RowLoss(Loss):
         logs, slopes, curves = self.log_likelihood(self.y, eta)
         weights = self.weights
         return Derivatives(logs @ weights, slopes * weights, curves * weights)
+
+    def sides(self) -> Ints:
+        far = np.full(len(self.y), MAX_ETA)
+        low, high = (self.log_likelihood(self.y, eta)[1] for eta in (-far, far))
+        return 1 * (high >= 0) - 1 * (low <= 0)
 
     def distance(self, eta: Floats, other: Floats) -> Floats:
         logs = (np.log(self.information(one) + 1e-300) for one in (eta, other))
@@ -90,3 +99,6 @@ class Counts(Loss):
     def at(self, eta: Floats) -> Derivatives:
         logs, slopes, curves = self.by_row(eta)
         return Derivatives(logs.sum(axis=-1), slopes, curves)
+
+    def sides(self) -> Ints:
+        return 1 * (np.asarray(self.f) == 0) - 1 * (self.y == 0)
