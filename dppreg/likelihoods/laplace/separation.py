@@ -53,14 +53,12 @@ class Separation:
     @cached_property
     def unbounded(self) -> tuple[Bools, Bools]:
         """By column, whether some direction lowers its coefficient, and raises it."""
-        from scipy.optimize import nnls
-
-        aims = np.vstack([-self.span, self.span])
-        reached = np.zeros(len(aims), dtype=bool)
+        aims, cone = np.vstack([-self.span, self.span]), self.cone
+        reached, binding = np.zeros(len(aims), dtype=bool), np.arange(len(cone))[:1]
         for j in np.flatnonzero(aims.any(axis=1)):
-            if not reached[j]:  # project it on the cone, by Moreau's decomposition
-                multiples = nnls(self.cone.T, -aims[j], maxiter=100 * len(aims))[0]
-                reached |= aims @ (aims[j] + multiples @ self.cone) > _TIE**1.5
+            if not reached[j]:
+                direction, binding = _nearest(cone, aims[j], binding)
+                reached |= aims @ direction > _TIE**1.5
         below, above = reached.reshape(2, -1)
         return below, above
 
@@ -199,3 +197,22 @@ def _by_program(A: Floats) -> Bools:
     if found.x is None:
         raise ArithmeticError(f"Separation could not be decided: {found.message}")
     return np.asarray(found.x[:count] > 0.5)
+
+
+def _nearest(cone: Floats, aim: Floats, binding: Ints) -> tuple[Floats, Ints]:
+    """The direction nearest to `aim`, and the rows that have bound any so far.
+
+    By Moreau's decomposition that is a least squares problem in positive multiples of
+    the rows. Few rows ever bind, so each is taken in only once it is violated.
+    """
+    from scipy.optimize import nnls
+
+    while True:
+        multiples = nnls(cone[binding].T, -aim, maxiter=100 * len(binding))[0]
+        direction = aim + multiples @ cone[binding]
+        margins = cone @ direction
+        margins[binding] = 0
+        worst = np.argsort(margins)[: len(aim)]
+        if margins[worst[0]] > -1e-13:
+            return direction, binding
+        binding = np.r_[binding, worst[margins[worst] < 0]]
