@@ -249,7 +249,7 @@ def blocks():
     """
     rng, rows = np.random.default_rng(0), []
     data = pd.DataFrame(rng.binomial(2, 0.3, (200, 12)).astype(float)).add_prefix("x")
-    y = data.x0 + 0.4 * data.x1 + rng.normal(size=200)
+    y = data.x0 + 0.2 * data.x1 + rng.normal(size=200)
     for copies in 200, 1000, 5000:
         options = {"g": 200, "w": 0.1 / copies, "sigma2": "jeffreys"}
         odds = {"x0": copies, "x1": copies}

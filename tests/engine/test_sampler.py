@@ -203,9 +203,9 @@ def test_bad_lengths_are_named(plain, name, value):
         sampled("y ~ .", plain[0], "dpp", **{name: value})
 
 
-@pytest.mark.parametrize(("name", "value"), [("chains", 10**9), ("steps", 10**15)])
+@pytest.mark.parametrize(("name", "value"), [("chains", 10**6), ("steps", 10**12)])
 def test_absurd_lengths_are_refused(plain, name, value):
-    with pytest.raises(ValueError, match=f"{name}=1,000,000,000"):
+    with pytest.raises(ValueError, match=f"{name}={value:,}"):
         sampled("y ~ .", plain[0], "dpp", **{name: value})
 
 
