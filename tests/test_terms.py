@@ -192,9 +192,13 @@ def test_the_column_limit_is_on_what_is_left(how):
         .assign(id=np.arange(24) // 2)
     )
     d["y"] = 10 * d.v0 + rng.normal(size=12)[d.id] + rng.normal(size=24)
-    res = dppselect("y ~ . - id + C(id)", d, "bernoulli", **GIVEN, **{how: "C(id)"})
+    options = {"prior": "bernoulli", **GIVEN, how: "C(id)"}
+    # 13 rows are left. The intercept and 12 columns just fill them, and need no limit.
+    res = quietly("y ~ . - id + C(id)", d, **options)
+    assert np.flatnonzero(res.size_probs).max() == 12 + (how == "always")
+    # With one more the data are wide, and a model may take 6.
+    res = dppselect("y ~ . - id + C(id)", d.assign(v12=rng.normal(size=24)), **options)
     assert res.inclusion_probs.v0 > 0.99
-    # 13 rows are left, of which a model may take 6.
     assert np.flatnonzero(res.size_probs).max() == 6 + (how == "always")
     assert any("6 columns beyond" in note for note in res.notes)
 

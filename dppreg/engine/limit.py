@@ -11,9 +11,11 @@ from dppreg.priors.space import ModelSpace
 from dppreg.support.linalg import independent
 
 #: The limit matters if models that are full hold this much of the posterior, or if it
-#: keeps out of the best model a term with this Bayes factor, for each term that is tried.
+#: keeps out of a good model a term with this Bayes factor, for each term that is tried.
 _FULL_SHARE, _STRONG = 0.1, 20.0
 _MOST_TRIED = 200
+#: That model is the largest of this many best ones.
+_GOOD = 10
 
 
 def spare_rows(problem: Problem) -> int:
@@ -43,17 +45,24 @@ def limited(problem: Problem, hyper: Hyper) -> ModelSpace:
 
 
 def full_share(posterior: Posterior) -> float:
-    """The probability of the largest size that the limit allows, if that is notable."""
+    """The probability of the largest size that the limit allows, if that is notable.
+
+    It must still be rising there: under a small limit the prior alone gives it a tenth.
+    """
     space = posterior.problem.space
-    share = float(posterior.size_probs[space.largest_size])
-    return share if space.spare_terms and share > _FULL_SHARE else 0.0
+    if not space.spare_terms:
+        return 0.0
+    below, share = posterior.size_probs[space.largest_size - 1 :][:2].tolist()
+    return share if share > max(below, _FULL_SHARE) else 0.0
 
 
 def kept_out(posterior: Posterior) -> list[int]:
-    """The terms that the limit keeps out of the best model against strong evidence."""
-    problem, (best,) = posterior.problem, posterior.top(1)[0]
-    space, hyper = problem.space, posterior.fitted.hyper
-    wider = {term: space.closure([*best, term]) for term in space.optional}
+    """The terms that the limit keeps out of a good model against strong evidence."""
+    problem, models = posterior.problem, posterior.top(_GOOD)[0]
+    space, hyper, best = problem.space, posterior.fitted.hyper, models[0]
+    # While a strong term is missing others look like noise, so the best need not be full.
+    largest = max(models, key=lambda model: len(space.columns(model)))
+    wider = {term: space.closure([*largest, term]) for term in space.optional}
     terms = [term for term, model in wider.items() if not space.allows(model)]
     if not terms or len(terms) > _MOST_TRIED:
         return []
