@@ -14,7 +14,7 @@ from dppreg.data.table import DataTable, as_table
 from dppreg.formula.algebra import Expansion, Mention, expand, mention, names_in
 from dppreg.formula.build import build_design
 from dppreg.formula.design import Design
-from dppreg.formula.offsets import as_terms, given_offsets
+from dppreg.formula.offsets import as_terms, given_offsets, inputs_of
 from dppreg.formula.response import MEASUREMENT, Response
 from dppreg.formula.syntax import parse_formula, walk
 from dppreg.formula.variables import read
@@ -80,6 +80,7 @@ def design_from_formula(
             f"The formula has an offset, and {' and '.join(offsets)} is given too. Give "
             "all of it in one way."
         )
+    inputs = inputs_of(offsets, table)
     if written := bool(offsets) and all(isinstance(v, str) for v in offsets.values()):
         formula += as_terms(offsets, table)
         left, right = parse_formula(formula)
@@ -97,8 +98,7 @@ def design_from_formula(
         if isinstance(namespace.get(name.partition(".")[0]), pd.DataFrame)
         and name not in table
     ]
-    spent = {table.find(name) for name in names}
-    spent |= {table.find(v) for v in offsets.values() if isinstance(v, str)}
+    spent = {table.find(name) for name in (*names, *inputs)}
     dot = [name for name in table.names if name not in spent]
     expansion = expand(right, formula, dot, table.find)
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dppreg.data.table import DataTable
+from dppreg.formula.algebra import names_in
 from dppreg.formula.syntax import parse_expression
 from dppreg.support.types import Floats
 from dppreg.support.wording import backticked, row_name
@@ -20,15 +21,24 @@ def given_offsets(offset: Any, exposure: Any) -> dict[str, Any]:
     return {name: value for name, value in both.items() if value is not None}
 
 
+def inputs_of(given: Mapping[str, Any], table: DataTable) -> list[str]:
+    """The names that are read by those given as columns or expressions."""
+    names: list[str] = []
+    for name, value in given.items():
+        if isinstance(value, str):
+            try:
+                names += (
+                    [value] if value in table else names_in(parse_expression(value))
+                )
+            except ValueError:
+                raise ValueError(f"{name}: {table.unknown(value)}") from None
+    return names
+
+
 def as_terms(given: Mapping[str, str], table: DataTable) -> str:
     """Columns or expressions, as terms to add to a formula."""
     text = ""
     for name, value in given.items():
-        if value not in table:
-            try:
-                parse_expression(value)
-            except ValueError:
-                raise ValueError(f"{name}: {table.unknown(value)}") from None
         own = backticked(value) if value in table else value
         text += f" + offset(log({own}))" if name == "exposure" else f" + offset({own})"
     return text
