@@ -286,11 +286,13 @@ def _fit(o: SimpleNamespace, make_design: Callable[[Family], Design]) -> DPPResu
     runner = check_runner(o.n_jobs, o.progress, o.max_hours)
     design = make_design(family)
     family.check_offsets(design.offset_arguments)
-    warn_of(design.notes, stacklevel=3)
     given = Restrictions(
         o.always, o.adjust, o.requires, o.prior_odds, o.max_size, o.heredity
     )
     roles, space, remarks = allowed_models(design, given)
+    if (fewer := family.informative(design, roles)) is not design:
+        design, (roles, space, remarks) = fewer, allowed_models(fewer, given)
+    warn_of(design.notes, stacklevel=3)
     family, problem = family.problem(design, roles, space, request.kernel)
     hyper = request.for_engine(problem.data.y_scale)
     space, limits = within_limit(design, problem, given, hyper)

@@ -152,3 +152,71 @@ class Twin:
                 - (points @ precision * points).sum(axis=1) / g
             ) / 2
         return special.logsumexp(logs) - np.log(draws)
+
+
+def simulate_other(family, n=70, seed=0):
+    """As `simulate`, for "probit", "cloglog" or "gamma", whose rows have weights `m`."""
+    data, rng = simulate("binomial", n, seed), np.random.default_rng(seed + 1)
+    eta = (0.5 * data.a - 0.25 * data.c + 0.5 * (data.f == "v") - 0.3).to_numpy()
+    m = rng.integers(1, 5, n)
+    if family == "gamma":
+        return data.assign(m=m, y=rng.gamma(m / 0.4, 0.4 / m) * np.exp(eta))
+    latent = stats.norm if family == "probit" else stats.gumbel_l
+    return data.assign(m=m, y=1 * (latent.rvs(size=n, random_state=rng) < eta))
+
+
+class NumericalTwin(Twin):
+    """For "probit", "cloglog" and "gamma", with derivatives by finite differences.
+
+    A weight counts a binary row so many times, and is a gamma row's precision.
+    """
+
+    def __init__(self, family, y, flat, terms, offset=0.0, dispersion=0.0, weights=1.0):
+        self.weights = np.asarray(weights) * np.ones(len(y))
+        self.latent = stats.norm if family == "probit" else stats.gumbel_l
+        super().__init__(family, y, flat, terms, offset, dispersion)
+        eta = (
+            self.offset
+            + self.flat @ self.laplace(self.flat, np.zeros((self.r,) * 2))[1]
+        )
+        self.W = self.information(eta)
+
+    def information(self, eta):
+        if self.family == "gamma":
+            return self.weights / self.d
+        return (
+            self.weights
+            * self.latent.pdf(eta) ** 2
+            / self.mean(eta)
+            / self.latent.sf(eta)
+        )
+
+    def mean(self, eta):
+        return np.exp(eta) if self.family == "gamma" else self.latent.cdf(eta)
+
+    def by_row(self, eta):
+        if self.family == "gamma":
+            shape = self.weights / self.d
+            return stats.gamma.logpdf(self.y, shape, scale=np.exp(eta) / shape)
+        logs = np.where(self.y, self.latent.logcdf(eta), self.latent.logsf(eta))
+        return self.weights * logs
+
+    def log_likelihood(self, eta):
+        return self.by_row(eta).sum(axis=-1)
+
+    def derivatives(self, eta, Z, h=0.01):
+        logs = self.by_row(eta + h * np.arange(-2, 3)[:, None])
+        slope = np.array([1, -8, 0, 8, -1]) @ logs / (12 * h)
+        curve = np.array([1, -16, 30, -16, 1]) @ logs / (12 * h**2)
+        return slope @ Z, Z.T * curve @ Z
+
+    def laplace(self, Z, precision, theta=None):
+        theta = np.zeros(Z.shape[1]) if theta is None else theta
+        for _ in range(200):
+            gradient, H = self.derivatives(eta := self.offset + Z @ theta, Z)
+            step = np.linalg.solve(H := H + precision, gradient - precision @ theta)
+            if (moved := np.abs(Z @ step).max(initial=0)) < 1e-8:
+                height = self.log_likelihood(eta) - theta @ precision @ theta / 2
+                return height - np.linalg.slogdet(H)[1] / 2, theta, np.linalg.inv(H)
+            theta = theta + step / max(moved, 1)
+        raise AssertionError("The twin found no mode.")

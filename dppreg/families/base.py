@@ -63,6 +63,10 @@ class Family(ABC):
                 "Use offset= for what is added to the linear predictor as it is."
             )
 
+    def informative(self, design: Design, roles: Roles) -> Design:
+        """Check the response, and leave out rows that can say nothing of the candidates."""
+        return design
+
     @abstractmethod
     def problem(
         self, design: Design, roles: Roles, space: ModelSpace, kernel: type[Kernel]

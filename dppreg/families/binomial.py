@@ -90,7 +90,9 @@ class Binomial(Glm):
         mu, size = diagnosis.best_fit(posterior)
         gaps, variances = trials * (design.y - mu), trials * self.variance(mu)
         several = 1.0 * (trials > 1)  # a single trial says nothing of the variance
-        found = diagnosis.overdispersion("binomial", gaps, variances, several, size)
+        found = diagnosis.overdispersion(
+            "binomial", *diagnosis.pearson(gaps, variances), several, size
+        )
         return [found] * bool(found) + notes
 
     def facts(self, design: Design) -> dict[str, str]:

@@ -76,7 +76,9 @@ class Poisson(_Counted):
             design.row_weights,
             diagnosis.best_fit(posterior),
         )
-        found = diagnosis.overdispersion(self.name, y - mu, mu, copies, size)
+        found = diagnosis.overdispersion(
+            self.name, *diagnosis.pearson(y - mu, mu), copies, size
+        )
         # An event that ends a short time at risk has a huge Pearson residual. This sum
         # has mean zero all the same, and is positive if counts do vary too much.
         excess = copies @ ((y - mu) ** 2 - y) / np.sqrt(2 * copies @ mu**2)

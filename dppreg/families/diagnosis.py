@@ -1,39 +1,45 @@
 """Sentences on what is wrong with a generalised linear fit."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import cache
+from itertools import compress
 
 import numpy as np
 
 from dppreg.engine.posterior import Posterior
 from dppreg.formula import Design
+from dppreg.formula.roles import columns_of
 from dppreg.likelihoods.laplace.likelihood import Laplace
 from dppreg.likelihoods.laplace.null import NewtonError, Observed
-from dppreg.priors.space import Model
+from dppreg.likelihoods.laplace.separation import separate
 from dppreg.support.types import Floats
-from dppreg.support.wording import Caution, listing
+from dppreg.support.wording import Caution, counted, listing
 
 #: The variance is too large if it is this many times the family's, and this many
 #: standard errors above it.
 _RATIO, _ERRORS = 1.2, 3.0
-#: Separation is looked for in the best model, and in others of this probability.
-_NOTABLE = 0.05
+#: Separation counts in a term of this probability, or in this share of the best models.
+_NOTABLE, _MOST_MODELS = 0.05, 20
 _USE_THE_LOG = (
     "An offset is added to the linear predictor, so an exposure enters as "
     "offset(log(exposure)), or as exposure=."
 )
 
 
-def null_failure(design: Design, observed: Observed, flat: Floats) -> str:
-    """Why the fit on the basis `flat` has no mode."""
-    if flat.shape[1] > design.intercept:
-        try:
-            replace(observed, offset=0 * observed.offset).mode(flat)
-        except NewtonError:
-            return (
-                "the terms in `adjust` predict some rows perfectly, as a level with no "
-                "events does, and under their flat prior a coefficient is then infinite. "
-                "Put them in `always`, merge levels, or leave those rows out."
-            )
+def null_failure(design: Design, observed: Observed, adjusted: Sequence[int]) -> str:
+    """Why the fit of the `adjusted` terms has no mode."""
+    ones = np.ones((len(design.y), int(design.intercept)))
+    Z = np.hstack([ones, design.X[:, columns_of(design, adjusted)]])
+    found = separate(Z, observed.loss.sides())
+    owners = [term for term in adjusted for _ in design.terms[term].columns]
+    if terms := dict.fromkeys(compress(owners, found.columns[ones.shape[1] :])):
+        return (
+            f"the terms in `adjust` predict some rows perfectly, as an arm with no events "
+            f"does: {counted(int(found.rows.sum()), 'row')}, by "
+            f"{listing([design.terms[term].name for term in terms])}. Under their flat prior "
+            "a coefficient is then infinite. Put them in `always`, or leave those rows out."
+        )
     if design.offset is None:
         return "the response spans too many orders of magnitude."
     low, high = design.offset.min(), design.offset.max()
@@ -67,30 +73,50 @@ def unlogged_exposure(design: Design, observed: Observed) -> list[str]:
     ]
 
 
-def separation(names: list[str], posterior: Posterior) -> list[str]:
-    likelihood = _laplace(posterior)
-    models, probs = posterior.top(int(1 / _NOTABLE))
-    notable = models[: max(1, int(np.sum(probs >= _NOTABLE)))]
-    if not (model := next(filter(likelihood.separates, notable), None)):
+def separation(design: Design, names: list[str], posterior: Posterior) -> list[str]:
+    """A caution on the likely terms that separate rows alone, and those that do so
+    together in a likely model. What only improbable models would do is passed over."""
+    likelihood, (models, probs) = _laplace(posterior), posterior.top(_MOST_MODELS)
+    likely = {*np.flatnonzero(posterior.inclusion >= _NOTABLE).tolist(), *models[0]}
+    suspects = likely.union(*models)
+    if not (taking_part := likelihood.separating_terms(tuple(sorted(suspects)))):
         return []
-    terms = [names[term] for term in _separating(likelihood, model)]
+    if not likelihood.data.deficiency:  # else another term may stand in for one of them
+        suspects = set(taking_part)
+    place = {name: term for term, name in enumerate(names)}
+    own = {term.name: term.parents for term in design.terms}
+
+    def lower(term: int) -> set[int]:
+        found = (place.get(design.terms[q].name, -1) for q in own[names[term]])
+        return suspects.intersection(found)
+
+    @cache
+    def rows(*terms: int) -> frozenset[int]:
+        return frozenset(np.flatnonzero(likelihood.separation(terms).rows).tolist())
+
+    def by(terms: Iterable[int]) -> frozenset[int]:
+        """The rows that these terms separate, with their lower-order terms."""
+        return rows(*sorted({q for t in suspects & {*terms} for q in (t, *lower(t))}))
+
+    causes = {t for t in likely & suspects if by([t]) - by(lower(t))}
+    separated = np.array([bool(by(model)) for model in models])
+    if separated[0] or probs @ separated >= _NOTABLE * probs.sum():
+        together = causes.union(models[separated.argmax()])
+        for term in sorted(together - causes, key=posterior.inclusion.__getitem__):
+            if by(together - {term}) == by(together):
+                together.remove(term)
+        causes = together
+    if not causes:
+        return []
     return [
-        f"The data are separated, or nearly so, by {listing(terms)}: some rows are "
-        "predicted perfectly, and no maximum likelihood estimate exists. The estimates "
-        "here are finite, but their size is set by the prior on g, and their intervals "
-        "are rough and often too wide. Giving g a number makes that choice explicit."
+        Caution(
+            f"The data are separated by {listing([names[t] for t in sorted(causes)], 20)}: "
+            f"{len(by(causes)):,} of the {len(design.y):,} rows can be predicted perfectly, "
+            "so no maximum likelihood estimate exists. The prior on g, not the data, sets "
+            "the size of such a coefficient and the far limit of its interval; quote only "
+            "the limit nearer zero. Giving g a number makes that choice explicit."
+        )
     ]
-
-
-def _separating(likelihood: Laplace, model: Model) -> Model:
-    """Some of the terms, which separate the data and of which none can be spared."""
-    every = tuple(range(likelihood.space.n_terms))
-    space = replace(likelihood.space, always=(), optional=every)
-    likelihood = replace(likelihood, space=space)
-    for term in reversed(model):
-        rest = tuple(t for t in model if t != term)
-        model = rest if likelihood.separates(rest) else model
-    return model
 
 
 def best_fit(posterior: Posterior) -> tuple[Floats, int]:
@@ -101,23 +127,28 @@ def best_fit(posterior: Posterior) -> tuple[Floats, int]:
     return likelihood.observed.family.link.mean(eta), size
 
 
-def overdispersion(
-    name: str, gaps: Floats, variances: Floats, copies: Floats, size: int
-) -> str:
-    """A sentence if Pearson's statistic is too large for Poisson or binomial counts.
+def pearson(gaps: Floats, variances: Floats) -> tuple[Floats, Floats]:
+    """For Poisson or binomial counts: the squared residuals, and their excess kurtosis."""
+    # Rows that expect next to nothing would make that infinite.
+    return gaps**2 / np.maximum(variances, 1e-100), 1 / np.maximum(variances, 0.01)
 
-    `gaps` are their residuals from a fit of `size` coefficients.
-    """
-    spare, variances = copies.sum() - size, np.maximum(variances, 1e-100)
-    if spare < 1:
+
+def overdispersion(
+    name: str,
+    squares: Floats,
+    kurtosis: Floats,
+    copies: Floats,
+    size: int,
+    what: str = "counts",
+) -> str:
+    """A sentence if Pearson's statistic is too large, for a fit of `size` coefficients."""
+    if (spare := copies.sum() - size) < 1:
         return ""
-    ratio = copies @ (gaps**2 / variances) / spare
-    # Rows that expect next to nothing would make the error infinite.
-    error = np.sqrt(copies @ (2 + 1 / np.maximum(variances, 0.01))) / spare
+    ratio, error = copies @ squares / spare, np.sqrt(copies @ (2 + kurtosis)) / spare
     if ratio < max(_RATIO, 1 + _ERRORS * error):
         return ""
     return (
-        f"The counts are overdispersed: about the most probable model their variance is "
+        f"The {what} are overdispersed: about the most probable model their variance is "
         f"{ratio:.3g} times what the {name} family allows. The fit takes that for "
         "signal, so it selects too many terms and its intervals are too narrow."
     )

@@ -6,18 +6,24 @@ from typing import ClassVar
 
 import numpy as np
 
+from dppreg.engine.posterior import Posterior
+from dppreg.engine.request import Request
 from dppreg.families.base import Setting
 from dppreg.families.glm import Glm
+from dppreg.formula import Design
 from dppreg.likelihoods.laplace.loss import Derivatives
 from dppreg.likelihoods.laplace.null import Observed
 from dppreg.support.linalg import lengths
 from dppreg.support.types import Floats
+from dppreg.support.wording import Caution, counted
 
 #: The dispersion is estimated beside all the columns, if there are no more than this
 #: many and each has this many rows. Otherwise forward selection chooses among them.
 _MOST_COLUMNS, _ROWS_EACH = 200, 3
 #: There a slope, per standard deviation, has this prior precision, and so stays finite.
 _WEAK_RIDGE = 1e-2
+#: With an estimate on so few degrees of freedom, 95% intervals cover at most 93%.
+_FEW_DF = 15
 
 
 @dataclass(frozen=True)
@@ -26,10 +32,14 @@ class Dispersed(Glm):
     dispersion: float | None = None
     estimated: bool = False
     on_bound: bool = False
+    #: The degrees of freedom of an estimate.
+    df: float | None = None
 
     has_dispersion = True
     #: The variance in terms of mu and of the dispersion d.
     variance_label: ClassVar[str]
+    #: All the columns are also used if they leave this many degrees of freedom.
+    enough_df: ClassVar[float] = np.inf
 
     @abstractmethod
     def log_constant(self, y: Floats, weights: Floats) -> float:
@@ -48,13 +58,27 @@ class Dispersed(Glm):
         meaning = f"variance = {self.variance_label}"
         return {"dispersion": (self.d, status if self.estimated else "fixed", meaning)}
 
+    def notes(
+        self, design: Design, names: list[str], request: Request, posterior: Posterior
+    ) -> list[str]:
+        notes = super().notes(design, names, request, posterior)
+        if self.df is None or self.df > _FEW_DF:
+            return notes
+        caution = Caution(
+            f"The dispersion is estimated on only {counted(round(self.df), 'degree')} of "
+            "freedom and then taken as known, so the probabilities and intervals may be "
+            "far too sure, or too vague. Try other values of `dispersion`."
+        )
+        return [*notes, caution]
+
     def settled(self, observed: Observed, flat: Floats, X: Floats) -> Glm:
         """d maximises the evidence of a generous model, which is Cox and Reid's adjusted
         profile likelihood."""
         if self.dispersion is not None:
             return self
-        most = min(_MOST_COLUMNS, int(observed.n - flat.shape[1]) // _ROWS_EACH)
-        every = X.shape[1] <= most
+        spare = int(observed.n - flat.shape[1])
+        most = min(_MOST_COLUMNS, spare // _ROWS_EACH)
+        every = X.shape[1] <= max(most, min(_MOST_COLUMNS, spare - self.enough_df))
         chosen = list(range(X.shape[1])) if every else []
         while True:
             rest = _rest(observed, flat, X[:, chosen])
@@ -87,7 +111,8 @@ class Dispersed(Glm):
         )
         on_bound = bool(loss(np.log(least)) < best.fun + 1e-6)
         d = least if on_bound else float(np.exp(best.x))
-        family = replace(self, dispersion=d, estimated=True, on_bound=on_bound)
+        df = observed.n - Z.shape[1]
+        family = replace(self, dispersion=d, estimated=True, on_bound=on_bound, df=df)
         return family, replace(observed, family=family).mode(Z, ridge, eta)[0]
 
 

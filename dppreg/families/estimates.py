@@ -17,8 +17,9 @@ from dppreg.support.types import Floats
 
 @dataclass(frozen=True, eq=False)
 class Estimated(Family):
-    """For a design without rows. Least squares gives the fit on its rows, if `df` is
-    n - 1 and `cov` has the residual sum of squares over that for sigma squared.
+    """For a design without rows. Least squares gives the fit on its rows, if `df` is n
+    less the intercept and the adjusted columns, and `cov` has the residual sum of squares
+    over that for sigma squared.
 
     Attributes
     ----------

@@ -6,13 +6,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from dppreg.families import links
+from dppreg.engine.posterior import Posterior
+from dppreg.engine.request import Request
+from dppreg.families import diagnosis, links
 from dppreg.families.dispersion import Dispersed
 from dppreg.families.glm import refuse
 from dppreg.formula import Design
 from dppreg.likelihoods.laplace.loss import MAX_ETA, ByRow
 from dppreg.likelihoods.laplace.null import Observed
 from dppreg.support.types import Floats
+from dppreg.support.wording import Caution
 
 
 class Gamma(Dispersed):
@@ -20,6 +23,8 @@ class Gamma(Dispersed):
 
     name, label, statsmodels = "gamma", "Gamma", "Gamma"
     link, variance_label = links.Log(), "d mu^2"
+    # Forward selection takes effects of like size for noise, and then finds none of them.
+    enough_df = 10
 
     def log_likelihood(self, y: Floats, eta: Floats) -> ByRow:
         gap = np.log(y) - eta
@@ -50,6 +55,18 @@ class Gamma(Dispersed):
             'family="gamma" needs amounts above 0. Fit the zeros apart, as a class.'
         )
         refuse(design, design.y <= 0, "is not positive", remedy)
+
+    def notes(
+        self, design: Design, names: list[str], request: Request, posterior: Posterior
+    ) -> list[str]:
+        notes = super().notes(design, names, request, posterior)
+        (mu, size), spreads = diagnosis.best_fit(posterior), self.d / design.row_weights
+        squares, ones = (design.y / mu - 1) ** 2 / spreads, self.copies(design)
+        found = diagnosis.overdispersion(
+            self.name, squares, 6 * spreads, ones, size, "amounts"
+        )
+        remedy = "For a long tail, fit the log of the response with the linear model."
+        return notes + [Caution(f"{found} {remedy}")] * bool(found)
 
     def count(self, weights: Floats) -> float:
         return len(weights)

@@ -14,6 +14,7 @@ from dppreg.engine.request import Request
 from dppreg.families import diagnosis
 from dppreg.families.base import Family, Setting, reduce_design
 from dppreg.formula import Design
+from dppreg.formula.groups import without_one_sided_groups
 from dppreg.formula.roles import Roles, columns_of
 from dppreg.likelihoods.laplace.loss import MAX_ETA, ByRow, Counts, Loss, RowLoss
 from dppreg.likelihoods.laplace.null import NewtonError, Observed, tabulate
@@ -114,11 +115,15 @@ class Glm(Family):
             )
         return "bayes" if inference is None else inference
 
+    def informative(self, design: Design, roles: Roles) -> Design:
+        self.check(design)
+        sides = self.observed(design).loss.sides()
+        return without_one_sided_groups(design, roles.adjusted, sides)
+
     def problem(
         self, design: Design, roles: Roles, space: ModelSpace, kernel: type[Kernel]
     ) -> tuple[Family, Problem]:
         """The kernel and the slopes' prior are those of the null fit's least squares."""
-        self.check(design)
         require_room(16 * design.X.size, "The fit", "Use fewer rows or columns.")
         observed = self.observed(design)
         adjusted = design.X[:, columns_of(design, roles.adjusted)]
@@ -128,7 +133,7 @@ class Glm(Family):
             observed = replace(observed, family=family)
             eta = observed.mode(flat)[0]
         except NewtonError:
-            cause = diagnosis.null_failure(design, observed, flat)
+            cause = diagnosis.null_failure(design, observed, roles.adjusted)
             raise NewtonError(f"The null model cannot be fitted: {cause}") from None
         residuals, weights = observed.working(eta)
         z = eta + residuals - observed.offset
@@ -155,7 +160,7 @@ class Glm(Family):
         self, design: Design, names: list[str], request: Request, posterior: Posterior
     ) -> list[str]:
         notes = diagnosis.unlogged_exposure(design, self.observed(design))
-        notes = notes or diagnosis.separation(names, posterior)
+        notes = notes or diagnosis.separation(design, names, posterior)
         if (self.copies(design) % 1).any():
             notes.append(
                 "Some weights are fractional. A weight counts its row that many times, so "

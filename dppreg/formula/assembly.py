@@ -29,7 +29,8 @@ _FEW = 50
 class Variable(NamedTuple):
     """A column of the data (no ``recipe``) or an expression.
 
-    A factor has ``levels`` and a ``contrast``; numbers have a ``width``.
+    A factor has ``levels`` and a ``contrast``; numbers have a ``width``. A matrix of
+    contrasts may have ``suffixes`` for its columns' labels.
     """
 
     name: str
@@ -37,6 +38,19 @@ class Variable(NamedTuple):
     width: int = 1
     levels: list[Level] | None = None
     contrast: Contrast | None = None
+    suffixes: Sequence[str] = ()
+
+    def labels(self, full: bool) -> list[str]:
+        if self.levels is None:
+            ends = [f"[{j}]" * (self.width > 1) for j in range(self.width)]
+        elif full:
+            ends = [f"[{level}]" for level in self.levels]
+        elif isinstance(self.contrast, np.ndarray):
+            count = self.n_columns(full)
+            ends = list(self.suffixes) or [f"[custom{j}]" for j in range(count)]
+        else:
+            ends = [f"[T.{v}]" for i, v in enumerate(self.levels) if i != self.contrast]
+        return [self.name + end for end in ends]
 
     def n_columns(self, full: bool) -> int:
         if self.levels is None:
@@ -74,7 +88,7 @@ class Coding(NamedTuple):
         return math.prod(variables[v].n_columns(full) for v, full in parts)
 
 
-class _Lookup(int):
+class _Numbered(int):
     """A variable's number, as a factor in patsy's sense."""
 
     origin = None
@@ -172,7 +186,7 @@ def _design_info(codings: list[Coding], variables: Sequence[Variable]) -> Any:
 
     factors, terms, total = {}, OrderedDict(), 0
     for coding in codings:
-        members, contrasts = [_Lookup(v) for v in coding.variables], {}
+        members, contrasts = [_Numbered(v) for v in coding.variables], {}
         for v, full in zip(members, coding.full, strict=True):
             if (levels := variables[v].levels) is None:
                 factors[v] = patsy.FactorInfo(v, "numerical", None, variables[v].width)

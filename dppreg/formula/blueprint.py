@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,13 @@ import pandas as pd
 from dppreg.data.newdata import as_new_table
 from dppreg.data.table import DataTable
 from dppreg.formula.assembly import Coding, Variable, assemble
-from dppreg.formula.factors import Factor
+from dppreg.formula.factors import Factor, Level
 from dppreg.formula.precoded import Precoded
+from dppreg.formula.sources import main_terms
 from dppreg.formula.variables import from_column, from_recipe
 from dppreg.support.memory import require_room
 from dppreg.support.types import Floats
-from dppreg.support.wording import counted, listing, row_name, shown
+from dppreg.support.wording import Caution, counted, listing, row_name, shown, warn_of
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,12 @@ class Blueprint:
     offsets: tuple[int, ...]
     positional: tuple[str, ...] | None = None
     precoded: Precoded | None = None
+    #: Groups whose rows left the fit: some factors, and a level of each for every group.
+    left_out: tuple[tuple[tuple[int, ...], list[tuple[Level, ...]]], ...] = ()
+
+    @cached_property
+    def main_terms(self) -> dict[int, int]:
+        return main_terms(self.terms, self.variables)
 
     def replay(
         self, newdata: Any, terms: Sequence[int], strict: bool
@@ -57,7 +65,8 @@ class Blueprint:
             f"{table.n:,} new rows of {columns:,} columns",
             "Predict fewer rows at a time.",
         )
-        values = {v: _replayed(self.variables[v], table, strict) for v in needed}
+        values = {v: _replayed(self.variables[v], table) for v in needed}
+        self._to_fitted_levels(values, table.index, strict)
         X = assemble(codings, self.variables, values, table.n)
         blocks, start = [], 0
         for coding, width in zip(codings, widths, strict=True):
@@ -67,6 +76,40 @@ class Blueprint:
             check_overflow(block, coding.name, table.index)
             blocks.append(block)
         return blocks, total_offset(self.offsets, values), table.index
+
+    def _to_fitted_levels(
+        self, values: dict[int, Any], index: pd.Index, strict: bool
+    ) -> None:
+        """Recode the factors in place. A group that was left out becomes a gap."""
+        gone = np.zeros(len(index), dtype=bool)
+        gaps: dict[int, Any] = {}
+        for members, groups in self.left_out:
+            if values.keys() >= set(members):
+                cells = zip(*(values[v].to_series() for v in members), strict=True)
+                rows = np.fromiter(map(set(groups).__contains__, cells), bool)
+                gone |= rows
+                gaps |= {v: gaps.get(v, False) | rows for v in members}
+        for v, own in values.items():
+            if (levels := self.variables[v].levels) is None:
+                continue
+            codes = own.recoded(levels).codes
+            unseen = np.flatnonzero((codes < 0) & (own.codes >= 0) & ~gone)
+            if strict and len(unseen):
+                raise ValueError(
+                    f"{self.variables[v].name} has the level "
+                    f"{shown(own.levels[own.codes[unseen[0]]])} in "
+                    f"{row_name(index, unseen[0])} of newdata, which the fit has not seen. "
+                    f"Its levels are {listing([shown(level) for level in levels], 10)}. "
+                    'With unseen="nan", the predict of a result gives NaN for such rows.'
+                )
+            values[v] = Factor(np.where(gaps.get(v, False), -1, codes), levels)
+        if strict and gone.any():
+            caution = Caution(
+                f"The prediction is NaN for {counted(int(gone.sum()), 'row')}, such as "
+                f"{row_name(index, int(gone.argmax()))}, whose group the fit dropped for "
+                "having no events, or only events. Its own estimate would be 0, or 1."
+            )
+            warn_of([caution], stacklevel=6)
 
 
 def check_overflow(block: Floats, name: str, index: pd.Index) -> None:
@@ -83,7 +126,7 @@ def total_offset(offsets: Sequence[int], values: Any) -> Floats | None:
     return np.sum([values[v] for v in offsets], axis=0) if offsets else None
 
 
-def _replayed(variable: Variable, table: DataTable, strict: bool) -> Floats | Factor:
+def _replayed(variable: Variable, table: DataTable) -> Floats | Factor:
     name, levels = variable.name, variable.levels
     need = "The fit had numbers here" if levels is None else None
     if variable.recipe is None:
@@ -99,16 +142,4 @@ def _replayed(variable: Variable, table: DataTable, strict: bool) -> Floats | Fa
                 f"{name} has {counted(width, 'column')} in newdata, but had "
                 f"{variable.width} in the fit."
             )
-        return values
-    assert levels is not None
-    known = values.recoded(levels)
-    unseen = np.flatnonzero((known.codes < 0) & (values.codes >= 0))
-    if strict and len(unseen):
-        level = values.levels[values.codes[unseen[0]]]
-        raise ValueError(
-            f"{name} has the level {shown(level)} in {row_name(table.index, unseen[0])}"
-            f" of newdata, which the fit has not seen. Its levels are "
-            f"{listing([shown(known_level) for known_level in levels], 10)}. "
-            'With unseen="nan", the predict of a result gives NaN for such rows.'
-        )
-    return known
+    return values

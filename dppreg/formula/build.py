@@ -92,15 +92,12 @@ def build_design(
         variables = [Variable(mention.name) for mention in mentions[: len(terms)]]
         if rows.positions is not None:
             block = block.T.take(rows.positions, axis=1).T
-    suffixes: list[list[str]] = [[""]] * len(variables)
     values: list[Any] = [None] * len(variables)
     for reading in map(readings.__getitem__, range(len(variables), len(used))):
         value = reading.take(rows.positions)
         if isinstance(value, Factor):
             value = _settled(reading, value, index, arrays, kind.is_table(rows), notes)
-        variable, ends = _described(reading, value)
-        variables.append(variable)
-        suffixes.append(ends)
+        variables.append(_described(reading, value))
         values.append(value)
 
     offset = total_offset(offsets, values)
@@ -113,7 +110,7 @@ def build_design(
     intercept = expansion.intercept
     if layout is None:
         matrix = build_matrix(
-            terms, variables, suffixes, values, intercept, rows.weights, index, block
+            terms, variables, values, intercept, rows.weights, index, block
         )
     else:
         assert block is not None
@@ -250,14 +247,10 @@ def _folded(text: str) -> str:
     return kept.rstrip(".")
 
 
-def _described(reading: Reading, value: Floats | Factor) -> tuple[Variable, list[str]]:
-    """Return a variable's record, and the suffixes of its columns' labels."""
+def _described(reading: Reading, value: Floats | Factor) -> Variable:
     name, recipe = reading.name, reading.recipe
     if not isinstance(value, Factor):
-        if value.ndim == 1:
-            return Variable(name, recipe), [""]
-        width = value.shape[1]
-        return Variable(name, recipe, width), [f"[{j}]" for j in range(width)]
+        return Variable(name, recipe, 1 if value.ndim == 1 else value.shape[1])
     if not isinstance(value.contrast, np.ndarray | list):
         what = f"A fit to the levels of {name}"
         require_fit(
@@ -270,4 +263,4 @@ def _described(reading: Reading, value: Floats | Factor) -> tuple[Variable, list
             f"Cannot use the contrasts of {name}: {str(error).rstrip('.')}. The levels "
             f"in the rows used are {listing([shown(v) for v in value.levels])}."
         ) from error
-    return Variable(name, recipe, 1, value.levels, contrast), suffixes
+    return Variable(name, recipe, 1, value.levels, contrast, suffixes)

@@ -135,7 +135,7 @@ class Design:
         """The terms, and their recipe for new rows."""
         return replace(
             self, y=np.empty(0), X=np.empty((0, len(self.columns))), offset=None,
-            weights=None, index=pd.RangeIndex(0),
+            weights=None, index=pd.RangeIndex(0), sources={},
         )  # fmt: skip
 
     def term_index(self, name: Any) -> int:

@@ -10,7 +10,7 @@ import numpy as np
 from dppreg.formula.assembly import Coding
 from dppreg.formula.design import Design
 from dppreg.formula.factors import Level
-from dppreg.formula.sources import input_of, main_terms
+from dppreg.formula.sources import input_of
 from dppreg.support.linalg import lengths, triangle
 from dppreg.support.types import Floats, Ints
 
@@ -49,7 +49,7 @@ class Slice:
             name = self._follows[v]
             if name != variables[v].name:
                 axes[name] = Axis(name, self._numbers(name), None)
-            elif (values := self._values(v)).ndim == 1:
+            elif (values := values_of(self.design, v)).ndim == 1:
                 axes[name] = Axis(name, values, variables[v].levels)
             else:
                 raise ValueError(
@@ -102,7 +102,7 @@ class Slice:
             alone = Coding(name, (v,), (full,), tuple(range(variable.n_columns(full))))
             only = replace(blueprint, terms=(alone,), offsets=(), positional=None)
             return only.replay({name: given[name]}, [0], False)[0][0]
-        values = given[name] if name in given else self._values(v)
+        values = given[name] if name in given else values_of(self.design, v)
         if variable.levels is not None:
             values = variable.matrix(full)[values]
         values = values.reshape(len(values), -1)
@@ -122,32 +122,28 @@ class Slice:
         if name in self.design.sources:
             return self.design.sources[name]
         names = [variable.name for variable in self.design.blueprint.variables]
-        return self._values(names.index(name))
-
-    def _values(self, v: int) -> Any:
-        """Return a variable's numbers or codes in the fitted rows."""
-        design, variable = self.design, self.design.blueprint.variables[v]
-        if variable.name in design.sources:
-            return design.sources[variable.name]
-        if v not in self._mains:
-            raise ValueError(
-                f"The fit does not hold the values of {variable.name}. That needs a "
-                "formula, fitted by dppreg later than 0.1.0."
-            )
-        term = self._mains[v]
-        block = design.X[:, list(design.terms[term].columns)]
-        if variable.levels is None:
-            return block[:, 0] if block.shape[1] == 1 else block
-        coded = variable.matrix(design.blueprint.terms[term].full[0])
-        return np.argmax(block @ coded.T - (coded**2).sum(axis=1) / 2, axis=1)
-
-    @cached_property
-    def _mains(self) -> dict[int, int]:
-        return main_terms(self.design.blueprint.terms, self.design.blueprint.variables)
+        return values_of(self.design, names.index(name))
 
     @cached_property
     def _means(self) -> Floats:
         return _shares(self.design) @ self.design.X
+
+
+def values_of(design: Design, v: int) -> Any:
+    """Return a variable's numbers or codes in the fitted rows."""
+    codings, variable = design.blueprint.terms, design.blueprint.variables[v]
+    if variable.name in design.sources:
+        return design.sources[variable.name]
+    if (term := design.blueprint.main_terms.get(v)) is None:
+        raise ValueError(
+            f"The fit does not hold the values of {variable.name}. That needs a "
+            "formula, fitted by dppreg later than 0.1.0."
+        )
+    block = design.X[:, list(design.terms[term].columns)]
+    if variable.levels is None:
+        return block[:, 0] if block.shape[1] == 1 else block
+    coded = variable.matrix(codings[term].full[0])
+    return np.argmax(block @ coded.T - (coded**2).sum(axis=1) / 2, axis=1)
 
 
 def contributions(design: Design, terms: Sequence[int], slopes: Floats) -> Floats:

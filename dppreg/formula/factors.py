@@ -254,7 +254,7 @@ def r_contrast_matrix(name: str, n: Any = None, base: int = 1) -> Floats:
 
 
 def resolve_contrast(factor: Factor) -> tuple[Contrast, list[str]]:
-    """Return a factor's contrasts as numbers, and the suffixes of their labels."""
+    """Return a factor's contrasts as numbers, and any suffixes that come with them."""
     levels, coding = factor.levels, factor.contrast
     reference = 0
     if coding is not None and len(levels) > 1:
@@ -270,6 +270,5 @@ def resolve_contrast(factor: Factor) -> tuple[Contrast, list[str]]:
             raise ValueError("they must be finite numbers")
         reference = int(np.abs(matrix).sum(axis=1).argmin())
         if not np.array_equal(matrix, treatment_matrix(len(levels), reference + 1)):
-            custom = [f"[custom{j}]" for j in range(matrix.shape[1])]
-            return matrix, list(getattr(coding, "column_suffixes", custom))
-    return reference, [f"[T.{v}]" for i, v in enumerate(levels) if i != reference]
+            return matrix, list(getattr(coding, "column_suffixes", ()))
+    return reference, []

@@ -36,7 +36,6 @@ class Matrix:
 def build_matrix(
     terms: Sequence[tuple[int, ...]],
     variables: Sequence[Variable],
-    suffixes: Sequence[list[str]],
     values: Sequence[Any],
     intercept: bool,
     weights: Floats | None,
@@ -79,7 +78,7 @@ def build_matrix(
             _check_product(
                 X[:, start : start + width], coding, variables, values, index
             )
-    labels = [label for c in codings for label in _labels(c, variables, suffixes)]
+    labels = [label for c in codings for label in _labels(c, variables)]
     return full_rank(X, codings, labels, starts, variables, intercept, weights)
 
 
@@ -176,16 +175,9 @@ def _check_product(
             )
 
 
-def _labels(
-    coding: Coding, variables: Sequence[Variable], suffixes: Sequence[list[str]]
-) -> list[str]:
-    parts = []
-    for v, full in zip(coding.variables, coding.full, strict=True):
-        variable = variables[v]
-        ends = (
-            [f"[{level}]" for level in variable.levels or ()] if full else suffixes[v]
-        )
-        parts.append([variable.name + end for end in ends])
+def _labels(coding: Coding, variables: Sequence[Variable]) -> list[str]:
+    members = zip(coding.variables, coding.full, strict=True)
+    parts = [variables[v].labels(full) for v, full in members]
     return [":".join(reversed(cell)) for cell in product(*reversed(parts))]
 
 

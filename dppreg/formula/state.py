@@ -25,6 +25,7 @@ def blueprint_to_state(blueprint: Blueprint) -> State:
         "dropped": [coding._asdict() for coding in blueprint.dropped],
         "offsets": blueprint.offsets,
         "positional": blueprint.positional,
+        "left_out": blueprint.left_out,
     }
 
 
@@ -43,6 +44,7 @@ def blueprint_from_state(state: State) -> Blueprint:
         codings(state["dropped"]),
         tuple(state["offsets"]),
         None if state["positional"] is None else tuple(state["positional"]),
+        left_out=state.get("left_out", ()),
     )
 
 
@@ -52,6 +54,8 @@ def _variable_to_state(variable: Variable) -> State:
         state["width"] = variable.width
     if variable.levels is not None:
         state.update(levels=list(variable.levels), contrast=variable.contrast)
+    if variable.suffixes:
+        state["suffixes"] = list(map(str, variable.suffixes))
     if (recipe := variable.recipe) is not None:
         state.update(
             source=recipe.source,
@@ -85,4 +89,5 @@ def _variable_from_state(state: State) -> Variable:
         state.get("width", 1),
         state.get("levels"),
         state.get("contrast"),
+        state.get("suffixes", ()),
     )

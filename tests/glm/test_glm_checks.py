@@ -114,7 +114,6 @@ def test_rows_without_a_class_or_a_trial_are_dropped_with_a_note(data):
         ("text", {"family": "gaussian"}, 'family="binomial"'),
         ("cbind(y, 1 - y)", {"family": "gaussian"}, 'family="binomial"'),
         ("I(f == 'u')", {"adjust": "f"}, "`adjust` predict some rows perfectly"),
-        ("I(y * (f != 'w'))", {"adjust": "f", "family": "poisson"}, "`adjust` predict"),
     ],
 )
 def test_refusals(data, response, options, message):
@@ -150,9 +149,9 @@ def test_a_model_without_a_mode_is_an_error(data, monkeypatch):
 
 
 @pytest.mark.parametrize("g", [None, "hyper-g", "robust", 90, 1e7])
-def test_separation_gives_finite_answers_and_a_note(data, g):
-    res = dppselect("z ~ a + c", data.assign(z=data.a > 0), family="binomial", g=g)
-    assert any("separated, or nearly so, by a:" in note for note in res.notes)
+def test_separation_gives_finite_answers_and_a_warning(data, g):
+    with pytest.warns(DPPWarning, match="separated by a: 90 of the 90 rows"):
+        res = dppselect("z ~ a + c", data.assign(z=data.a > 0), family="binomial", g=g)
     table = res.get_prediction().summary_frame()
     assert (
         np.isfinite(res.conf_int()).all(axis=None) and res.inclusion_probs["a"] > 0.999
@@ -165,7 +164,7 @@ def test_separation_gives_finite_answers_and_a_note(data, g):
 def test_a_level_without_events(family):
     data = simulate("poisson")
     res = quietly("y ~ a + f", data.assign(y=data.y * (data.f != "w")), family=family)
-    assert any("separated, or nearly so, by f:" in note for note in res.notes)
+    assert any("separated by f:" in note for note in res.notes)
     assert res.predict()[data.f == "w"].max() < 0.3
     assert np.isfinite(res.get_prediction().summary_frame()).all(axis=None)
 

@@ -13,11 +13,11 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula
 import statsmodels.formula.api as smf
-from dppreg.results.refit import refit
 from numpy.testing import assert_allclose
 
 import dppreg
 from dppreg import DPPWarning
+from dppreg.families.gaussian import Gaussian
 from dppreg.formula import design_from_arrays, design_from_formula
 from dppreg.results.carried import Formula, carry
 
@@ -29,6 +29,12 @@ def data():
     d["f"] = rng.choice(["hi", "lo", "mid"], 60).astype(object)
     d["g"] = rng.choice(["u", "v"], 60).astype(object)
     return d.assign(y=d.y + 3 * np.log(d.a)).set_axis(np.arange(60)[::-1] + 100)
+
+
+def refit(design, terms, without=()):
+    formula = Formula.of(design, terms, without)
+    exog = formula.frame(design.X, design.index)
+    return carry(Gaussian().refit(design, exog), formula).fit()
 
 
 def whole(design, without=()):
