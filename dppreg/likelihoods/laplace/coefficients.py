@@ -1,13 +1,13 @@
 """The coefficients of generalised linear models: a mixture of normal distributions.
 
 There is one for each model and each g. For most purposes, those of a model are merged
-into the one with their mean and covariance.
+into the one with their mean and covariance. Where they are poor, `Draws` replace them.
 """
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -15,11 +15,11 @@ from scipy import special
 
 from dppreg.likelihoods.base import Coefficients, Rows, Summary
 from dppreg.likelihoods.gpriors import GPrior
+from dppreg.likelihoods.laplace.draws import POOR, Draws, normal_error
 from dppreg.likelihoods.laplace.integral import Found, Grid
 from dppreg.likelihoods.laplace.null import standardised
 from dppreg.likelihoods.laplace.responses import moment, new_quantiles
 from dppreg.likelihoods.mixture import Mixture
-from dppreg.likelihoods.quantiles import mixture_quantiles
 from dppreg.likelihoods.reduced import Reduced
 from dppreg.likelihoods.sparse import FitGroup, SparseFits
 from dppreg.likelihoods.units import flat_form, in_design_order
@@ -33,6 +33,8 @@ MOST_AVERAGED, _MOST_PREDICTING = 2**15, 2**9
 _APART, _APART_PREDICTING, _SLOTS = 128, 16, 64
 #: The error allowed in the log evidence of a model whose coefficients count in full.
 _TOLERANCE = 1e-7
+#: The models whose normals are checked, and the draws that a prediction reads.
+_CHECKED, _PREDICTING_DRAWS = 32, 2**13
 _BATCH = 2**19
 
 
@@ -102,7 +104,7 @@ class NormalMixture(Coefficients):
 
     def predict(self, rows: Rows) -> Floats:
         means = [
-            moment(self.likelihood.observed.family, level, self._few.along(x), 1)
+            moment(self.likelihood.observed.family, level, x, self._few, 1)
             for _, level, x in self._rows(rows, len(self._few.weights))
         ]
         return np.concatenate(means)
@@ -110,10 +112,10 @@ class NormalMixture(Coefficients):
     def spread(self, rows: Rows, weights: Floats, probs: Sequence[float]) -> Floats:
         family, tables = self.likelihood.observed.family, []
         for some, level, x in self._rows(rows, max(len(self._few_apart.weights), 256)):
-            merged, apart = self._few.along(x), self._few_apart.along(x)
-            mean, square = (moment(family, level, merged, power) for power in (1, 2))
-            limits = level[:, None] + mixture_quantiles(apart, np.inf, probs)
-            new = new_quantiles(family, level, apart, weights[some], probs)
+            mean, square = (moment(family, level, x, self._few, n) for n in (1, 2))
+            quantiles = partial(self._few_apart.row_quantiles, rows=x)
+            limits = level[:, None] + quantiles(probs)
+            new = new_quantiles(family, level, quantiles, weights[some], probs)
             sd = np.sqrt(np.maximum(square - mean**2, 0))
             tables.append(np.column_stack([sd, family.link.mean(limits), new]))
         return np.concatenate(tables)
@@ -149,20 +151,38 @@ class NormalMixture(Coefficients):
         return {"g": np.append(mean, limits)}
 
     @cached_property
-    def _merged(self) -> Mixture:
-        return self._mixture(MOST_AVERAGED, 1e-14, 0)
+    def normal_is_poor(self) -> bool:
+        normals = self._mixture(_CHECKED, 1e-3, 0)
+        return normal_error(self.likelihood, normals, self._flat[1]) > POOR
 
     @cached_property
-    def _apart(self) -> Mixture:
-        return self._mixture(MOST_AVERAGED, 1e-9, _APART)
+    def _draws(self) -> Draws | None:
+        if self.likelihood.observed.family.legacy or not self.normal_is_poor:
+            return None
+        normals = cache(partial(self._mixture, MOST_AVERAGED, 1e-14, 0))
+        return Draws.of(self.likelihood, self.models, self.weights, normals)
 
     @cached_property
-    def _few(self) -> Mixture:
-        return self._mixture(_MOST_PREDICTING, 1e-8, 0)
+    def _few_draws(self) -> Draws | None:
+        return self._draws and self._draws.thinned(_PREDICTING_DRAWS)
 
     @cached_property
-    def _few_apart(self) -> Mixture:
-        return self._mixture(_MOST_PREDICTING, 1e-6, _APART_PREDICTING)
+    def _merged(self) -> Mixture | Draws:
+        return self._draws or self._mixture(MOST_AVERAGED, 1e-14, 0)
+
+    @cached_property
+    def _apart(self) -> Mixture | Draws:
+        return self._draws or self._mixture(MOST_AVERAGED, 1e-9, _APART)
+
+    @cached_property
+    def _few(self) -> Mixture | Draws:
+        return self._few_draws or self._mixture(_MOST_PREDICTING, 1e-8, 0)
+
+    @cached_property
+    def _few_apart(self) -> Mixture | Draws:
+        return self._few_draws or self._mixture(
+            _MOST_PREDICTING, 1e-6, _APART_PREDICTING
+        )
 
     def _mixture(self, most: int, least: float, apart: int) -> Mixture:
         likelihood, alike = self.likelihood, defaultdict(list)

@@ -1,6 +1,6 @@
 """From the posterior of a row's linear predictor to that of its response.
 
-The linear predictor is `level` plus a mixture of normal distributions.
+The linear predictor is `level` plus a mixture of normal distributions, or plus draws.
 """
 
 from collections.abc import Callable, Sequence
@@ -9,22 +9,28 @@ from functools import cache
 import numpy as np
 from scipy import special
 
+from dppreg.likelihoods.laplace.draws import Draws
 from dppreg.likelihoods.laplace.null import Distribution
-from dppreg.likelihoods.quantiles import Components, mixture_quantiles
+from dppreg.likelihoods.mixture import Mixture
 from dppreg.support.types import Floats, Ints
 
-#: A row that its model says next to nothing about, as in a level with no events, has a
-#: posterior far from normal. A lognormal's mean would then be absurd, so the mean
-#: response sees no more than this standard deviation of the linear predictor.
+#: An improbable model keeps its normal even if it says next to nothing about a row, as in
+#: a level with no events. A lognormal's mean would then swamp the average, so the mean
+#: response sees no more than this standard deviation of a normal linear predictor.
 _WIDEST = 2.0
 #: Up to each standard deviation, the nodes that give a mean to five digits or more.
 _HERMITE = (0.25, 4), (0.8, 10), (_WIDEST, 28)
 
 
 def moment(
-    family: Distribution, level: Floats, mixtures: Components, power: int
+    family: Distribution, level: Floats, x: Floats, of: Mixture | Draws, power: int
 ) -> Floats:
     """For each row, the posterior mean of this power of the mean response."""
+    most = family.link.mean(np.inf) ** power
+    if isinstance(of, Draws):
+        values = family.link.mean(level[:, None] + of.along(x)) ** power
+        return np.minimum(values @ of.weights, most)
+    mixtures = of.along(x)
     counts = np.diff(mixtures.starts)
     eta = mixtures.location + np.repeat(level, counts)
     scale, values, low = np.minimum(mixtures.scale, _WIDEST), np.empty(len(eta)), -1.0
@@ -37,7 +43,7 @@ def moment(
         )
     owners = np.repeat(np.arange(len(level)), counts)
     means = np.bincount(owners, mixtures.weight * values, len(level))
-    return np.minimum(means, family.link.mean(np.inf) ** power)
+    return np.minimum(means, most)
 
 
 @cache
@@ -49,17 +55,17 @@ def _hermite(count: int) -> list[tuple[float, float]]:
 def new_quantiles(
     family: Distribution,
     level: Floats,
-    mixtures: Components,
+    quantiles: Callable[[Sequence[float]], Floats],
     weights: Floats,
     probs: Sequence[float],
 ) -> Floats:
-    """Quantiles of a new observation with each of these weights."""
+    """Of a new observation with each of these weights, from the linear predictor's."""
     from scipy.interpolate import PchipInterpolator
 
     # The linear predictor is a smooth function of a standard normal variable.
     reach = min(2.5 - special.ndtri(min(probs)), 7.5)
     knots, z = np.linspace(-reach, reach, 11), np.linspace(-reach, reach, 81)
-    eta = mixture_quantiles(mixtures, np.inf, special.ndtr(knots).tolist())
+    eta = quantiles(special.ndtr(knots).tolist())
     mu = family.link.mean(level[:, None] + PchipInterpolator(knots, eta, axis=1)(z))
     mass = special.softmax(-(z**2) / 2)
     trials = family.trials(weights)
