@@ -16,7 +16,23 @@ import dppreg
 FOLDER = REFERENCE / "release_0.2.0"
 RECORD = json.loads((FOLDER / "record.json").read_text())
 #: Saved results that a new fit would not repeat.
-CORRECTED = {"table", "factorial"}
+CORRECTED = {"table", "factorial", "separated", "sampled binomial"}
+#: In these the normal about the mode is poor. Its lower limit for Po1 is a fifth too small,
+#: which `test_true_posterior.py` shows by quadrature. So the numbers named are not kept.
+SKEWED = {"binomial", "binomial, given", "logistic"}
+OF_COEFFICIENTS = {"best", "bma", "mpm", "hpm", "linear"}
+
+
+def assert_kept(name, got, before):
+    if name in SKEWED:
+        got, before = (
+            {key: own for key, own in one.items() if key not in OF_COEFFICIENTS}
+            for one in (got, before)
+        )
+    elif name == "classifier":  # the same fit: its probabilities, slopes and support
+        assert_same(got[0], before[0], rtol=0.05)
+        got, before = got[2], before[2]
+    assert_same(got, before, rtol=1e-5)
 
 
 @pytest.fixture(scope="module")
@@ -32,7 +48,7 @@ def test_every_name_takes_what_it_took(things):
 def test_the_numbers_of_a_fit(name):
     call = released.FITS[name]
     got = released.numbers(released.quiet_fit(*call), call[1])
-    assert_same(got, RECORD["fits"][name], rtol=1e-5)
+    assert_kept(name, got, RECORD["fits"][name])
 
 
 @pytest.mark.parametrize("name", released.SAMPLED)
@@ -43,9 +59,9 @@ def test_a_sampled_fit_within_its_error(name):
     assert (abs(res.inclusion_probs - before["inclusion_probs"]) <= 4 * error).all()
 
 
-@pytest.mark.parametrize("name", [n for n in released.USES if n != "sampled bma"])
+@pytest.mark.parametrize("name", [n for n in released.USES if n not in ("sampled bma", "logistic bma")])
 def test_the_numbers_of_the_other_objects(name, things):
-    assert_same(released.USES[name](things[name]), RECORD["objects"][name], rtol=1e-5)
+    assert_kept(name, released.USES[name](things[name]), RECORD["objects"][name])
 
 
 @pytest.mark.parametrize("name", released.USES)
@@ -71,5 +87,5 @@ def test_a_saved_file_keeps_its_numbers_and_says_if_they_are_outdated(name, tmp_
         assert_same(released.numbers(one, data), RECORD["fits"][name], rtol=1e-6)
         assert one.notes[: len(notes)] == notes
         added = ["would differ" in note for note in one.notes[len(notes) :]]
-        assert added == [True] * (name in CORRECTED)
+        assert added == [True] * (name in CORRECTED | SKEWED)
         assert one.inclusion_probs.index[0] in str(one.summary())

@@ -11,7 +11,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from dppreg.priors.space import Model
-from dppreg.support.types import Floats, Ints
+from dppreg.support.types import Bools, Floats, Ints
 
 #: A posterior mean, and then quantiles.
 Summary = Floats
@@ -33,7 +33,18 @@ class Coefficients(ABC):
 
     @property
     @abstractmethod
-    def mean(self) -> Floats: ...
+    def mean(self) -> Floats:
+        """Or the median, where `is_median`."""
+
+    @property
+    def is_median(self) -> Bools:
+        """By coefficient, whether it has no mean."""
+        return np.zeros(len(self.mean), dtype=bool)
+
+    def set_by_prior(self, tail: float) -> Bools:
+        """By coefficient, whether only the prior sets the lower and the upper limit that
+        leave this probability beyond them."""
+        return np.zeros((len(self.mean), 2), dtype=bool)
 
     @abstractmethod
     def sd(self) -> Floats: ...
@@ -50,7 +61,8 @@ class Coefficients(ABC):
         """The posterior mean of each row's mean response."""
 
     def linear(self, rows: Rows) -> Floats:
-        """The posterior mean of each row's linear predictor."""
+        """The posterior mean of each row's linear predictor; the median, if any
+        coefficient has no mean."""
         return self.predict(rows)
 
     def linear_limits(self, rows: Rows, probs: Sequence[float]) -> Floats:

@@ -42,10 +42,12 @@ def axes(ax: "Axes | None", width: float, height: float) -> "Axes":
     return ax
 
 
-def row_axes(ax: "Axes | None", names: Sequence[str], extra: float = 0.0) -> "Axes":
+def row_axes(
+    ax: "Axes | None", names: Sequence[str], extra: float = 0.0, wider: float = 0.0
+) -> "Axes":
     """Axes with a labelled row for each name, from the top down."""
     labels = [plain(name) for name in names]
-    width = 5.4 + 0.08 * max(map(len, labels), default=0)
+    width = 5.4 + wider + 0.08 * max(map(len, labels), default=0)
     ax = axes(ax, width, max(2.4, 1.3 + 0.2 * len(names)) + extra)
     small: dict[str, Any] = (
         {"fontsize": 380 / len(names)} if len(names) > MOST_ROWS else {}

@@ -11,9 +11,11 @@ from dppreg.report.document import Table
 from dppreg.report.view import View
 from dppreg.report.wording import (
     ESTIMATORS,
+    NO_LIMIT,
     checked_digits,
     interval_names,
     leading_terms,
+    marked,
     number,
     probability,
     ratio,
@@ -28,6 +30,7 @@ _HEADERS = {"prior_prob": "prior", "inclusion_prob": "P(in)", "bayes_prob": "bay
 _ESTIMATES = ["coef", "sd", "lower", "upper"]
 _LOG_RATIOS = ["coef", "lower", "upper"]
 _RATIOS = ["ratio", "ratio_lower", "ratio_upper"]
+_UNBOUNDED = ["is_median", "lower_by_prior", "upper_by_prior"]
 
 
 @dataclass(frozen=True)
@@ -49,13 +52,18 @@ class Style:
         checked_digits(self.digits)
 
 
-def frames(view: View, style: Style) -> dict[str, pd.DataFrame]:
-    if style.ratios and not view.family.ratio_label:
+def check_ratios(view: View) -> None:
+    if not view.family.ratio_label:
         raise ValueError(
             "ratios=True shows exp(coef), such as an odds or a rate ratio. That means "
             f"nothing for family={view.family.name!r}, which is linear in the "
             f"{view.family.link.scale or 'mean'}."
         )
+
+
+def frames(view: View, style: Style) -> dict[str, pd.DataFrame]:
+    if style.ratios:
+        check_ratios(view)
     estimates, bayes = view.estimates(style.estimator), view.second_opinion()
     terms = pd.DataFrame(
         {
@@ -74,6 +82,8 @@ def frames(view: View, style: Style) -> dict[str, pd.DataFrame]:
     if style.ratios:
         with np.errstate(over="ignore"):
             table[_RATIOS] = np.exp(table[_LOG_RATIOS].to_numpy())
+    if (unbounded := view.unbounded(style.estimator, style.alpha)).any():
+        table[_UNBOUNDED] = unbounded
     forced = terms.index.isin(view.forced)
     return {"terms": terms.assign(forced=forced), "coefficients": table}
 
@@ -90,12 +100,13 @@ def table(view: View, style: Style, numbers: Mapping[str, pd.DataFrame]) -> Tabl
     values = values[_LOG_RATIOS if style.ratios else _ESTIMATES]
     written = ratio if style.ratios else number
     by_label = dict(zip(values.index, values.to_numpy(), strict=True))
+    marks = dict(zip(values.index, view.unbounded(estimator, style.alpha), strict=True))
     nothing, blanks = "1" if style.ratios else "0", [""] * (values.shape[1] - 1)
 
     def cells(label: str, present: bool) -> list[str]:
         if label in aliased or not present:
             return ["aliased" if present else nothing, *blanks]
-        return [written(value, digits) for value in by_label[label]]
+        return marked([written(v, digits) for v in by_label[label]], marks[label])
 
     rows, folded = [], False
     if view.intercept:
@@ -119,6 +130,11 @@ def table(view: View, style: Style, numbers: Mapping[str, pd.DataFrame]) -> Tabl
         _forced(view),
         "An aliased column is a combination of others, and its coefficient is set to "
         "zero." * any("aliased" in row[1:] for row in rows),
+        "Where there is no limit, the data are separated: only the prior bounds that side, "
+        "and it sets the size of the estimate too. Quote only a limit that is shown."
+        * any(NO_LIMIT in row[1:] for row in rows),
+        "A * marks a posterior median, since that coefficient has no mean."
+        * any(cell.endswith("*") for row in rows for cell in row[1:]),
         _units(view, style),
         _scope(view, style),
     ]

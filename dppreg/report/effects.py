@@ -1,4 +1,4 @@
-"""Plots of what terms do to the response."""
+"""The plot of what one term does to the response."""
 
 import textwrap
 from collections.abc import Iterator, Sequence
@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from dppreg.report.canvas import (
-    BLUE,
     GREY,
     MOST_ROWS,
     STYLES,
@@ -21,8 +20,8 @@ from dppreg.report.canvas import (
     xlabel,
 )
 from dppreg.report.view import Effect, View
-from dppreg.report.wording import ESTIMATORS, leading_terms, rest_of
-from dppreg.support.checks import check_count, check_flag
+from dppreg.report.wording import ESTIMATORS
+from dppreg.support.checks import check_flag
 from dppreg.support.types import Floats, Ints
 from dppreg.support.wording import counted
 
@@ -34,85 +33,6 @@ if TYPE_CHECKING:
 _POINTS, _ACROSS = 80, 6
 #: The precision that a pooled residual is to have.
 _POOLED = 3.0
-
-
-def coefficients(
-    view: View,
-    ax: "Axes | None",
-    estimator: str,
-    alpha: float,
-    standardize: bool,
-    max_terms: int,
-) -> "Figure":
-    pyplot()
-    if standardize:
-        view.require_rows("plot_coefficients(standardize=True)")
-    most = check_count("max_terms", max_terms, 1)
-    rows_of = _by_term if standardize else _by_column
-    names, values, notes = rows_of(view, estimator, alpha, most)
-    ax, rows = row_axes(ax, names, 0.3 + 0.3 * len(notes)), np.arange(len(names))
-    ax.axvline(0, color=GREY, lw=0.8)
-    interval = f"{100 * (1 - alpha):g}% credible interval"
-    ax.hlines(rows, values[:, 1], values[:, 2], color=BLUE, lw=2, label=interval)
-    wide = np.array([len(view.columns.get(name, ())) > 1 for name in names], bool)
-    mean = f"mean in the {ESTIMATORS[estimator]}"
-    ax.plot(values[~wide, 0], rows[~wide], "o", color="black", ms=4.5, label=mean)
-    if wide.any():
-        ax.plot(
-            values[wide, 0], rows[wide], "s", color="white", mec="black", ms=5,
-            label="several columns: no sign",
-        )  # fmt: skip
-    ax.locator_params(axis="x", nbins=6)
-    response = _scale(view)
-    per = "standard deviation" if standardize else "unit"
-    xlabel(ax, textwrap.fill(f"Change in {response} per {per}", 58), *notes)
-    legend_above(ax, 2)
-    return figure(ax)
-
-
-def _by_term(
-    view: View, estimator: str, alpha: float, most: int
-) -> tuple[list[str], Floats, list[str]]:
-    probs = view.inclusion_probs
-    terms = leading_terms(
-        probs, view.selected, max(most, min(len(view.selected), 1000))
-    )
-    values = view.contributions(terms, estimator, alpha)
-    # If even the best model's terms are too many, those that do least must go.
-    kept = np.argsort(-np.abs(values[:, 0]), kind="stable")[:most]
-    # The likely terms come first, by size, and then the others by probability.
-    kept = kept[np.argsort(-probs[terms].to_numpy()[kept].clip(max=0.5), kind="stable")]
-    names = [terms[i] for i in kept]
-    notes = [rest_of(probs, names)]
-    if len(terms) > most:
-        notes = [f"{counted(len(probs) - most, 'smaller or unlikely term')} not shown."]
-    if any(len(view.columns[name]) > 1 for name in names):
-        notes.append(
-            "For a term of several columns, this is the standard deviation of what it "
-            "adds to the fit; plot_effect shows its levels or curve."
-        )
-    labels = [n if view.columns[n][1:] else view.columns[n][0] for n in names]
-    return labels, values[kept], notes
-
-
-def _by_column(
-    view: View, estimator: str, alpha: float, most: int
-) -> tuple[list[str], Floats, list[str]]:
-    probs, estimates = view.inclusion_probs, view.estimates(estimator)
-    terms = sorted(leading_terms(probs, view.selected, most), key=lambda t: -probs[t])
-    room = max(most, MOST_ROWS)
-    labels: list[str] = []
-    # A wide term gives way, rather than push all the others off the page.
-    for term in sorted(terms, key=lambda term: len(view.columns[term])):
-        if len(labels) + len(view.columns[term]) <= room or not labels:
-            labels += view.columns[term][:room]
-    wanted = [label for term in terms for label in view.columns[term]]
-    labels = [label for label in wanted if label in labels]
-    notes = [rest_of(probs, terms)]
-    if left_out := len(wanted) - len(labels):
-        notes.append(f"No room for {counted(left_out, 'column')} of the widest terms.")
-    values = np.column_stack([estimates.params, estimates.conf_int(alpha)])
-    return labels, values[estimates.params.index.get_indexer(labels)], notes
 
 
 class _Steps(NamedTuple):
@@ -188,7 +108,7 @@ def effect(
             style.update(color=colour if others else GREY, alpha=faint * style["alpha"])
             ax.plot(*((y, x) if flipped else (x, y)), marker=marker, zorder=1, **style)
 
-    response = _scale(view)
+    response = scale_of(view)
     response += ", less the offset" * (view.offset is not None)
     pooled = ", pooled over neighbouring rows" * view.family.discrete
     notes.append(
@@ -210,7 +130,7 @@ def effect(
     return figure(ax)
 
 
-def _scale(view: View) -> str:
+def scale_of(view: View) -> str:
     """What the terms add up to."""
     response = plain(view.response, 24)
     if not view.family.link.scale:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dppreg.support.influence import Influence, Residuals
-from dppreg.support.types import Floats
+from dppreg.support.types import Bools, Floats
 
 
 class Hyperparameter(NamedTuple):
@@ -92,6 +92,9 @@ class View:
     estimates: Callable[[str], Any]
     #: Likewise, the columns of its terms that are zero because others span them.
     aliased: Callable[[str], list[str]]
+    #: Given an estimator and alpha, by entry of `params`: whether it is a median for want
+    #: of a mean, and whether only the prior sets its lower limit, and its upper.
+    unbounded: Callable[[str, float], Bools]
     median_note: Callable[[], str]
     credible_sets: Callable[[float, float], pd.DataFrame]
     #: Given terms, an estimator and alpha: the mean and the interval of the standard

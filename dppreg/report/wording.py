@@ -15,7 +15,7 @@ ESTIMATORS = {
     "mpm": "median-probability model",
     "bma": "model average",
 }
-MISSING = "n/a"
+MISSING, NO_LIMIT = "n/a", "no limit"
 
 
 def checked_digits(digits: int) -> int:
@@ -62,6 +62,21 @@ def ratio(log: float, digits: int = 4) -> str:
     if needed > max(digits, 7):
         return f"1{distance:+.1e}"
     return number(1 + distance, max(digits, needed))
+
+
+def marked(cells: Sequence[str], unbounded: Sequence[bool]) -> list[str]:
+    """An estimate, any standard deviation and two limits, less what only the prior sets.
+
+    >>> marked(["-11", "37", "-125", "-2.2"], [True, True, False])
+    ['-11*', '', 'no limit', '-2.2']
+    """
+    (middle, *spread, lower, upper), (is_median, below, above) = cells, unbounded
+    return [
+        f"{middle}*" if is_median else middle,
+        *("" if any(unbounded) else sd for sd in spread),
+        NO_LIMIT if below else lower,
+        NO_LIMIT if above else upper,
+    ]
 
 
 def probability(value: float, digits: int = 4) -> str:

@@ -15,6 +15,8 @@ from dppreg.engine.posterior import Posterior
 from dppreg.engine.problem import Problem
 from dppreg.engine.request import Request
 from dppreg.formula import Design
+from dppreg.likelihoods.laplace.coefficients import NormalMixture
+from dppreg.likelihoods.laplace.likelihood import Laplace
 from dppreg.priors.overlap import entangled, overlap
 from dppreg.support.wording import listing
 
@@ -126,6 +128,8 @@ def corrections(
         and not limited(problem, request.given).has_column_limit,
         "the sampler lost probability among terms that are nearly the same": lost
         > _LOST,
+        "coefficients and predictions now come from their true posterior, which here is "
+        "far from normal": _normal_is_poor(posterior),
     }
     if not any(changes.values()):
         return []
@@ -133,6 +137,13 @@ def corrections(
         f"These are the numbers of dppreg 0.{version}.0, which saved this result. A new fit "
         f"would differ, because {listing([text for text in changes if changes[text]])}."
     ]
+
+
+def _normal_is_poor(posterior: Posterior) -> bool:
+    if not isinstance(posterior.likelihood, Laplace):
+        return False
+    both = posterior.given(posterior.top(1)[0][0]), posterior.averaged()
+    return any(isinstance(one, NormalMixture) and one.normal_is_poor for one in both)
 
 
 def _since_version_1(

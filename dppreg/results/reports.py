@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING
 
-from dppreg.report import effects, plots, residuals
+from dppreg.report import effects, plots, residuals, sizes
 from dppreg.report.view import View
 
 if TYPE_CHECKING:
@@ -106,15 +106,20 @@ class Reports(ABC):
         alpha: float = 0.05,
         standardize: bool = True,
         max_terms: int = 30,
+        ratios: bool = False,
     ) -> "Figure":
         """Plot the size of each term's effect, with its interval.
 
         That is the standard deviation, over the rows, of what the term adds to the
         fit: for one column, its slope per standard deviation. With
         ``standardize=False`` it is each column's coefficient, in its own units.
+        ``ratios=True`` is a forest plot: each column's odds, rate or hazard ratio for
+        one unit, on a log axis, whatever `standardize` is.
         """
         name = self._estimator_name(estimator)
-        return effects.coefficients(self._view, ax, name, alpha, standardize, max_terms)
+        return sizes.coefficients(
+            self._view, ax, name, alpha, standardize, max_terms, ratios
+        )
 
     def plot_effect(
         self,

@@ -17,7 +17,7 @@ from dppreg.results.estimates import Estimates, ModelEstimates, tail_probs
 from dppreg.results.hyperparameters import hyperparameters
 from dppreg.support.influence import Influence, influence
 from dppreg.support.linalg import weighted_sds
-from dppreg.support.types import Floats
+from dppreg.support.types import Bools, Floats
 
 #: A `DPPResults`, whose module imports this one.
 Result = Any
@@ -81,6 +81,7 @@ def view_of(res: Result) -> View:
         model_probs=res.model_probs,
         estimates=res._estimator,
         aliased=lambda name: _aliased(res, name),
+        unbounded=partial(_unbounded, res),
         median_note=lambda: res._median_model[1],
         credible_sets=res.credible_sets,
         contributions=partial(_contributions, res),
@@ -104,6 +105,11 @@ def _aliased(res: Result, estimator: str) -> list[str]:
     return [res._design.columns[j] for j in held]
 
 
+def _unbounded(res: Result, estimator: str, alpha: float) -> Bools:
+    own = res._estimator(estimator)._coefficients
+    return np.column_stack([own.is_median, own.set_by_prior(tail_probs(alpha)[0])])
+
+
 def _contributions(
     res: Result, names: Sequence[str], estimator: str, alpha: float
 ) -> Floats:
@@ -122,7 +128,10 @@ def _contributions(
         size = int(np.clip(2e7 // len(design.columns), 200, 4000))
         draws = coefficients.draw(size, np.random.default_rng(0))[0].T[start:]
         sizes = contributions(design, [terms[i] for i in places], draws)
-        found[places] = np.vstack([sizes.mean(axis=1), np.quantile(sizes, probs, 1)]).T
+        middle = np.median if coefficients.is_median.any() else np.mean
+        found[places] = np.vstack(
+            [middle(sizes, axis=1), np.quantile(sizes, probs, 1)]
+        ).T
     return found
 
 
@@ -131,11 +140,17 @@ def _effect(res: Result, term: str, estimator: str) -> Effect:
     estimates, along = res._estimator(estimator), Slice(res._design, term)
     coefficients = estimates._coefficients
 
-    def band(at: Sequence[Any], alpha: float) -> Floats:
-        rows = Rows(along.rows(at), columns_of(res._design, estimates._terms), None)
-        return coefficients.linear_limits(rows, tail_probs(alpha))
+    def rows(at: Sequence[Any]) -> Rows:
+        return Rows(along.rows(at), columns_of(res._design, estimates._terms), None)
 
-    fit = partial(along.fit, params=coefficients.mean)
+    def band(at: Sequence[Any], alpha: float) -> Floats:
+        return coefficients.linear_limits(rows(at), tail_probs(alpha))
+
+    def fit(at: Sequence[Any]) -> Floats:
+        if coefficients.is_median.any():
+            return coefficients.linear(rows(at))
+        return along.fit(at, coefficients.mean)
+
     return Effect(along.axes, fit, band, *_working(estimates))
 
 

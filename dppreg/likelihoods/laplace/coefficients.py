@@ -15,17 +15,18 @@ from scipy import special
 
 from dppreg.likelihoods.base import Coefficients, Rows, Summary
 from dppreg.likelihoods.gpriors import GPrior
-from dppreg.likelihoods.laplace.draws import POOR, Draws, normal_error
+from dppreg.likelihoods.laplace.draws import POOR, RARE, Draws, normal_error
 from dppreg.likelihoods.laplace.integral import Found, Grid
 from dppreg.likelihoods.laplace.null import standardised
 from dppreg.likelihoods.laplace.responses import moment, new_quantiles
+from dppreg.likelihoods.laplace.unbounded import unbounded_shares
 from dppreg.likelihoods.mixture import Mixture
 from dppreg.likelihoods.reduced import Reduced
 from dppreg.likelihoods.sparse import FitGroup, SparseFits
 from dppreg.likelihoods.units import flat_form, in_design_order
 from dppreg.priors.space import Model, ModelSpace
 from dppreg.support.thinning import thin
-from dppreg.support.types import Floats
+from dppreg.support.types import Bools, Floats
 
 #: The most models that coefficients are averaged over, and predictions; see `thin`.
 MOST_AVERAGED, _MOST_PREDICTING = 2**15, 2**9
@@ -72,10 +73,23 @@ class NormalMixture(Coefficients):
     models: Sequence[Model]
     weights: Floats
 
-    @property
+    @cached_property
     def mean(self) -> Floats:
         (level, rows), mean = self._flat, self._merged.mean
-        return self._arranged(level + rows @ mean, mean)
+        mean = self._arranged(level + rows @ mean, mean)
+        if self.is_median.any():
+            return np.where(self.is_median, self.quantiles([0.5])[:, 0], mean)
+        return mean
+
+    @property
+    def is_median(self) -> Bools:
+        return (self._unbounded[:, 2] > RARE) & isinstance(self.likelihood.g, GPrior)
+
+    def set_by_prior(self, tail: float) -> Bools:
+        found = self._unbounded[:, :2] > tail
+        if found.any():  # the prior's scale cannot move a limit across zero
+            found &= self.quantiles([tail, 1 - tail]) * [-1, 1] > 0
+        return found
 
     def sd(self) -> Floats:
         flat, own = self._merged.variances(self._flat[1]), self._merged.variances()
@@ -92,13 +106,15 @@ class NormalMixture(Coefficients):
         return self._arranged(flat, self._apart.quantiles(probs))
 
     def linear(self, rows: Rows) -> Floats:
+        if self.is_median.any():  # the median of a sum is not the sum of the medians
+            return self.linear_limits(rows, [0.5])[:, 0]
         mean = self._merged.mean
         return np.concatenate([level + x @ mean for _, level, x in self._rows(rows)])
 
     def linear_limits(self, rows: Rows, probs: Sequence[float]) -> Floats:
         limits = [
             level[:, None] + self._few_apart.row_quantiles(probs, x)
-            for _, level, x in self._rows(rows)
+            for _, level, x in self._rows(rows, len(self._few_apart.weights))
         ]
         return np.concatenate(limits)
 
@@ -161,6 +177,16 @@ class NormalMixture(Coefficients):
             return None
         normals = cache(partial(self._mixture, MOST_AVERAGED, 1e-14, 0))
         return Draws.of(self.likelihood, self.models, self.weights, normals)
+
+    @cached_property
+    def _unbounded(self) -> Floats:
+        likelihood, draws, flat = self.likelihood, self._draws, self._flat[1]
+        shares: Floats = np.zeros((flat.shape[1], 3))
+        if draws:
+            shares = unbounded_shares(likelihood, draws.models, draws.shares, flat)
+        return in_design_order(
+            likelihood.data, shares[: len(flat)], shares[len(flat) :]
+        )
 
     @cached_property
     def _few_draws(self) -> Draws | None:

@@ -17,10 +17,11 @@ from dppreg.support.types import Bools, Floats, Ints
 
 #: The normal is poor if it puts a 95% limit out by so many standard deviations.
 POOR = 0.35
-#: More chains stand for more models, and each needs its burn-in.
-_CHAINS = 128
+#: More chains stand for more models, but each needs its burn-in and its matrices. So
+#: there are fewer once those have so many cells in all.
+_CHAINS, _CELLS = (32, 128), 2**21
 #: Too few chains hold a term that is less probable than this.
-_RARE = 0.01
+RARE = 0.01
 #: No quantile is read from fewer draws than this.
 _TAIL = 10
 
@@ -58,10 +59,13 @@ class Draws:
     values: Floats
     used: Ints
     weights: Floats
-    #: By column, its probability if that is `_RARE`, or else zero. Those columns' own
+    #: By column, its probability if that is `RARE`, or else zero. Those columns' own
     #: moments and limits are the `normals`'.
     rare: Floats
     normals: Callable[[], Mixture]
+    #: The models that were drawn from, and their weights.
+    models: Sequence[Model]
+    shares: Floats
 
     @classmethod
     def of(
@@ -75,17 +79,20 @@ class Draws:
         terms = np.fromiter(chain.from_iterable(models), int)
         each = np.repeat(weights, [len(model) for model in models])
         probs = np.bincount(terms, each, space.n_terms) / weights.sum()
-        kept, shares, _ = thin(weights, _CHAINS, 1e-3)
+        size = likelihood.table.flat + probs @ space.widths
+        chains = int(np.clip(_CELLS / (size**2 + likelihood.table.n), *_CHAINS))
+        kept, shares, _ = thin(weights, chains, 1e-3)
         few = [models[i] for i in kept]
         held = np.array([np.isin(np.arange(len(probs)), model) for model in few])
         shares = _raked(shares, held, probs)
-        counts = np.maximum(np.rint(shares * _CHAINS).astype(int), 1)
+        counts = np.maximum(np.rint(shares * chains).astype(int), 1)
         owners = np.repeat(np.arange(len(few)), counts)
         used, values = hamiltonian.sample(likelihood, few, owners)
         weights = np.tile((shares / counts)[owners] / len(values), len(values))
-        rare = np.repeat(probs * ((probs < _RARE) | ~held.any(axis=0)), space.widths)
+        rare = np.repeat(probs * ((probs < RARE) | ~held.any(axis=0)), space.widths)
         rare = np.append(np.zeros(likelihood.table.flat), rare)
-        return cls(values.reshape(len(weights), -1), used, weights, rare, normals)
+        values = values.reshape(len(weights), -1)
+        return cls(values, used, weights, rare, normals, few, shares)
 
     @cached_property
     def mean(self) -> Floats:
@@ -155,7 +162,7 @@ class Draws:
 
 def _raked(shares: Floats, held: Bools, probs: Floats) -> Floats:
     """A sample's weights, scaled term by term until each term has its probability."""
-    mixed = held.any(axis=0) & ~held.all(axis=0) & (probs >= _RARE) & (probs < 1)
+    mixed = held.any(axis=0) & ~held.all(axis=0) & (probs >= RARE) & (probs < 1)
     shares = shares / shares.sum()
     for term in np.tile(np.flatnonzero(mixed), 20):
         own, prob = held[:, term], probs[term]

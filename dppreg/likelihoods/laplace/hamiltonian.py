@@ -11,7 +11,7 @@ steps into a wall bounces off. That keeps volume and is reversible, as a kick is
 Metropolis's rule still leaves the posterior exact.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,8 +24,8 @@ from dppreg.support.types import Floats, Ints
 #: A `Laplace`, whose module imports this one.
 Fitter = Any
 
-#: The nominal seconds to spend, within these numbers of steps for each chain.
-_SECONDS, _STEPS = 0.7, (160, 1600)
+#: The nominal seconds to spend, within these numbers of steps in all the chains.
+_SECONDS, _STEPS = 0.7, (16_000, 200_000)
 #: The fewest trajectories of a chain, in the burn-in and after it.
 _FEWEST = 12
 #: A trajectory turns about this far, in at most so many steps.
@@ -45,11 +45,11 @@ def sample(
     Chain i is in models[owners[i]].
     """
     chains, rng = _Chains(likelihood, models, owners), np.random.default_rng(0)
-    budget = np.clip(_SECONDS / chains.seconds(), *_STEPS)
-    angles, spent, kept = np.full(len(models), _ANGLE / 4), 0, []
+    budget = np.clip(_SECONDS / chains.seconds(), *_STEPS) / len(owners)
+    angles, spent, sweeps = np.full(len(models), _ANGLE / 4), 0, 0
+    kept: list[Floats] = []
     chains.start(rng)
     with np.errstate(all="ignore"):  # a trajectory that overflows is rejected
-        sweeps = 0
         while spent < budget or len(kept) < _FEWEST:
             count = min(int(np.ceil(_ANGLE / np.median(angles[owners]))), _LONGEST)
             jittered = angles[owners] * rng.uniform(0.6, 1.2, len(owners))
@@ -101,14 +101,13 @@ class _Chains:
         self.log_volume = np.log(np.einsum("mnjj->mnj", self.roots)).sum(axis=2)
 
     def seconds(self) -> float:
-        """The nominal cost of one step of all the chains."""
+        """The nominal cost of one step of one chain."""
         (width, n), size = self.columns.shape, self.back.shape[1]
         by_row = 5e-9 if isinstance(self.loss, Counts) else 5e-8
-        each = n * (by_row + 1e-10 * width) + 2e-8 * width + 3e-9 * size**2
-        return len(self.owners) * each
+        return n * (by_row + 1e-10 * width) + 2e-8 * width + 3e-9 * size**2
 
     def start(self, rng: np.random.Generator) -> None:
-        self.z = np.zeros(self.back.shape[:2])
+        self.z: Floats = np.zeros(self.back.shape[:2])
         self._go(_pick(self.log_share[self.owners], rng))
         self.log = self._log_likelihood(self.theta(self.z))
 
@@ -184,17 +183,20 @@ class _Chains:
     def _log_likelihood(self, theta: Floats) -> Floats:
         return np.concatenate([_logs(self.loss, eta) for eta in self._etas(theta)])
 
-    def _etas(self, theta: Floats) -> Any:
+    def _etas(self, theta: Floats) -> Iterator[Floats]:
         beta, step = self.coefficients(theta), max(8, _CELLS // len(self.eta))
         for i in range(0, len(beta), step):
             yield beta[i : i + step] @ self.columns + self.eta
 
 
-def _nodes(likelihood: Fitter, model: Model) -> tuple[Any, ...]:
-    found, grid = likelihood.fit([model], 1e-3, 256, True), likelihood.grid
+def _nodes(likelihood: Fitter, model: Model, room: int = 64) -> tuple[Any, ...]:
+    """A model's columns and the map to their coefficients; and its fields by node."""
+    found, grid = likelihood.fit([model], 1e-3, room, True), likelihood.grid
     flat, k = likelihood.table.flat, int(found.rank[0])
     size, nodes = flat + k, np.flatnonzero(found.by_node[0] > -np.inf)
     slots = np.flatnonzero(found.log_weight[0] > -np.inf)
+    if len(slots) < len(nodes):
+        return _nodes(likelihood, model, 4 * room)
     share = found.log_weight[0, slots] - found.log_evidence[0]
     nodes, slots, share = (a[share > -12] for a in (nodes, slots, share))
     precision = np.array([precision_at(grid, k, node) for node in nodes])
