@@ -110,7 +110,9 @@ def _within_edges(values: Floats, marks: Bools) -> Floats:
     needed = np.append(0, values[~by_prior])
     margin = 0.4 * (np.ptp(needed) or np.abs(values[:, 0]).max() * 3 or 1)
     low, high = needed.min() - margin, needed.max() + margin
-    middle = np.where((low < values[:, 0]) & (values[:, 0] < high), values[:, 0], np.nan)
+    middle = np.where(
+        (low < values[:, 0]) & (values[:, 0] < high), values[:, 0], np.nan
+    )
     return np.column_stack([middle, np.where(marks[:, 1:], [low, high], values[:, 1:])])
 
 

@@ -16,14 +16,15 @@ TRIAL = pd.DataFrame({"x": [0] * 60 + [1] * 60, "y": [1] * 8 + [0] * 112})
 AMOUNTS = pd.DataFrame({"x": [0] * 11 + [1], "y": [*np.linspace(0.1, 3, 11), 40]})
 LIMITS = [0.025, 0.975]
 #: The mean, its derivative and the variance, given eta; and a log density, given the mean.
+BINARY = stats.bernoulli.var, stats.bernoulli.logpmf
 FAMILIES = {
-    "binomial": (special.expit, stats.logistic.pdf, stats.bernoulli.var, stats.bernoulli.logpmf),
-    "probit": (special.ndtr, stats.norm.pdf, stats.bernoulli.var, stats.bernoulli.logpmf),
-    "cloglog": (stats.gumbel_l.cdf, stats.gumbel_l.pdf, stats.bernoulli.var, stats.bernoulli.logpmf),
+    "binomial": (special.expit, stats.logistic.pdf, *BINARY),
+    "probit": (special.ndtr, stats.norm.pdf, *BINARY),
+    "cloglog": (stats.gumbel_l.cdf, stats.gumbel_l.pdf, *BINARY),
     "poisson": (np.exp, np.exp, lambda mu: mu, stats.poisson.logpmf),
     "negbin": (np.exp, np.exp, lambda mu: mu + mu**2, lambda y, mu: stats.geom.logpmf(y + 1, 1 / (1 + mu))),
     "gamma": (np.exp, np.exp, np.square, lambda y, mu: -y / mu - np.log(mu)),
-}  # fmt: skip
+}
 
 
 def fit(data, family="binomial", **options):
@@ -39,7 +40,9 @@ def quadrature(data, family, g, intercepts, slopes):
     mean, rate, variance, log_density = FAMILIES[family]
     etas, n = np.linspace(-4, 3, 7001), len(data)
     null = np.interp(data.y.mean(), mean(etas), etas)
-    squares = slopes**2 * n * data.x.var(ddof=0) * rate(null) ** 2 / variance(mean(null))
+    squares = (
+        slopes**2 * n * data.x.var(ddof=0) * rate(null) ** 2 / variance(mean(null))
+    )
     logs = -np.log1p(squares / n) if g is None else -squares / g / 2
     with np.errstate(all="ignore"):
         for (x, y), count in data[["x", "y"]].value_counts().items():
@@ -60,7 +63,10 @@ INTERCEPTS, SLOPES = np.linspace(-5, 3, 161), np.sinh(np.linspace(-9, 4, 700))
 
 @pytest.mark.parametrize("family", [name for name in FAMILIES if name != "gamma"])
 def test_an_arm_with_no_events_at_a_given_g(family):
-    res, mass = fit(TRIAL, family, g=120), quadrature(TRIAL, family, 120, INTERCEPTS, SLOPES)
+    res, mass = (
+        fit(TRIAL, family, g=120),
+        quadrature(TRIAL, family, 120, INTERCEPTS, SLOPES),
+    )
     margins = (INTERCEPTS, mass.sum(axis=1)), (SLOPES, mass.sum(axis=0))
     assert_allclose(res.conf_int(), [quantiles(*one) for one in margins], rtol=0.1)
     means = np.array([values @ own for values, own in margins])
@@ -76,8 +82,13 @@ def test_an_arm_with_no_events_at_a_given_g(family):
 
 
 def test_a_level_of_one_amount():
-    res, mass = fit(AMOUNTS, "gamma", g=100), quadrature(AMOUNTS, "gamma", 100, INTERCEPTS, SLOPES)
-    assert_allclose(res.conf_int().loc["x"], quantiles(SLOPES, mass.sum(axis=0)), rtol=0.05)
+    res, mass = (
+        fit(AMOUNTS, "gamma", g=100),
+        quadrature(AMOUNTS, "gamma", 100, INTERCEPTS, SLOPES),
+    )
+    assert_allclose(
+        res.conf_int().loc["x"], quantiles(SLOPES, mass.sum(axis=0)), rtol=0.05
+    )
 
 
 @pytest.fixture(scope="module")
@@ -90,7 +101,9 @@ def test_a_slope_with_no_mean_has_its_median(trial):
     median, upper = quantiles(SLOPES, mass.sum(axis=0), [0.5, 0.975])
     assert trial.params["x"] == pytest.approx(median, rel=0.05)
     assert trial.conf_int().loc["x", 1] == pytest.approx(upper, rel=0.05)
-    assert trial.params["Intercept"] == pytest.approx(INTERCEPTS @ mass.sum(axis=1), rel=0.01)
+    assert trial.params["Intercept"] == pytest.approx(
+        INTERCEPTS @ mass.sum(axis=1), rel=0.01
+    )
     etas = quantiles(INTERCEPTS[:, None] + SLOPES, mass, [0.5])
     assert_allclose(trial.predict({"x": [1]}, which="linear"), etas, rtol=0.05)
 
@@ -102,17 +115,26 @@ def test_every_run_is_the_same(trial):
 
 
 def test_limits_go_on_widening_beyond_the_draws(trial):
-    limits = np.array([trial.conf_int(alpha).loc["Intercept"] for alpha in (0.05, 1e-3, 1e-6, 1e-9)])
+    limits = np.array(
+        [trial.conf_int(alpha).loc["Intercept"] for alpha in (0.05, 1e-3, 1e-6, 1e-9)]
+    )
     assert (np.diff(limits, axis=0) * [-1, 1] > 0.1).all()
     mass = quadrature(TRIAL, "binomial", None, INTERCEPTS, SLOPES).sum(axis=1)
     assert_allclose(limits[2], quantiles(INTERCEPTS, mass, [5e-7, 1 - 5e-7]), atol=0.5)
 
 
 def test_a_skewed_slope_with_a_flat_prior():
-    data = pd.DataFrame({"x": np.exp(np.linspace(-2, 1.5, 24)), "y": [0] * 12 + [1, 0, 0, 1, 0] + [1] * 7})
+    data = pd.DataFrame(
+        {
+            "x": np.exp(np.linspace(-2, 1.5, 24)),
+            "y": [0] * 12 + [1, 0, 0, 1, 0] + [1] * 7,
+        }
+    )
     intercepts, slopes = np.linspace(-25, 3, 300), np.linspace(-2, 25, 300)
     mass = quadrature(data, "binomial", np.inf, intercepts, slopes).sum(axis=0)
-    res = quietly("y ~ x + z", data.assign(z=np.arange(24) % 2), family="binomial", adjust="x")
+    res = quietly(
+        "y ~ x + z", data.assign(z=np.arange(24) % 2), family="binomial", adjust="x"
+    )
     assert res.selected == ["x"]
     assert res.hpm.params["x"] == pytest.approx(slopes @ mass, rel=0.02)
     assert_allclose(res.hpm.conf_int().loc["x"], quantiles(slopes, mass), rtol=0.05)
@@ -121,12 +143,17 @@ def test_a_skewed_slope_with_a_flat_prior():
 @pytest.mark.parametrize("name", ["binomial", "binomial, given"])
 def test_the_fits_of_0_2_0_that_were_corrected(name):
     formula, _, options = FITS[name]
-    res, data = quietly(formula, STATES, **options), pd.DataFrame({"x": STATES.Po1, "y": 1 * (STATES.high == "yes")})
+    res, data = (
+        quietly(formula, STATES, **options),
+        pd.DataFrame({"x": STATES.Po2, "y": 1 * (STATES.high == "yes")}),
+    )
     intercepts, slopes = np.linspace(-14, 2, 250), np.linspace(-0.02, 0.18, 250)
-    mass = quadrature(data, "binomial", options.get("g"), intercepts, slopes).sum(axis=0)
-    assert res.selected == ["Po1"]
+    mass = quadrature(data, "binomial", options.get("g"), intercepts, slopes).sum(
+        axis=0
+    )
+    assert res.selected == ["Po2"]
     limits = quantiles(slopes, mass)
-    assert_allclose(res.hpm.conf_int().loc["Po1"], limits, rtol=0.04)
+    assert_allclose(res.hpm.conf_int().loc["Po2"], limits, rtol=0.04)
     assert limits[0] > 1.2 * 0.0194  # the larger of the two that 0.2.0 gave
 
 
@@ -140,7 +167,9 @@ def test_many_walls_at_once():
         logs = 3 * (count * values - np.exp(values)) - 3 * values**2 / 3000 / 2
         limits = quantiles(values, special.softmax(logs))
         found = res.conf_int().to_numpy()[events == count]
-        assert_allclose(found, np.tile(limits, (len(found), 1)), atol=0.1 * np.ptp(limits))
+        assert_allclose(
+            found, np.tile(limits, (len(found), 1)), atol=0.1 * np.ptp(limits)
+        )
         assert_allclose(found.mean(axis=0), limits, atol=0.01 * np.ptp(limits))
 
 
@@ -149,7 +178,15 @@ def test_an_average_over_more_models_than_chains():
     rng = np.random.default_rng(0)
     noise = np.tile(rng.normal(size=(60, 10)), (2, 1))
     data = pd.concat([TRIAL, pd.DataFrame(noise).add_prefix("z")], axis=1)
-    res = quietly("y ~ .", data, "bernoulli", family="binomial", g=20, w=0.5, prior_odds={"z0": 1e-4})
+    res = quietly(
+        "y ~ .",
+        data,
+        "bernoulli",
+        family="binomial",
+        g=20,
+        w=0.5,
+        prior_odds={"z0": 1e-4},
+    )
     draws, probs = res.draws(100_000, random_state=0), res.inclusion_probs
     assert_allclose((draws[probs.index] != 0).mean(), probs, atol=0.006)
     assert 0 < res.bse["z0"] < 0.01 and res.params["z0"] != 0
@@ -159,7 +196,9 @@ def test_an_average_over_more_models_than_chains():
 
 
 def test_a_good_normal_is_kept():
-    assert not quietly("y ~ a + f", simulate("poisson"), family="poisson").bma._coefficients._draws
+    assert not quietly(
+        "y ~ a + f", simulate("poisson"), family="poisson"
+    ).bma._coefficients._draws
 
 
 def cells(res, label, **options):
@@ -169,18 +208,27 @@ def cells(res, label, **options):
 
 def test_the_summary_withholds_what_only_the_prior_sets(trial):
     upper = trial.conf_int().loc["x", 1]
-    assert cells(trial, "x")[3:] == [f"{trial.params['x']:.2f}*", "no", "limit", f"{upper:.3f}"]
+    assert cells(trial, "x")[3:] == [
+        f"{trial.params['x']:.2f}*",
+        "no",
+        "limit",
+        f"{upper:.3f}",
+    ]
     assert cells(trial, "x", ratios=True)[4:] == ["no", "limit", f"{np.exp(upper):.4f}"]
     assert "limit" not in cells(trial, "Intercept")
     assert "posterior median" in " ".join(str(trial.summary()).split())
     frame = trial.summary().as_frames()["coefficients"]
-    assert frame.loc["x", ["is_median", "lower_by_prior", "upper_by_prior"]].tolist() == [True, True, False]
+    assert frame.loc[
+        "x", ["is_median", "lower_by_prior", "upper_by_prior"]
+    ].tolist() == [True, True, False]
     given = fit(TRIAL, g=120)
     assert "*" not in cells(given, "x")[3] and "limit" in cells(given, "x")
 
 
 def test_an_empty_reference_level_frees_the_intercept():
-    data = simulate("poisson").assign(y=lambda d: d.y * (d.f != "u"), year=lambda d: 2000 + d.a)
+    data = simulate("poisson").assign(
+        y=lambda d: d.y * (d.f != "u"), year=lambda d: 2000 + d.a
+    )
     res = quietly("y ~ f + year", data, family="poisson", adjust="year")
     marks = res._view.unbounded("bma", 0.05)
     assert marks[1:].tolist() == [[False, False, True]] * 2 + [[False] * 3]

@@ -100,18 +100,14 @@ class Draws:
         return np.where(self.rare, self.normals().mean, own) if self.rare.any() else own
 
     def cov(self) -> Floats:
-        gaps = self._gaps * (self.rare[self.used] == 0)
-        out = self._widened(self._widened(gaps.T * self.weights @ gaps).T)
-        np.fill_diagonal(out, self.variances())
-        return out
+        own = self._gaps.T * self.weights @ self._gaps
+        return self._widened(self._widened(own).T) + np.diag(self._rare_variances)
 
     def variances(self, rows: Floats | None = None) -> Floats:
-        if rows is not None:
-            return self.weights @ (self._gaps @ rows[:, self.used].T) ** 2
-        own = self._widened(self.weights @ self._gaps**2)
-        if not self.rare.any():
-            return own
-        return np.where(self.rare, self.normals().variances(), own)
+        if rows is None:
+            return self._widened(self.weights @ self._gaps**2) + self._rare_variances
+        gaps = self._gaps @ rows[:, self.used].T
+        return self.weights @ gaps**2 + rows**2 @ self._rare_variances
 
     def quantiles(self, probs: Sequence[float]) -> Floats:
         own = (
@@ -132,12 +128,12 @@ class Draws:
         """For each row of draws. Beyond the last few, the tail goes on as a normal's."""
         wanted, edge = special.ndtri(probs), -special.ndtri(_TAIL / len(self.weights))
         read = wanted.clip(-edge, edge)
-        points = special.ndtr([read, read - np.sign(read) / 2])
+        points = special.ndtr([read, read - np.sign(read)])
         found = np.empty((len(values), *points.shape))
         for out, row in zip(found, values, strict=True):
             order = row.argsort()
             out[:] = row[order[self.weights[order].cumsum().searchsorted(points)]]
-        return found[:, 0] + 2 * np.abs(wanted - read) * (found[:, 0] - found[:, 1])
+        return found[:, 0] + np.abs(wanted - read) * (found[:, 0] - found[:, 1])
 
     def draw(self, size: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
         picks = rng.choice(len(self.weights), size, p=self.weights)
@@ -151,7 +147,12 @@ class Draws:
 
     @cached_property
     def _gaps(self) -> Floats:
-        return self.values - self.weights @ self.values
+        return (self.values - self.weights @ self.values) * (self.rare[self.used] == 0)
+
+    @cached_property
+    def _rare_variances(self) -> Floats:
+        some = self.rare > 0
+        return self.normals().variances() * some if some.any() else 0.0 * some
 
     def _widened(self, values: Floats) -> Floats:
         """From the columns `used` to all, along the first axis."""

@@ -25,11 +25,12 @@ from dppreg.support.types import Floats, Ints
 Fitter = Any
 
 #: The nominal seconds to spend, within these numbers of steps in all the chains.
-_SECONDS, _STEPS = 0.7, (16_000, 200_000)
+_SECONDS, _STEPS = 1.0, (16_000, 250_000)
 #: The fewest trajectories of a chain, in the burn-in and after it.
 _FEWEST = 12
-#: A trajectory turns about this far, in at most so many steps.
-_ANGLE, _LONGEST = 1.5, 16
+#: A trajectory turns about this far, in four steps or up to so many. Shorter ones, or
+#: fewer steps, leave chains stuck in a long tail.
+_ANGLE, _LONGEST = 2.0, 20
 _ACCEPTANCE = 0.75
 #: A kick stronger than this, in standard deviations of the momentum, is a wall's.
 _WALL = 2.5
@@ -52,14 +53,14 @@ def sample(
     with np.errstate(all="ignore"):  # a trajectory that overflows is rejected
         while spent < budget or len(kept) < _FEWEST:
             count = min(int(np.ceil(_ANGLE / np.median(angles[owners]))), _LONGEST)
-            jittered = angles[owners] * rng.uniform(0.6, 1.2, len(owners))
+            jittered = angles[owners] * rng.uniform(0.6, 1.4, len(owners))
             chances = chains.travel(jittered[:, None], count, rng)
             # A chain that has not yet left the mode would make g too small.
             if sweeps >= _FEWEST // 2:
                 chains.move_g(rng)
             if sweeps < _FEWEST or spent < budget / 5:
                 rates = np.bincount(owners, chances) / np.bincount(owners)
-                angles = np.minimum(angles * np.exp(rates - _ACCEPTANCE), _ANGLE / 2)
+                angles = np.minimum(angles * np.exp(rates - _ACCEPTANCE), _ANGLE / 4)
             else:
                 kept.append(chains.coefficients(chains.theta(chains.z)))
             sweeps, spent = sweeps + 1, spent + count + 2
