@@ -22,7 +22,12 @@ FAMILIES = {
     "probit": (special.ndtr, stats.norm.pdf, *BINARY),
     "cloglog": (stats.gumbel_l.cdf, stats.gumbel_l.pdf, *BINARY),
     "poisson": (np.exp, np.exp, lambda mu: mu, stats.poisson.logpmf),
-    "negbin": (np.exp, np.exp, lambda mu: mu + mu**2, lambda y, mu: stats.geom.logpmf(y + 1, 1 / (1 + mu))),
+    "negbin": (
+        np.exp,
+        np.exp,
+        lambda mu: mu + mu**2,
+        lambda y, mu: stats.geom.logpmf(y + 1, 1 / (1 + mu)),
+    ),
     "gamma": (np.exp, np.exp, np.square, lambda y, mu: -y / mu - np.log(mu)),
 }
 
