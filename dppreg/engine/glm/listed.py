@@ -26,8 +26,8 @@ from dppreg.engine.posterior import Shortlist, rank
 from dppreg.engine.problem import LossProblem, Problem
 from dppreg.engine.tasks import Runner
 from dppreg.likelihoods.laplace.coefficients import MOST_AVERAGED
-from dppreg.likelihoods.laplace.integral import Found
-from dppreg.likelihoods.laplace.likelihood import PRECISE, Laplace
+from dppreg.likelihoods.laplace.integral import PRECISE, Found
+from dppreg.likelihoods.laplace.likelihood import Laplace, ModelError
 from dppreg.priors.model import ModelPrior
 from dppreg.priors.sizes import SizeSums, size_weights
 from dppreg.priors.space import Model
@@ -138,30 +138,52 @@ class LaplacePosterior(ListedPosterior):
 
     def _score(self, log_prior: Floats) -> Floats:
         first, count = "errors" not in self._state, len(log_prior)
-        state = self._first_scores() if first else self._state
+        state = self._first_scores(log_prior) if first else self._state
         logs, errors = state["log_evidences"].copy(), state["errors"].copy()
-        joint = log_prior + logs
-        most = np.exp(np.clip(joint + errors - log_sum(joint - errors), -600, 0))
-        # The errors of all the models then move no probability by more than PRECISE.
-        wanted = np.maximum(PRECISE / np.minimum(count * most, 1), PRECISE)
-        again = np.flatnonzero(wanted < errors)
-        errors[again] = np.minimum(wanted[again], 0.1)
-        logs[again] = self._log_evidences_of(again, errors[again])
+        while True:  # the log evidence of a model that failed is an upper bound
+            joint, failed = log_prior + logs, np.isinf(errors)
+            highest = joint + np.where(failed, 0, errors) - log_sum(joint - errors)
+            most = np.exp(np.clip(highest, -600, 0))
+            # The errors of all the models then move no probability by more than PRECISE.
+            wanted = np.maximum(PRECISE / np.minimum(count * most, 1), PRECISE)
+            if not len(again := np.flatnonzero((wanted < errors) & ~failed)):
+                break
+            tolerances = np.minimum(wanted[again], 0.1)
+            logs[again], errors[again] = self._log_evidences_of(again, tolerances)
+        if most[failed].sum() > PRECISE:
+            worst = np.array([np.where(failed, joint, -np.inf).argmax()])
+            raise ModelError(self._models.take(worst).tuples()[0])
+        logs[failed], errors[failed] = -np.inf, 0.0
         if first:
             self._state |= {"log_evidences": logs, "errors": errors}
         return logs
 
-    def _first_scores(self) -> dict[str, Floats]:
+    def _first_scores(self, log_prior: Floats) -> dict[str, Floats]:
+        """A model that is seen to matter is refined at once, while it is at hand."""
         likelihood, count = self.likelihood, len(self._heads)
-        few = count * likelihood.seconds(likelihood.typical_columns) <= _FEW_SECONDS
-        able = ~np.isnan(self._linear.blocks.ravel()[:count])
-        logs, errors = np.full(count, -np.inf), able * (PRECISE if few else _ROUGH)
-        logs[able] = self._log_evidences_of(np.flatnonzero(able), errors[able])
+        few = count * likelihood.typical_seconds <= _FEW_SECONDS
+        able = np.flatnonzero(~np.isnan(self._linear.blocks.ravel()[:count]))
+        logs, errors = np.full(count, -np.inf), np.zeros(count)
+        tolerances, bars = np.full(len(able), PRECISE if few else _ROUGH), None
+        if len(able) and not few:
+            # The models of the strongest so many terms, and others, bound the total below.
+            nested = self._heads[able, 2:] <= np.arange(self._heads.shape[1] - 2)
+            nested |= self._heads[able, :1] <= np.arange(self._heads.shape[1] - 2)
+            pilots = np.union1d(able[nested.all(axis=1)], able[:: 1 + len(able) // 16])
+            own, gaps = self._log_evidences_of(pilots, np.full(len(pilots), 0.1))
+            least = log_sum(log_prior[pilots] + own - gaps)
+            with np.errstate(invalid="ignore"):
+                bars = np.nan_to_num(least - log_prior[able], nan=np.inf)
+            bars += math.log(PRECISE / count)
+        logs[able], errors[able] = self._log_evidences_of(able, tolerances, bars)
         return {"log_evidences": logs, "errors": errors}
 
-    def _log_evidences_of(self, places: Ints, tolerances: Floats) -> Floats:
+    def _log_evidences_of(
+        self, places: Ints, tolerances: Floats, bars: Floats | None = None
+    ) -> tuple[Floats, Floats]:
+        """With their errors."""
         if not len(places):
-            return np.empty(0)
+            return np.empty(0), np.empty(0)
         likelihood, precise = self.likelihood, tolerances[0] < _ROUGH
         models = (
             self._models
@@ -176,20 +198,23 @@ class LaplacePosterior(ListedPosterior):
                 tolerances[some],
                 int(self._heads[places[some], 1].max()),
                 Found.of(some.stop - some.start),
+                None if bars is None else bars[some],
             )
             for some in batches
         )
         seconds = len(places) * likelihood.seconds(likelihood.typical_columns, precise)
-        found = self._runner.map(likelihood.score, tasks, len(batches), seconds)
-        return np.concatenate([likelihood.relative(one) for one in found])
+        found = list(self._runner.map(likelihood.score, tasks, len(batches), seconds))
+        logs = np.concatenate([likelihood.relative(one) for one in found])
+        return logs, np.concatenate([one.error for one in found])
 
     def top(self, count: int) -> tuple[list[Model], Floats]:
         errors, logs = self._state["errors"], self._logs
         bar = np.sort(logs - errors)[-min(count, len(logs))]
         best = np.flatnonzero((logs + errors >= bar) & (logs > -np.inf))
         logs, rough = logs[best], best[errors[best] > PRECISE]
-        precise = self._log_evidences_of(rough, np.full(len(rough), PRECISE))
-        logs[errors[best] > PRECISE] += precise - self._log_evidences[rough]
+        precise, gaps = self._log_evidences_of(rough, np.full(len(rough), PRECISE))
+        changes = np.where(np.isinf(gaps), 0, precise - self._log_evidences[rough])
+        logs[errors[best] > PRECISE] += changes
         models, logs = rank(self._models.take(best).tuples(), logs)
         return models[:count], np.exp(logs[:count])
 

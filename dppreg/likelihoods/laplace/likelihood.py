@@ -12,7 +12,8 @@ from dppreg.likelihoods.base import Coefficients, Likelihood
 from dppreg.likelihoods.gpriors import GPrior
 from dppreg.likelihoods.laplace import integral, plain
 from dppreg.likelihoods.laplace.coefficients import NormalMixture
-from dppreg.likelihoods.laplace.integral import Found, Grid
+from dppreg.likelihoods.laplace.integral import PRECISE, Found, Grid
+from dppreg.likelihoods.laplace.loss import MAX_ETA
 from dppreg.likelihoods.laplace.newton import RowTable, Work
 from dppreg.likelihoods.laplace.null import NewtonError, Observed
 from dppreg.likelihoods.laplace.separation import Separation, separate
@@ -20,18 +21,20 @@ from dppreg.likelihoods.quadratic.normal import Normal
 from dppreg.likelihoods.reduced import Reduced
 from dppreg.priors.overlap import overlap
 from dppreg.priors.space import Model, ModelSpace
-from dppreg.support import jit
-from dppreg.support.types import Floats, Ints
+from dppreg.support import jit, lanes
+from dppreg.support.types import Bools, Floats, Ints
 
-#: The error allowed in a log evidence.
-PRECISE = 1e-7
 #: Under separation the integral over g may diverge, since the intercept's flat prior
 #: gains room as the slopes grow. So it then stops at this multiple of `Laplace.scale`.
 _CUT = 1000.0
+#: Where rounding error keeps a model from its tolerance, this one is accepted.
+_ACCEPTED = 1e-4
 #: Nominal seconds for one call of the kernel, which an interrupt must wait for.
 _TASK_SECONDS = 0.02
 #: How many times as long a loss takes in NumPy as the compiled one does.
 _PLAIN_COST = 10.0
+#: From this many columns on, sparse products in NumPy beat the compiled dense ones.
+_SPARSE_COLUMNS = 96
 
 
 class ModelError(NewtonError):
@@ -65,6 +68,8 @@ class Laplace(Likelihood):
         logs = np.empty(len(models))
         for some in self.batches(len(models)):
             found = self.fit(models[some], PRECISE)
+            if found.failed.any():
+                raise ModelError(models[some][int(found.failed.argmax())])
             logs[some] = self.relative(found)
             for i, k in enumerate(found.rank.tolist(), some.start):
                 if self.has_idle_term(models[i], k):
@@ -139,25 +144,121 @@ class Laplace(Likelihood):
         return self.score(terms, ends, tolerances, widest, found)
 
     def score(
-        self, terms: Ints, ends: Ints, tolerances: Floats, widest: int, found: Found
+        self,
+        terms: Ints,
+        ends: Ints,
+        tolerances: Floats,
+        widest: int,
+        found: Found,
+        bars: Floats | None = None,
     ) -> Found:
-        """As `fit`, for models end to end, of at most `widest` columns. None may fail."""
-        table, grid = self.table, self.grid
-        if self.is_compiled:
+        """As `fit`, for models end to end, of at most `widest` columns.
+
+        A model for which Newton's method fails is marked, and has an upper bound for its
+        evidence. It has no coefficients, so that is an error if they are wanted.
+
+        `bars`, relative to the null model, may lower the tolerances; see `integral.score`.
+        """
+        found.error[:], bars = tolerances, None if bars is None else bars + self._null
+        self._run(self.grid, terms, ends, widest, found, bars)
+        unsure = found.overran * (self.grid.cut_drift == np.inf) > 0
+        for i in np.flatnonzero(unsure | np.isnan(found.log_evidence)).tolist():
+            self._mend(tuple(terms[ends[i] : ends[i + 1]].tolist()), widest, found, i)
+        return found
+
+    def _run(
+        self,
+        grid: Grid,
+        terms: Ints,
+        ends: Ints,
+        widest: int,
+        found: Found,
+        bars: Floats | None = None,
+    ) -> None:
+        table, bars = (
+            self.table,
+            np.full(len(ends) - 1, np.inf) if bars is None else bars,
+        )
+        by_numpy = np.full(len(bars), not self.is_compiled)
+        if table.raw.transform.size:
+            columns = np.r_[0, np.diff(table.starts)[terms].cumsum()][ends]
+            by_numpy |= table.flat + np.diff(columns) >= _SPARSE_COLUMNS
+        if not by_numpy.any():
             levels = 1 + int((ends[1:] - ends[:-1]).max())
             work = Work.of(table, min(widest, len(self.data.y)), levels)
             path = np.empty((levels, 2), dtype=np.int64)
-            integral.score(table, grid, terms, ends, tolerances, work, path, found)
-        else:
+            shift = lanes.empty(len(table.y) // lanes.WIDTH).ravel()
+            integral.score(table, grid, terms, ends, bars, work, path, shift, found)
+        elif by_numpy.all():
             models = [tuple(terms[a:b].tolist()) for a, b in pairwise(ends.tolist())]
             loss = self.observed.loss
-            plain.score(
-                table, loss, grid, self.data, self.space, models, tolerances, found
-            )
-        if (failed := np.isnan(found.log_evidence)).any():
-            i = failed.argmax()
-            raise ModelError(terms[ends[i] : ends[i + 1]].tolist())
-        return found
+            plain.score(table, loss, grid, self.data, self.space, models, found)
+        else:
+            sizes = np.diff(ends)
+            for some, most in ((by_numpy, widest), (~by_numpy, _SPARSE_COLUMNS)):
+                own, held = found.like(found.error[some]), terms[some.repeat(sizes)]
+                self._run(
+                    grid, held, np.r_[0, sizes[some].cumsum()], most, own, bars[some]
+                )
+                found.put(np.flatnonzero(some), own)
+
+    def _mend(self, model: Model, widest: int, found: Found, i: int) -> None:
+        """Score the i-th again if it should have been cut, or if it failed."""
+        grid, tolerance, overran = self.grid, found.error[i], found.overran[i]
+        if grid.cut_drift == np.inf and (
+            overran == integral.SURELY
+            or (overran and self._is_cut(model, found.rank[i]))
+        ):
+            grid = grid._replace(cut_drift=-1.0)
+        elif not np.isnan(found.log_evidence[i]):
+            return
+        terms, ends = np.array(model, dtype=np.int32), np.array([0, len(model)])
+        accepted = max(tolerance, _ACCEPTED)
+        for allowed in sorted({tolerance, accepted, max(tolerance, 1.0)}):
+            own = found.like(np.array([allowed]))
+            self._run(grid, terms, ends.astype(np.int64), widest, own)
+            if not np.isnan(own.log_evidence[0]):
+                break
+        else:
+            if len(found.kept):
+                raise ModelError(model)
+            own.log_evidence[0], own.error[0] = self._ceiling, np.inf
+        if own.error[0] > accepted:
+            own.log_evidence[0], own.error[0] = own.log_evidence[0] + allowed, np.inf
+        own.error[0] = own.error[0] if own.failed[0] else tolerance
+        found.put(np.array([i]), own)
+
+    def _is_cut(self, model: Model, rank: int) -> bool:
+        """Whether the separating directions span as many dimensions as the slopes do."""
+        if self._anchored[self.space.columns(model)].any():
+            return False
+        return self.separation(model).span.shape[1] >= max(rank, 1)
+
+    @cached_property
+    def _anchored(self) -> Bools:
+        """Columns that keep any model from being cut, as far as that is quickly seen.
+
+        Rows that overlap under all the columns do so in every model. If they fix the
+        flat coefficients and one more, too few directions are left.
+        """
+        table = self.table
+        if len(table.columns) > min(table.n, 200):
+            return np.zeros(len(table.columns) - table.flat, dtype=bool)
+        rows = ~self.separation(tuple(range(self.space.n_terms))).rows
+        flat, own = np.split(table.columns[:, np.flatnonzero(rows)].T, [table.flat], 1)
+        fitted, _, rank, _ = np.linalg.lstsq(flat, own, rcond=1e-8)
+        left = np.linalg.norm(own - flat @ fitted, axis=0)
+        return (left > 1e-8 * np.linalg.norm(own, axis=0)) & (rank == table.flat)
+
+    @cached_property
+    def _ceiling(self) -> float:
+        """Above any log evidence: every row is fitted perfectly, and the flat coefficients
+        are as free as any g on the grid makes them."""
+        observed, table = self.observed, self.table
+        with np.errstate(divide="ignore"):
+            best = np.clip(observed.family.link(observed.y), -MAX_ETA, MAX_ETA)
+        gain = observed.loss.at(best).log - observed.loss.at(table.eta[: table.n]).log
+        return float(self._null + gain + table.flat * max(self.grid.log_g[-1], 0) / 2)
 
     @property
     def is_compiled(self) -> bool:
@@ -203,22 +304,33 @@ class Laplace(Likelihood):
             return _only(self.g, len(ranks))
         step, top, n = self.g.step / 8, math.log(_CUT * self.scale), self.observed.n
         cut = int((top + 30) / step)
-        log_g = top + step * np.arange(-cut, int(40 / step))
+        log_g = top + step * np.arange(
+            -cut, int((40 + self.table.reach.max(initial=0)) / step)
+        )
         mass = self.g.log_density(log_g, n) + math.log(step)  # type: ignore[arg-type]
         below, above = (np.logaddexp.accumulate(m) for m in (mass, mass[::-1]))
         least = self.g.log_least(ranks, n, self.table.flat)  # type: ignore[arg-type]
         peak = cut - int(math.log(_CUT) / step)
         beyond = np.stack([below, above[::-1]])
-        return Grid(log_g, mass, beyond, least.astype(float), 1 / step, 8.0, peak, cut)
+        legacy = self.observed.family.legacy
+        rules = (integral.DRIFT, 10.0) if legacy else (np.inf, 10.0 + self.scale)
+        return Grid(
+            log_g, mass, beyond, least.astype(float), 1 / step, 8.0, peak, cut, *rules
+        )
 
     @cached_property
     def _null(self) -> float:
         terms, ends = np.empty(0, dtype=np.int32), np.zeros(2, dtype=np.int64)
-        null = replace(self, g=1.0, space=replace(self.space, always=()))
-        found = null.score(terms, ends, np.full(1, PRECISE), 0, Found.of(1))
+        null, found = replace(self, space=replace(self.space, always=())), Found.of(1)
+        found.error[0] = PRECISE
+        null._run(_only(1.0, 1), terms, ends, 0, found)
+        if np.isnan(found.log_evidence[0]):
+            raise ModelError(())
         return float(found.log_evidence[0])
 
 
 def _only(g: float, ranks: int) -> Grid:
     nothing = np.full((2, 1), -np.inf)
-    return Grid(np.log([g]), np.zeros(1), nothing, np.zeros(ranks), 0.0, 0.0, 0, 0)
+    return Grid(
+        np.log([g]), np.zeros(1), nothing, np.zeros(ranks), 0.0, 0.0, 0, 0, np.inf, 0.0
+    )

@@ -6,11 +6,14 @@ prior first. Zellner's prior is then N(0, g I), and collinearity costs no digits
     (), (a), (a b), (a b c), (a c)
 
 each model adds one column to a basis that is still there. It starts where the model
-with that basis ended, so only one row of its curvature is new.
+with that basis ended, so only one row of its curvature is new. A model with no such
+parent starts from the last model's linear predictor.
 
 If a step moves no row's linear predictor by more than m, it changes no row's curvature
 by more than a factor exp(m). That bounds the error of stopping, and shows that a step
-with m <= 1 goes uphill.
+with m <= 1 goes uphill. But the rows that move most are often those that are predicted
+so surely that they do not count. So `_corrected` weighs each row by its leverage, which
+also gives the next term in the evidence, and saves a step or two.
 """
 
 import math
@@ -18,6 +21,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dppreg.likelihoods.laplace.bases import RawColumns
 from dppreg.likelihoods.laplace.loss import MAX_ETA
 from dppreg.support import lanes
 from dppreg.support.jit import called, inlined
@@ -28,6 +32,14 @@ from dppreg.support.types import Floats, Ints
 MOST_STEPS = 200
 #: Groups of eight rows that are worked on together, so as to stay in the cache.
 _BAND = 48
+#: A row whose curvature has underflowed cannot come to count within this distance.
+FARTHEST = 20.0
+#: A row that is running away has a leverage near 1 and moves by 1, which gives an error
+#: of 0.5 however far the mode is. So only smaller errors are believed.
+BELIEVED = 0.25
+#: Places in `Work.notes`.
+_LEVEL, _LOG_DET, _PER_DECREMENT, MOMENTS = range(4)
+_Four = tuple[lanes.Lanes, lanes.Lanes, lanes.Lanes, lanes.Lanes]
 
 
 class RowTable(NamedTuple):
@@ -46,6 +58,10 @@ class RowTable(NamedTuple):
     #: The null fit's linear predictor and working weights.
     eta: Floats
     weights: Floats
+    #: By column, the log of how much larger a g it may need than others do, because a
+    #: few far rows make up its variance.
+    reach: Floats
+    raw: RawColumns
 
 
 class Work(NamedTuple):
@@ -70,11 +86,19 @@ class Work(NamedTuple):
     #: For uses that end within one function: two short vectors, and one by row.
     scratch: Floats
     spare: Floats
+    #: By row: the variance of eta, and the derivative of the log of its curvature.
+    variances: Floats
+    tilts: Floats
+    #: The level that those are for, or -1, and the log determinant then; the last ratio of
+    #: an error to the decrement; and whether the covariance has to be precise too.
+    notes: Floats
+    #: Four groups of rows for each column.
+    block: Floats
 
     @classmethod
     def of(cls, table: RowTable, widest: int, levels: int) -> "Work":
         size, n = table.flat + widest + 1, len(table.y)
-        rows = lanes.empty(size + 2 * levels + 1, n // WIDTH).reshape(-1, n)
+        rows = lanes.empty(size + 2 * levels + 3, n // WIDTH).reshape(-1, n)
         short, by_level = np.zeros((3, size)), np.zeros((2, levels, size))
         squares = np.empty((levels + 2, size, size))
         rows[: table.flat], squares[0, : table.flat] = (
@@ -84,8 +108,9 @@ class Work(NamedTuple):
         return cls(
             rows[:size], squares[0], np.arange(size, dtype=np.int64),
             np.full(levels, table.flat, dtype=np.int64), by_level[0], np.zeros(levels),
-            by_level[1], squares[2:], rows[size : size + levels], rows[size + levels : -1],
-            short[0], squares[1], short[1:], rows[-1],
+            by_level[1], squares[2:], rows[size : size + levels], rows[size + levels : -3],
+            short[0], squares[1], short[1:], rows[-1], rows[-2], rows[-3],
+            np.array([-1.0, 0.0, 0.0, 1.0]), lanes.empty(4 * size).ravel(),
         )  # fmt: skip
 
 
@@ -123,7 +148,7 @@ def extend(table: RowTable, work: Work, size: int, column: int) -> int:
 def inherit(work: Work, near: int, level: int) -> None:
     """Start where the smaller model at the level `near` ended."""
     old, size, groups = work.sizes[near], work.sizes[level], len(work.spare) // WIDTH
-    work.fit[level] = work.fit[near]
+    work.fit[level], work.notes[_LEVEL] = work.fit[near], -1
     for j in range(size):
         work.theta[level, j] = work.theta[near, j] if j < old else 0.0
         work.gradient[level, j] = work.gradient[near, j] if j < old else 0.0
@@ -132,7 +157,18 @@ def inherit(work: Work, near: int, level: int) -> None:
     for b in range(groups):
         store(work.row_slope[level], b, load(work.row_slope[near], b))
         store(work.row_curvature[level], b, load(work.row_curvature[near], b))
-    _add_derivatives(work, level, old, 0, groups)
+    for low in range(0, groups, _BAND):
+        _add_derivatives(work, level, old, low, min(low + _BAND, groups))
+
+
+@inlined
+def project(table: RowTable, work: Work, level: int, shift: Floats) -> None:
+    """Start as near as the model can come to the null fit's eta plus `shift`."""
+    groups, theta = len(table.y) // WIDTH, work.theta[level]
+    theta[:] = 0.0
+    multiply(shift, table.weights, 0, groups, work.spare)
+    add_products(work.basis, work.sizes[level], work.spare, 0, groups, theta)
+    evaluate(table, work, level)
 
 
 @called
@@ -163,10 +199,16 @@ def settle(
         error = moved * (size + decrement) / 2
         if moved < 1 and error < tolerance:
             return value
-        if moved < 4 and math.exp(value + error - bar) * min(error, 1) < min(
-            tolerance, 1
-        ):
+        if moved < 4 and _is_negligible(value, error, tolerance, bar):
             return value
+        expected = work.notes[_PER_DECREMENT] * decrement
+        work.notes[_PER_DECREMENT] *= 0.9  # or one odd model would stop all later tries
+        if work.notes[MOMENTS]:
+            expected = math.sqrt(size * expected / 2)
+        if moved < FARTHEST and _suffices(value, expected, tolerance, bar):
+            change, error = _corrected(table, work, level, log_det, decrement)
+            if _suffices(value + change, error, tolerance, bar):
+                return value + change
         sign = 1.0
         while True:
             for j in range(size):
@@ -177,6 +219,70 @@ def settle(
                 break
             sign, moved = -1.0, moved / 2
     return np.nan
+
+
+@inlined
+def _is_negligible(value: float, error: float, tolerance: float, bar: float) -> bool:
+    return math.exp(value + error - bar) * min(error, 1) < min(tolerance, 1)
+
+
+@inlined
+def _suffices(value: float, error: float, tolerance: float, bar: float) -> bool:
+    """For an error from `_corrected`, which is near the real one: so with room to spare."""
+    if error < min(tolerance / 2, BELIEVED):
+        return True
+    return error < 1 and _is_negligible(value, error, tolerance / 4, bar)
+
+
+@called
+def _corrected(
+    table: RowTable, work: Work, level: int, log_det: float, decrement: float
+) -> tuple[float, float]:
+    """What the third derivatives add to the evidence, and the error that is left.
+
+    `spare` has each row's move m. With its curvature c, tilt t and leverage h = c v, the
+    log determinant grows by the sum of h t m, and the height falls by that of c t m^3 / 6.
+    """
+    if work.notes[_LEVEL] != level:
+        _find_variances(table, work, level)
+        work.notes[_LEVEL], work.notes[_LOG_DET] = level, log_det
+    change = first = second = fill(0.0)
+    for b in range(len(table.y) // WIDTH):
+        m, c = load(work.spare, b), load(work.row_curvature[level], b)
+        v, growth = load(work.variances, b) * 0.5, load(work.tilts, b) * m
+        both, most = v + m * m * (1 / 6), c * lanes.exp(larger(growth, 0.0))
+        change -= c * growth * both
+        first += most * v * larger(m, 0.0 - m)
+        second += most * both * m * m
+    work.notes[_PER_DECREMENT] = total(second) / (decrement + 1e-300)
+    # The variances may be those at another g.
+    stale = 2 * abs(log_det - work.notes[_LOG_DET]) / work.sizes[level]
+    return total(change), total(second) + total(first) * max(stale, work.notes[MOMENTS])
+
+
+@inlined
+def _find_variances(table: RowTable, work: Work, level: int) -> None:
+    """By forward substitution in `factor`, for four groups of rows at a time."""
+    L, basis, block, groups = work.factor, work.basis, work.block, len(table.y) // WIDTH
+    for b in range(0, groups, 4):
+        p, q, r = min(b + 1, groups - 1), min(b + 2, groups - 1), min(b + 3, groups - 1)
+        v0 = v1 = v2 = v3 = fill(0.0)
+        for j in range(work.sizes[level]):
+            s0, s1, s2, s3 = _four(basis, j * groups, b, p, q, r)
+            for i in range(j):
+                u = _four(block, 4 * i, 0, 1, 2, 3)
+                s0, s1, s2, s3 = _plus((s0, s1, s2, s3), fill(-L[j, i]), u)
+            s0, s1, s2, s3 = s0 * L[j, j], s1 * L[j, j], s2 * L[j, j], s3 * L[j, j]
+            _store_four(block, 4 * j, 4 * j + 1, 4 * j + 2, 4 * j + 3, (s0, s1, s2, s3))
+            v0, v1, v2, v3 = v0 + s0 * s0, v1 + s1 * s1, v2 + s2 * s2, v3 + s3 * s3
+        _store_four(work.variances, b, p, q, r, (v0, v1, v2, v3))
+    for b in range(groups):
+        y = load(table.y, b)
+        mean, trials = (
+            y - load(work.row_slope[level], b),
+            load(table.f, b) + table.d * y,
+        )
+        store(work.tilts, b, 1.0 - 2 * table.d * mean / (trials + 1e-300))
 
 
 @inlined
@@ -192,7 +298,7 @@ def evaluate(table: RowTable, work: Work, level: int) -> None:
     """The log likelihood at theta, less a constant, with its derivatives."""
     d, groups, fit = table.d, len(table.y) // WIDTH, fill(0.0)
     slopes, curves, exps = work.row_slope[level], work.row_curvature[level], work.spare
-    size = work.sizes[level]
+    size, work.notes[_LEVEL] = work.sizes[level], -1
     work.gradient[level, :] = 0.0
     for j in range(size):
         work.curvature[level, j, : j + 1] = 0.0
@@ -227,9 +333,67 @@ def _add_derivatives(work: Work, level: int, first: int, low: int, high: int) ->
     basis, size, gradient = work.basis, work.sizes[level], work.gradient[level]
     slopes, curves = work.row_slope[level], work.row_curvature[level]
     add_products(basis[first:], size - first, slopes, low, high, gradient[first:])
-    for j in range(first, size):
+    blocks = first + (size - first + 1) // 4 * 4
+    for j in range(first, blocks, 4):
+        for i in range(0, min(j + 4, size), 4):
+            _add_block(basis, size, j, i, curves, low, high, work.curvature[level])
+    for j in range(blocks, size):
         multiply(basis[j], curves, low, high, work.spare)
         add_products(basis, j + 1, work.spare, low, high, work.curvature[level, j])
+
+
+@inlined
+def _add_block(
+    basis: Floats,
+    size: int,
+    j: int,
+    i: int,
+    curves: Floats,
+    low: int,
+    high: int,
+    out: Floats,
+) -> None:
+    """Sixteen entries from out[j, i] on, which take only nine loads for each group."""
+    groups, last, zero = basis.shape[1] // WIDTH, size - 1, fill(0.0)
+    j1, j2, j3 = min(j + 1, last), min(j + 2, last), min(j + 3, last)
+    i1, i2, i3 = min(i + 1, last), min(i + 2, last), min(i + 3, last)
+    s0 = s1 = s2 = s3 = (zero, zero, zero, zero)
+    for b in range(low, high):
+        across = _four(basis, b, i * groups, i1 * groups, i2 * groups, i3 * groups)
+        down = _four(basis, b, j * groups, j1 * groups, j2 * groups, j3 * groups)
+        c = load(curves, b)
+        s0, s1 = _plus(s0, c * down[0], across), _plus(s1, c * down[1], across)
+        s2, s3 = _plus(s2, c * down[2], across), _plus(s3, c * down[3], across)
+    _add_totals(s0, out, j, i, size)
+    _add_totals(s1, out, j + 1, i, size)
+    _add_totals(s2, out, j + 2, i, size)
+    _add_totals(s3, out, j + 3, i, size)
+
+
+@inlined
+def _add_totals(sums: _Four, out: Floats, j: int, i: int, size: int) -> None:
+    totals = total(sums[0]), total(sums[1]), total(sums[2]), total(sums[3])
+    for m in range(min(4, j + 1 - i) if j < size else 0):
+        out[j, i + m] += totals[m]
+
+
+@inlined
+def _four(array: Floats, start: int, a: int, b: int, c: int, d: int) -> _Four:
+    a, b, c, d = start + a, start + b, start + c, start + d
+    return load(array, a), load(array, b), load(array, c), load(array, d)
+
+
+@inlined
+def _store_four(array: Floats, a: int, b: int, c: int, d: int, x: _Four) -> None:
+    store(array, a, x[0])
+    store(array, b, x[1])
+    store(array, c, x[2])
+    store(array, d, x[3])
+
+
+@inlined
+def _plus(s: _Four, by: lanes.Lanes, x: _Four) -> _Four:
+    return s[0] + by * x[0], s[1] + by * x[1], s[2] + by * x[2], s[3] + by * x[3]
 
 
 @inlined
@@ -243,18 +407,17 @@ def add_products(
     basis: Floats, count: int, vector: Floats, low: int, high: int, out: Floats
 ) -> None:
     """out += basis[:count] @ vector, over some groups of rows."""
-    groups, last = basis.shape[1] // WIDTH, count - 1
-    for j in range(0, count, 3):  # three sums at once, so that none waits for itself
-        p, q = min(j + 1, last), min(j + 2, last)
-        s0 = s1 = s2 = fill(0.0)
+    groups, last, zero = basis.shape[1] // WIDTH, count - 1, fill(0.0)
+    for j in range(0, count, 4):  # four sums at once, so that none waits for itself
+        p, q, r = min(j + 1, last), min(j + 2, last), min(j + 3, last)
+        s = zero, zero, zero, zero
         for b in range(low, high):
-            v = load(vector, b)
-            s0 += v * load(basis, j * groups + b)
-            s1 += v * load(basis, p * groups + b)
-            s2 += v * load(basis, q * groups + b)
-        out[j] += total(s0)
-        out[p] += total(s1) * (p > j)
-        out[q] += total(s2) * (q > p)
+            rows = _four(basis, b, j * groups, p * groups, q * groups, r * groups)
+            s = _plus(s, load(vector, b), rows)
+        out[j] += total(s[0])
+        out[p] += total(s[1]) * (p > j)
+        out[q] += total(s[2]) * (q > p)
+        out[r] += total(s[3]) * (r > q)
 
 
 @called
@@ -267,15 +430,9 @@ def combine(
         p, q, r = min(b + 1, high - 1), min(b + 2, high - 1), min(b + 3, high - 1)
         s0 = s1 = s2 = s3 = fill(0.0)
         for j in range(count):
-            weight = fill(weights[j])
-            s0 += weight * load(basis, j * groups + b)
-            s1 += weight * load(basis, j * groups + p)
-            s2 += weight * load(basis, j * groups + q)
-            s3 += weight * load(basis, j * groups + r)
-        store(out, b, s0)
-        store(out, p, s1)
-        store(out, q, s2)
-        store(out, r, s3)
+            rows = _four(basis, j * groups, b, p, q, r)
+            s0, s1, s2, s3 = _plus((s0, s1, s2, s3), fill(weights[j]), rows)
+        _store_four(out, b, p, q, r, (s0, s1, s2, s3))
         largest = larger(
             larger(larger(s0 * s0, s1 * s1), larger(s2 * s2, s3 * s3)), largest
         )
@@ -288,17 +445,22 @@ def combine(
 @inlined
 def _factorise(work: Work, flat: int, level: int, precision: float) -> float:
     """Fill in `factor`, and return the log determinant; NaN if it is not positive."""
-    L, log_det, product = work.factor, 0.0, 1.0
-    for i in range(work.sizes[level]):
-        for j in range(i + 1):
-            left = work.curvature[level, i, j] + precision * (flat <= i == j)
+    L, A, size = work.factor, work.curvature[level], work.sizes[level]
+    log_det, product, last = 0.0, 1.0, size - 1
+    for j in range(size):
+        for i in range(j, size, 4):  # four rows at once, as in `add_products`
+            p, q, r = min(i + 1, last), min(i + 2, last), min(i + 3, last)
+            s0, s1, s2, s3 = A[i, j], A[p, j], A[q, j], A[r, j]
             for m in range(j):
-                left -= L[i, m] * L[j, m]
-            if j < i:
-                L[i, j] = left * L[j, j]
+                s0, s1 = s0 - L[i, m] * L[j, m], s1 - L[p, m] * L[j, m]
+                s2, s3 = s2 - L[q, m] * L[j, m], s3 - L[r, m] * L[j, m]
+            L[i, j], L[p, j], L[q, j], L[r, j] = s0, s1, s2, s3
+        left = L[j, j] + precision * (j >= flat)
         if not left > 0:
             return np.nan
-        L[i, i], product = 1 / math.sqrt(left), product * left
+        L[j, j], product = 1 / math.sqrt(left), product * left
+        for i in range(j + 1, size):
+            L[i, j] *= L[j, j]
         if not 1e-100 < product < 1e100:
             log_det, product = log_det + math.log(product), 1.0
     return log_det + math.log(product)

@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from dppreg.likelihoods.laplace.bases import RawColumns
 from dppreg.likelihoods.laplace.loss import Counts, Loss
 from dppreg.likelihoods.laplace.newton import RowTable
 from dppreg.likelihoods.reduced import Reduced
@@ -15,6 +16,10 @@ from dppreg.support.linalg import independent, lengths
 from dppreg.support.types import Floats, Ints
 
 _MOST_STEPS = 100
+#: A standard deviation of up to this many median deviations is ordinary; a normal's is 1.5.
+_ORDINARY = 3.0
+#: Beyond this the other rows are lost in rounding error.
+_MOST_REACH = 40.0
 
 
 class NewtonError(ArithmeticError, ValueError):
@@ -141,4 +146,21 @@ def tabulate(
     w[:n], d = weights, np.nan
     if isinstance(loss := observed.loss, Counts):
         y[:n], f[:n], d = loss.y, loss.f, loss.d
-    return RowTable(columns, n, flat, flat + starts.astype(np.int64), y, f, d, eta, w)
+    reach = np.zeros(width)
+    for j in () if observed.family.legacy else np.flatnonzero(data.X.any(axis=0)):
+        sd = data.x_scale[j] / np.sqrt(data.total_weight)
+        reach[flat + j] = _reach(X[:, data.flat.candidates[j]], sd)
+    starts, raw = flat + starts.astype(np.int64), RawColumns.of(X, data)
+    return RowTable(columns, n, flat, starts, y, f, d, eta, w, reach, raw)
+
+
+def _reach(x: Floats, sd: float) -> float:
+    """Zellner's prior scales a slope by `sd`, but the data by the spread of most rows.
+
+    That is taken over distinct values, so that grouping the rows does not change it.
+    """
+    values = np.unique(x)
+    gaps = np.sort(np.abs(values - values[(len(values) - 1) // 2]))
+    if not (spread := gaps[len(gaps) // 2]):
+        return 0.0
+    return float(np.clip(2 * np.log(sd / spread / _ORDINARY), 0, _MOST_REACH))
