@@ -142,7 +142,7 @@ def test_each_tolerance_is_met_on_nearly_separated_data(g, either):
 def test_a_failure_ends_a_fit_only_if_it_matters(least, few_seconds, monkeypatch):
     """One model is made to fail at any tolerance below `least`."""
     data, score = simulate("binomial", 250), plain.score
-    options = {"family": "binomial", "prior_odds": {"b": 1e-100 if least > 1 else 1}}
+    options = {"family": "binomial", "prior_odds": {"b": 1e-100 if least > 1 else 1e-9}}
     right = quietly("y ~ a + b + c", data, **options)
     likelihood = right._posterior.likelihood
 

@@ -204,7 +204,7 @@ class LaplacePosterior(ListedPosterior):
         )
         seconds = len(places) * likelihood.seconds(likelihood.typical_columns, precise)
         found = list(self._runner.map(likelihood.score, tasks, len(batches), seconds))
-        logs = np.concatenate([likelihood.relative(one) for one in found])
+        logs = np.concatenate([likelihood.relative(one, True) for one in found])
         return logs, np.concatenate([one.error for one in found])
 
     def top(self, count: int) -> tuple[list[Model], Floats]:

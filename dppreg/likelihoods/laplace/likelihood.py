@@ -68,8 +68,6 @@ class Laplace(Likelihood):
         logs = np.empty(len(models))
         for some in self.batches(len(models)):
             found = self.fit(models[some], PRECISE)
-            if found.failed.any():
-                raise ModelError(models[some][int(found.failed.argmax())])
             logs[some] = self.relative(found)
             for i, k in enumerate(found.rank.tolist(), some.start):
                 if self.has_idle_term(models[i], k):
@@ -264,8 +262,13 @@ class Laplace(Likelihood):
     def is_compiled(self) -> bool:
         return not (math.isnan(self.table.d) or jit.obstacle())
 
-    def relative(self, found: Found) -> Floats:
-        """The log evidences, relative to the null model's."""
+    def relative(self, found: Found, bounds: bool = False) -> Floats:
+        """The log evidences, relative to the null model's.
+
+        A model that failed is an error, unless the caller will take its value as a bound.
+        """
+        if found.failed.any() and not bounds:
+            raise ModelError(range(found.rank[found.failed][0]))
         return np.where(found.rank > 0, found.log_evidence - self._null, 0.0)
 
     def seconds(self, columns: float, precise: bool = True) -> float:

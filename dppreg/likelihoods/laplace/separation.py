@@ -54,7 +54,8 @@ class Separation:
     def unbounded(self) -> tuple[Bools, Bools]:
         """By column, whether some direction lowers its coefficient, and raises it."""
         aims, cone = np.vstack([-self.span, self.span]), self.cone
-        reached, binding = np.zeros(len(aims), dtype=bool), np.arange(len(cone))[:1]
+        reached = np.zeros(len(aims), dtype=bool)
+        binding: Ints = np.zeros(1, dtype=np.intp)
         for j in np.flatnonzero(aims.any(axis=1)):
             if not reached[j]:
                 direction, binding = _nearest(cone, aims[j], binding)
