@@ -14,7 +14,10 @@ from dppreg.formula import Design
 from dppreg.formula.response import Classes
 from dppreg.likelihoods.laplace.loss import ByRow, Counts
 from dppreg.support.types import Floats
-from dppreg.support.wording import backticked
+from dppreg.support.wording import Caution, backticked
+
+#: With T trials to a group, fixed effects inflate a slope by about T / (T - 1).
+_MANY_GROUPS, _FEW_TRIALS = 10, 10
 
 
 class Binomial(Glm):
@@ -81,10 +84,16 @@ class Binomial(Glm):
     def notes(
         self, design: Design, names: list[str], request: Request, posterior: Posterior
     ) -> list[str]:
-        notes, trials = (
-            super().notes(design, names, request, posterior),
-            design.row_weights,
-        )
+        notes = super().notes(design, names, request, posterior)
+        trials, flat = design.row_weights, len(posterior.problem.data.flat.columns) + 1
+        if flat > _MANY_GROUPS and (each := trials.sum() / flat) < _FEW_TRIALS:
+            caution = Caution(
+                f"There are only {each:.2g} observations for each adjusted coefficient. "
+                "Estimating so many inflates the other slopes, by a factor of 2 for pairs, "
+                "and no interval allows for that. For matched sets or a short panel, use "
+                "conditional logistic regression."
+            )
+            notes.append(caution)
         if not _is_grouped(design):
             return notes
         mu, size = diagnosis.best_fit(posterior)

@@ -13,6 +13,7 @@ from dppreg.formula.roles import columns_of
 from dppreg.likelihoods.laplace.likelihood import Laplace
 from dppreg.likelihoods.laplace.null import NewtonError, Observed
 from dppreg.likelihoods.laplace.separation import separate
+from dppreg.priors.space import Model
 from dppreg.support.types import Floats
 from dppreg.support.wording import Caution, counted, listing
 
@@ -98,14 +99,20 @@ def separation(design: Design, names: list[str], posterior: Posterior) -> list[s
         """The rows that these terms separate, with their lower-order terms."""
         return rows(*sorted({q for t in suspects & {*terms} for q in (t, *lower(t))}))
 
+    def needed(model: Model) -> set[int]:
+        """Terms of which none can be spared. Those already found are tried first."""
+        kept = suspects.intersection(model)
+        for term in sorted(kept, key=lambda t: (-len(lower(t)), t not in causes, t)):
+            if by(kept - {term}) == by(model):
+                kept.remove(term)
+        return kept
+
     causes = {t for t in likely & suspects if by([t]) - by(lower(t))}
-    separated = np.array([bool(by(model)) for model in models])
-    if separated[0] or probs @ separated >= _NOTABLE * probs.sum():
-        together = causes.union(models[separated.argmax()])
-        for term in sorted(together - causes, key=posterior.inclusion.__getitem__):
-            if by(together - {term}) == by(together):
-                together.remove(term)
-        causes = together
+    separated = np.flatnonzero([bool(by(model)) for model in models])
+    if (shares := probs[separated] / probs.sum()).sum() >= _NOTABLE:
+        for i in separated[: max(1, np.sum(shares >= _NOTABLE))]:
+            while more := needed(models[i]) - causes:
+                causes |= more
     if not causes:
         return []
     return [

@@ -50,8 +50,8 @@ def without_one_sided_groups(
             f"Dropped {counted(len(lost), 'group')} of {design.terms[t].name} with no events"
             f"{' or only events' * bool(sides.max() > 0)}, and so "
             f"{counted(int(gone[t][group].sum()), 'row')}: "
-            f"{listing([':'.join(map(str, cell)) for cell in lost])}. A group that is "
-            "adjusted for has no finite estimate then; in `always` it would."
+            f"{listing([':'.join(map(str, cell)) for cell in lost])}. Under `adjust` "
+            "such a group has no finite estimate; `always` would keep it."
         )
         notes.append(Caution(note) if len(cells) <= _FEW_GROUPS else note)
     marked = replace(blueprint, left_out=tuple(left_out))
