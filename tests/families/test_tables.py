@@ -77,7 +77,9 @@ def test_a_row_for_each_proportion(family, successes, right):
     short = dppselect(f"cbind(s, n - s) ~ {right}", table, family=family)
     long = dppselect(f"y ~ {right}", rows, family=family)
     assert short.log_evidence == pytest.approx(long.log_evidence, abs=1e-6)
-    assert_allclose(short.params, long.params, atol=1e-6)
+    # With two events in a level the means come from draws, which have their own error.
+    error = 1e-6 if min(successes) > 2 else 0.02
+    assert_allclose((short.params - long.params) / long.bse, 0, atol=error)
 
 
 @pytest.fixture(scope="module")
