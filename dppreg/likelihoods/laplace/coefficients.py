@@ -8,7 +8,6 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
-from typing import Any, Protocol
 
 import numpy as np
 from scipy import special
@@ -16,15 +15,14 @@ from scipy import special
 from dppreg.likelihoods.base import Coefficients, Rows, Summary
 from dppreg.likelihoods.gpriors import GPrior
 from dppreg.likelihoods.laplace.draws import POOR, RARE, Draws, normal_error
-from dppreg.likelihoods.laplace.integral import Found, Grid
+from dppreg.likelihoods.laplace.fitter import Fitter
 from dppreg.likelihoods.laplace.null import standardised
 from dppreg.likelihoods.laplace.responses import moment, new_quantiles
 from dppreg.likelihoods.laplace.unbounded import unbounded_shares
 from dppreg.likelihoods.mixture import Mixture
-from dppreg.likelihoods.reduced import Reduced
 from dppreg.likelihoods.sparse import FitGroup, SparseFits
 from dppreg.likelihoods.units import flat_form, in_design_order
-from dppreg.priors.space import Model, ModelSpace
+from dppreg.priors.space import Model
 from dppreg.support.thinning import thin
 from dppreg.support.types import Bools, Floats
 
@@ -37,32 +35,6 @@ _TOLERANCE = 1e-7
 #: The models whose normals are checked, and the draws that a prediction reads.
 _CHECKED, _PREDICTING_DRAWS = 32, 2**13
 _BATCH = 2**19
-
-
-class Fitter(Protocol):
-    """What is read here of a `Laplace`."""
-
-    @property
-    def data(self) -> Reduced: ...
-    @property
-    def space(self) -> ModelSpace: ...
-    @property
-    def g(self) -> float | GPrior: ...
-    @property
-    def grid(self) -> Grid: ...
-    @property
-    def table(self) -> Any: ...
-    @property
-    def observed(self) -> Any: ...
-    def batches(self, count: int) -> Iterator[slice]: ...
-    def fit(
-        self,
-        models: Sequence[Model],
-        tolerance: Floats | float,
-        slots: int,
-        by_node: bool,
-        /,
-    ) -> Found: ...
 
 
 @dataclass(frozen=True, eq=False)

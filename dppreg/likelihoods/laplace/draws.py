@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from dppreg.likelihoods.laplace import hamiltonian
-from dppreg.likelihoods.laplace.hamiltonian import Fitter
+from dppreg.likelihoods.laplace.fitter import Fitter
 from dppreg.likelihoods.mixture import Mixture
 from dppreg.priors.space import Model
 from dppreg.support.thinning import thin

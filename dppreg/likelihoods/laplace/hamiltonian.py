@@ -11,21 +11,19 @@ steps into a wall bounces off. That keeps volume and is reversible, as a kick is
 Metropolis's rule still leaves the posterior exact.
 """
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from dppreg.likelihoods.laplace.integral import cut_of, precision_at
-from dppreg.likelihoods.laplace.loss import MAX_ETA, Counts, Loss
+from dppreg.likelihoods.laplace.fitter import Fitter
+from dppreg.likelihoods.laplace.integral import precision_at
+from dppreg.likelihoods.laplace.surface import Surface
 from dppreg.priors.space import Model
 from dppreg.support.types import Floats, Ints
 
-#: A `Laplace`, whose module imports this one.
-Fitter = Any
-
 #: The nominal seconds to spend, within these numbers of steps in all the chains.
-_SECONDS, _STEPS = 1.0, (16_000, 250_000)
+_SECONDS, _STEPS = 1.0, (16_000, 160_000)
 #: The fewest trajectories of a chain, in the burn-in and after it.
 _FEWEST = 12
 #: A trajectory turns about this far, in four steps or up to so many. Shorter ones, or
@@ -34,8 +32,6 @@ _ANGLE, _LONGEST = 2.0, 20
 _ACCEPTANCE = 0.75
 #: A kick stronger than this, in standard deviations of the momentum, is a wall's.
 _WALL = 2.5
-#: The cells of the linear predictors in one batch, which should stay in the cache.
-_CELLS = 2**15
 
 
 def sample(
@@ -45,11 +41,12 @@ def sample(
 
     Chain i is in models[owners[i]].
     """
-    chains, rng = _Chains(likelihood, models, owners), np.random.default_rng(0)
-    budget = np.clip(_SECONDS / chains.seconds(), *_STEPS) / len(owners)
+    rng = np.random.default_rng(0)
+    chains = _Chains(likelihood, models, owners, rng)
+    seconds = chains.surface.seconds + 4e-9 * chains.z.shape[1] ** 2
+    budget = np.clip(_SECONDS / seconds, *_STEPS) / len(owners)
     angles, spent, sweeps = np.full(len(models), _ANGLE / 4), 0, 0
     kept: list[Floats] = []
-    chains.start(rng)
     with np.errstate(all="ignore"):  # a trajectory that overflows is rejected
         while spent < budget or len(kept) < _FEWEST:
             count = min(int(np.ceil(_ANGLE / np.median(angles[owners]))), _LONGEST)
@@ -62,63 +59,63 @@ def sample(
                 rates = np.bincount(owners, chances) / np.bincount(owners)
                 angles = np.minimum(angles * np.exp(rates - _ACCEPTANCE), _ANGLE / 4)
             else:
-                kept.append(chains.coefficients(chains.theta(chains.z)))
+                kept.append(chains.beta(chains.z))
             sweeps, spent = sweeps + 1, spent + count + 2
     return chains.used, np.array(kept)
 
 
+class _Normals(NamedTuple):
+    """Laplace's for a model, by node. They are of theta, on its orthonormal basis."""
+
+    log_share: Floats
+    #: The prior's mass at the node times its density at zero, and its precisions.
+    log_prior: Floats
+    ridge: Floats
+    mean: Floats
+    root: Floats
+
+
 class _Chains:
-    """Theta is on a model's orthonormal basis, filled up with idle standard normals."""
+    """A smaller model is filled up with standard normals that no row depends on."""
 
-    def __init__(self, likelihood: Fitter, models: Sequence[Model], owners: Ints):
-        table, parts = likelihood.table, [_nodes(likelihood, m) for m in models]
-        self.loss, self.owners = likelihood.observed.loss, owners
-        self.used = np.unique(np.concatenate([part[0] for part in parts]))
-        self.columns, self.eta = (
-            table.columns[self.used, : table.n],
-            table.eta[: table.n],
+    def __init__(
+        self,
+        likelihood: Fitter,
+        models: Sequence[Model],
+        owners: Ints,
+        rng: np.random.Generator,
+    ) -> None:
+        columns, backs, parts = zip(*(_fit(likelihood, m) for m in models), strict=True)
+        self.owners, self.used = owners, np.unique(np.concatenate(columns))
+        size, shape = (
+            max(map(len, columns)),
+            (len(models), max(len(p.mean) for p in parts)),
         )
-        size = max(len(part[0]) for part in parts)
-        shape = len(models), max(len(part[2]) for part in parts)
-        places, back = (
-            np.zeros((len(models), size), int),
-            np.zeros((len(models), size, size)),
-        )
-        #: By model and node.
-        self.log_share, self.log_prior = np.full((2, *shape), -np.inf)
-        self.ridges, self.means = np.ones((*shape, size)), np.zeros((*shape, size))
-        self.roots = np.tile(np.eye(size), (*shape, 1, 1))
-        for m, (kept, inverse, share, prior, ridge, mean, root) in enumerate(parts):
-            nodes, k = mean.shape
-            places[m], back[m, :k, :k] = len(self.used), inverse
-            places[m, :k] = np.searchsorted(self.used, kept)
-            self.log_share[m, :nodes], self.log_prior[m, :nodes] = share, prior
-            self.ridges[m, :nodes, :k], self.means[m, :nodes, :k] = ridge, mean
-            self.roots[m, :nodes, :k, :k] = root
-        self.places, self.back = (
-            (np.arange(len(owners))[:, None], places[owners]),
-            back[owners],
-        )
-        self.log_volume = np.log(np.einsum("mnjj->mnj", self.roots)).sum(axis=2)
+        self.normals = _Normals(
+            np.full(shape, -np.inf), np.full(shape, -np.inf), np.ones((*shape, size)),
+            np.zeros((*shape, size)), np.tile(np.eye(size), (*shape, 1, 1)),
+        )  # fmt: skip
+        places = np.full((len(models), size), len(self.used))
+        back = np.zeros((len(models), size, size))
+        for m, k in enumerate(map(len, columns)):
+            places[m, :k], back[m, :k, :k] = (
+                self.used.searchsorted(columns[m]),
+                backs[m],
+            )
+            for whole, own in zip(self.normals, parts[m], strict=True):
+                whole[m][tuple(map(slice, own.shape))] = own
+        self.places = np.arange(len(owners))[:, None], places[owners]
+        self.back, table = back[owners], likelihood.table
+        self.z: Floats = np.zeros((len(owners), size))
+        self._go(_pick(self.normals.log_share[owners], rng))
+        guesses = np.vstack([*map(self.beta, rng.standard_normal((8, *self.z.shape)))])
+        eta, own = table.eta[: table.n], table.columns[self.used, : table.n]
+        self.surface = Surface(likelihood.observed, eta, own, guesses)
+        self.log = self.surface.logs(self.beta(self.z))
 
-    def seconds(self) -> float:
-        """The nominal cost of one step of one chain."""
-        (width, n), size = self.columns.shape, self.back.shape[1]
-        by_row = 5e-9 if isinstance(self.loss, Counts) else 5e-8
-        return n * (by_row + 1e-10 * width) + 2e-8 * width + 3e-9 * size**2
-
-    def start(self, rng: np.random.Generator) -> None:
-        self.z: Floats = np.zeros(self.back.shape[:2])
-        self._go(_pick(self.log_share[self.owners], rng))
-        self.log = self._log_likelihood(self.theta(self.z))
-
-    def theta(self, z: Floats) -> Floats:
-        return self.mean + _times(self.root, z)
-
-    def coefficients(self, theta: Floats) -> Floats:
-        out = np.zeros((len(theta), len(self.used) + 1))
-        out[self.places] = _times(self.back, theta)
-        return out[:, :-1]
+    def beta(self, z: Floats) -> Floats:
+        """The coefficients of the columns `used`."""
+        return self._beta(self._theta(z))
 
     def travel(self, angle: Floats, count: int, rng: np.random.Generator) -> Floats:
         """One trajectory of so many steps. Returns the chances of acceptance."""
@@ -133,7 +130,7 @@ class _Chains:
             bounce = -2 * (state.imag * kick).sum(axis=1, keepdims=True) / squares
             state.imag += kick * np.where(squares > _WALL**2, bounce, 1)
             state *= half
-        log = self._log_likelihood(self.theta(state.real))
+        log = self.surface.logs(self.beta(state.real))
         gains = before - self._energy(state.real, state.imag) + log
         chances = np.nan_to_num(np.exp(np.minimum(gains, 0)))
         moved = rng.random(len(log)) < chances
@@ -142,75 +139,76 @@ class _Chains:
 
     def move_g(self, rng: np.random.Generator) -> None:
         """First with z held, which suits weak data, and then with theta held."""
-        if self.log_share.shape[1] == 1:
+        normals, owners = self.normals, self.owners
+        if normals.log_share.shape[1] == 1:
             return
         old, before = self.node, self._misfit() + self.log
-        self._go(_pick(self.log_share[self.owners], rng))
-        log = self._log_likelihood(self.theta(self.z))
+        self._go(_pick(normals.log_share[owners], rng))
+        log = self.surface.logs(self.beta(self.z))
         moved = np.log(rng.random(len(log))) < self._misfit() + log - before
         self._go(np.where(moved, self.node, old))
-        self.log[moved], theta = log[moved], self.theta(self.z)
-        squares = _times(self.ridges[self.owners], theta**2)
-        self._go(_pick(self.log_prior[self.owners] - squares / 2, rng))
-        self.z = np.linalg.solve(self.root, (theta - self.mean)[:, :, None])[:, :, 0]
+        self.log[moved], theta = log[moved], self._theta(self.z)
+        squares = _times(normals.ridge[owners], theta**2)
+        self._go(_pick(normals.log_prior[owners] - squares / 2, rng))
+        gaps, root = theta - self.at.mean, self.at.root
+        for j in range(gaps.shape[1]):  # the root is a lower triangle
+            known = np.einsum("ij,ij->i", root[:, j, :j], self.z[:, :j])
+            self.z[:, j] = (gaps[:, j] - known) / root[:, j, j]
 
     def _go(self, node: Ints) -> None:
-        self.node, at = node, (self.owners, node)
-        self.mean, self.root, self.ridge = (
-            self.means[at],
-            self.roots[at],
-            self.ridges[at],
-        )
+        self.node = node
+        self.at = _Normals._make(whole[self.owners, node] for whole in self.normals)
+
+    def _theta(self, z: Floats) -> Floats:
+        return self.at.mean + _times(self.at.root, z)
+
+    def _beta(self, theta: Floats) -> Floats:
+        out = np.zeros((len(theta), len(self.used) + 1))
+        out[self.places] = _times(self.back, theta)
+        return out[:, :-1]
 
     def _misfit(self) -> Floats:
         """The log of the prior density of z and the node, over the node's share."""
-        at = self.owners, self.node
-        own = self.log_prior[at] + self.log_volume[at] - self.log_share[at]
-        return own - self._energy(self.z, 0.0)
+        volume = np.log(self.at.root.diagonal(0, 1, 2)).sum(axis=1)
+        return self.at.log_prior + volume - self.at.log_share - self._energy(self.z, 0)
 
     def _energy(self, z: Floats, p: Floats | float) -> Floats:
-        return (self.ridge * self.theta(z) ** 2 + p**2).sum(axis=1) / 2
+        return (self.at.ridge * self._theta(z) ** 2 + p**2).sum(axis=1) / 2
 
     def _force(self, z: Floats) -> Floats:
         """The gradient in z of the log posterior, less the normal's."""
-        theta = self.theta(z)
-        pulls = np.zeros((len(z), len(self.used) + 1))
-        pulls[:, :-1] = np.concatenate(
-            [_slopes(self.loss, eta) @ self.columns.T for eta in self._etas(theta)]
-        )
+        theta, pulls = self._theta(z), np.zeros((len(z), len(self.used) + 1))
+        pulls[:, :-1] = self.surface.gradients(self._beta(theta))
         gradient = _times(self.back.swapaxes(1, 2), pulls[self.places])
-        return _times(self.root.swapaxes(1, 2), gradient - self.ridge * theta) + z
-
-    def _log_likelihood(self, theta: Floats) -> Floats:
-        return np.concatenate([_logs(self.loss, eta) for eta in self._etas(theta)])
-
-    def _etas(self, theta: Floats) -> Iterator[Floats]:
-        beta, step = self.coefficients(theta), max(8, _CELLS // len(self.eta))
-        for i in range(0, len(beta), step):
-            yield beta[i : i + step] @ self.columns + self.eta
+        return _times(self.at.root.swapaxes(1, 2), gradient - self.at.ridge * theta) + z
 
 
-def _nodes(likelihood: Fitter, model: Model, room: int = 64) -> tuple[Any, ...]:
-    """A model's columns and the map to their coefficients; and its fields by node."""
+def _fit(
+    likelihood: Fitter, model: Model, room: int = 64
+) -> tuple[Ints, Floats, _Normals]:
+    """A model's columns, the map from theta to their coefficients, and its normals."""
     found, grid = likelihood.fit([model], 1e-3, room, True), likelihood.grid
-    flat, k = likelihood.table.flat, int(found.rank[0])
-    size, nodes = flat + k, np.flatnonzero(found.by_node[0] > -np.inf)
+    nodes = np.flatnonzero(found.by_node[0] > -np.inf)
     slots = np.flatnonzero(found.log_weight[0] > -np.inf)
     if len(slots) < len(nodes):
-        return _nodes(likelihood, model, 4 * room)
-    share = found.log_weight[0, slots] - found.log_evidence[0]
-    nodes, slots, share = (a[share > -12] for a in (nodes, slots, share))
+        return _fit(likelihood, model, 4 * room)
+    flat, k = likelihood.table.flat, int(found.rank[0])
     precision = np.array([precision_at(grid, k, node) for node in nodes])
     prior = grid.log_mass[nodes] + k / 2 * np.log(precision)
-    prior[-1] -= np.log(2) * (nodes[-1] == cut_of(grid, k))
+    prior[-1] -= np.log(2)  # the end of the trapezoid rule, which counts if it is a cut
+    size, share = flat + k, found.log_weight[0, slots] - found.log_evidence[0]
+    ridge, some = np.outer(precision, np.arange(size) >= flat), share > -12
+    mean, cov = (
+        found.mean[0, slots[some], :size],
+        found.cov[0, slots[some], :size, :size],
+    )
+    normals = _Normals(
+        share[some], prior[some], ridge[some], mean, np.linalg.cholesky(cov)
+    )
     return (
         found.kept[0, :size],
         np.linalg.inv(found.triangle[0, :size, :size].T),
-        share,
-        prior,
-        np.outer(precision, np.arange(size) >= flat),
-        found.mean[0, slots, :size],
-        np.linalg.cholesky(found.cov[0, slots, :size, :size]),
+        normals,
     )
 
 
@@ -221,19 +219,3 @@ def _times(matrices: Floats, vectors: Floats) -> Floats:
 def _pick(logs: Floats, rng: np.random.Generator) -> Ints:
     """A place in each row, with chances in proportion to exp(logs)."""
     return (logs + rng.gumbel(size=logs.shape)).argmax(axis=1)
-
-
-def _slopes(loss: Loss, eta: Floats) -> Floats:
-    """As `loss.at` gives them, which for `Counts` takes ten times as long."""
-    if not isinstance(loss, Counts):
-        return loss.at(eta).slopes
-    e = np.exp(eta.clip(-MAX_ETA, MAX_ETA))
-    return (loss.y - loss.f * e) / (1 + loss.d * e)
-
-
-def _logs(loss: Loss, eta: Floats) -> Floats:
-    if not isinstance(loss, Counts):
-        return loss.at(eta).log
-    e, d = np.exp(eta.clip(-MAX_ETA, MAX_ETA)), loss.d
-    cumulant = (np.log1p(d * e) + np.maximum(eta - MAX_ETA, 0)) / d if d else e
-    return eta @ loss.y - cumulant @ (loss.f + d * loss.y)

@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from dppreg.likelihoods.laplace.hamiltonian import Fitter
+from dppreg.likelihoods.laplace.fitter import Fitter
 from dppreg.likelihoods.laplace.separation import Separation, separate
 from dppreg.priors.space import Model
 from dppreg.support.types import Floats, Ints
