@@ -117,6 +117,8 @@ def effect(
         + f" Dots are partial residuals{pooled}."
         * residuals
     )
+    if view.unbounded(estimator, alpha).any():
+        notes.append("The data are separated, so the prior may set a far limit.")
     across, up = (
         (response, plain(main.name)) if flipped else (plain(main.name), response)
     )

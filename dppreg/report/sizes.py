@@ -57,6 +57,10 @@ def coefficients(
         )
     if marks[:, 0].any():
         notes.append(f"With no mean, an estimate is the median{' (*)' * ratios}.")
+    if ratios and (np.abs(values[:, 0]) > _FARTHEST)[~marks.any(axis=1)].any():
+        notes.append(
+            "A ratio at the end of the axis lies beyond it; use a smaller unit."
+        )
     ax = row_axes(ax, names, 0.3 + 0.3 * len(notes), 1.2 * ratios)
     rows, per = np.arange(len(names)), "standard deviation" if standardize else "unit"
     label = f"Change in {scale_of(view)} per {per}"
@@ -139,7 +143,7 @@ def _log_axis(ax: "Axes") -> None:
     ax.xaxis.set_major_locator(
         ticker.LogLocator(subs=steps, numticks=6)
         if decades > 1
-        else ticker.MaxNLocator(5)
+        else ticker.MaxNLocator(5, steps=[1, 2, 5, 10])
     )
     ax.xaxis.set_major_formatter("{x:.9g}" if decades < 1 else "{x:g}")
     ax.xaxis.set_minor_locator(ticker.NullLocator())

@@ -1,6 +1,7 @@
 """Where a normal about the mode is poor, against quadrature of the documented posterior."""
 
 import pickle
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,9 @@ from glm_twin import simulate
 from numpy.testing import assert_allclose, assert_array_equal
 from released_0_2 import FITS, STATES
 from scipy import special, stats
+
+from dppreg.families.counts import Poisson
+from dppreg.likelihoods.laplace.loss import Derivatives, Loss
 
 TRIAL = pd.DataFrame({"x": [0] * 60 + [1] * 60, "y": [1] * 8 + [0] * 112})
 AMOUNTS = pd.DataFrame({"x": [0] * 11 + [1], "y": [*np.linspace(0.1, 3, 11), 40]})
@@ -294,3 +298,47 @@ def test_a_skewed_slope_with_a_flat_prior():
     res = fit(data, adjust="x")
     assert res.params["x"] == pytest.approx(slopes @ mass, rel=0.02)
     assert_allclose(res.conf_int().loc["x"], quantiles(slopes, mass), rtol=0.05)
+
+
+def test_a_count_that_the_data_do_not_bound_has_a_modest_mean():
+    """The rows at x = 1 and x = -1 have no counts, so nothing sets the sign of x."""
+    rare = pd.DataFrame({"x": [1, -1], "k": 1, "y": 0})
+    data = pd.concat([pd.DataFrame({"x": 0, "k": 0, "y": np.arange(100) % 5}), rare])
+    res = quietly("y ~ x + k", data, family="poisson", always=["x", "k"])
+    row = res.get_prediction({"x": [4], "k": [1]}).summary_frame().iloc[0]
+    assert row["mean"] < 300 and row.mean_ci_upper > 1e6
+
+
+@dataclass(frozen=True, eq=False)
+class SharedLoss(Loss):
+    """Poisson counts that all share one exponential factor, so no row stands alone."""
+
+    y: np.ndarray
+
+    def at(self, eta):
+        e, total = np.exp(np.minimum(eta, 300)), self.y.sum() + 1
+        sums = 1 + e.sum(axis=-1)
+        shares = e / sums[..., None]
+
+        def coupling(Z):
+            return total * (Z @ shares[..., None]) * shares[..., None, :]
+
+        log = eta @ self.y - total * np.log(sums)
+        return Derivatives(log, self.y - total * shares, total * shares, coupling)
+
+    def sides(self):
+        return -1 * (self.y == 0)
+
+
+class Shared(Poisson):
+    name = "shared factor"
+
+    def loss(self, y, weights):
+        return SharedLoss(y)
+
+
+def test_rows_that_are_not_independent():
+    """With a flat intercept the slope's posterior is that of independent counts."""
+    res = fit(TRIAL, Shared(), g=120)
+    mass = quadrature(TRIAL, "poisson", 120, INTERCEPTS, SLOPES).sum(axis=0)
+    assert_allclose(res.conf_int().loc["x"], quantiles(SLOPES, mass), rtol=0.1)

@@ -18,6 +18,9 @@ from dppreg.support.types import Floats, Ints
 #: a level with no events. A lognormal's mean would then swamp the average, so the mean
 #: response sees no more than this standard deviation of a normal linear predictor.
 _WIDEST = 2.0
+#: A row beyond the edge of separated counts has no finite mean, and one draw would set it.
+#: So none counts as further than this above both the median and the null fit.
+_HIGHEST = 5.0
 #: Up to each standard deviation, the nodes that give a mean to five digits or more.
 _HERMITE = (0.25, 4), (0.8, 10), (_WIDEST, 28)
 
@@ -28,7 +31,11 @@ def moment(
     """For each row, the posterior mean of this power of the mean response."""
     most = family.link.mean(np.inf) ** power
     if isinstance(of, Draws):
-        values = family.link.mean(level[:, None] + of.along(x)) ** power
+        shifts = of.along(x)
+        if most > 1:
+            middle = np.median(shifts, axis=1, keepdims=True)
+            shifts = np.minimum(shifts, np.maximum(middle, 0) + _HIGHEST)
+        values = family.link.mean(level[:, None] + shifts) ** power
         return np.minimum(values @ of.weights, most)
     mixtures = of.along(x)
     counts = np.diff(mixtures.starts)
