@@ -24,6 +24,7 @@ from dppreg.engine.problem import Need, Problem
 from dppreg.engine.request import fully_bayesian
 from dppreg.engine.sampled import certain
 from dppreg.engine.screening import first_entered
+from dppreg.engine.stopping import BUDGET
 from dppreg.engine.tasks import Runner
 from dppreg.likelihoods.quadratic.normal import Jeffreys
 from dppreg.priors.normaliser import closed_form
@@ -153,12 +154,14 @@ class PlainChains(Engine):
         check_size(count, steps, self.runner)
         if not self.problem.space.optional:  # a chain would have nowhere to go
             return PlainSum(self.problem, self.hyper, self.method, self.runner).run()
+        return self.sample(count, np.random.default_rng(self.method.random_state))
+
+    def sample(self, count: int, rng: np.random.Generator) -> Posterior:
         chain, runner = self.chain(), self.runner
         each = chain.step_seconds(self.problem.space.always)
         if runner.n_jobs is None and each < chain.thread_seconds:
             runner = replace(runner, n_jobs=1)
-        rng = np.random.default_rng(self.method.random_state)
-        return run_chains(chain, count, steps, rng, runner)
+        return run_chains(chain, count, self.method.steps, rng, runner)
 
     def chain(self) -> PlainChain:
         prior = normalised_prior(self.problem, self.hyper)[0]
@@ -172,9 +175,27 @@ class InformedChains(PlainChains):
         return informed_chain(self.problem, self.hyper, self.runner)
 
 
+class WeightedChains(InformedChains):
+    needs = Need.LOSS | Need.GIVEN | Need.COMPILER
+
+    def sample(self, count: int, rng: np.random.Generator) -> Posterior:
+        from dppreg.engine.glm.weighting import Weighting
+
+        problem, steps = self.problem, self.method.steps
+        weighting = Weighting(problem, self.hyper, self.runner, count, steps, rng)
+        with self.runner.watch(BUDGET):
+            found = weighting.run() if problem.space.spare_terms else None
+            return found or super().sample(count, rng)
+
+
 #: Quickest first.
 SUMS: list[type[Summing]] = [QuadraticSum, LaplaceSum, PlainSum]
-SAMPLERS: list[type[Engine]] = [QuadraticChains, InformedChains, PlainChains]
+SAMPLERS: list[type[Engine]] = [
+    QuadraticChains,
+    WeightedChains,
+    InformedChains,
+    PlainChains,
+]
 Kind = TypeVar("Kind", bound=Engine)
 
 

@@ -15,7 +15,7 @@ tests are made at the base's *core*, its terms that the chains often hold, and k
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -48,6 +48,13 @@ _CORE_SHARE = 0.02
 _MOVES, _TESTED = 32, 64
 #: A term is tested in proportion to its probability, up to this one.
 _MOST_WORTH = 0.05
+
+
+def log_evidences(likelihood: Laplace, models: Sequence[Model]) -> Floats:
+    """As precisely as a sampler needs them."""
+    found = likelihood.fit(models, _TOLERANCE)
+    idle = list(map(likelihood.has_idle_term, models, found.rank.tolist()))
+    return np.where(idle, -np.inf, likelihood.relative(found))
 
 
 class InformedChain(PlainChain):
@@ -111,10 +118,7 @@ class InformedChain(PlainChain):
         return Piece(walk, None, steps * STEP_SECONDS, once)
 
     def _log_evidence(self, model: Model) -> float:
-        found = self.likelihood.fit([model], _TOLERANCE)
-        if self.likelihood.has_idle_term(model, found.rank[0]):
-            return -np.inf
-        return self.likelihood.relative(found)[0]
+        return log_evidences(self.likelihood, [model])[0]
 
 
 class CompiledChain(InformedChain):

@@ -134,15 +134,15 @@ class _Totals:
 def _inherited_errors(
     trace: Trace, evidence: Evidence, sums: Floats, totals: _Totals
 ) -> tuple[Floats, Floats]:
-    """What estimated hyperparameters add to the errors, and an estimated normaliser."""
+    """What reweighting the draws adds to the errors, and an estimated normaliser."""
     shift = totals.appended(evidence.shift(evidence.best))
     from_draws = from_normaliser = 0 * shift
-    if evidence.wanted.free and len(sums) * trace.sweeps >= GROUPS:
+    if evidence.is_reweighted and len(sums) * trace.sweeps >= GROUPS:
         # This error and the chains' own come from the same draws, and tend to add up.
         own = totals.appended(_by_half(trace, sums))
         both = own + totals.appended(evidence.shifts_by_half()) - shift
         from_draws = np.sqrt(np.maximum(np.mean(both**2 - own**2, axis=0), 0))
-    if not (evidence.overlap > 0.4 and evidence.best.enclosed):
+    if not evidence.is_settled:
         # The maximum is still moving, so it may be out by its last move again.
         from_draws = np.hypot(from_draws, shift)
     if evidence.priors.normaliser.groups:

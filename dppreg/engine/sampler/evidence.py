@@ -145,6 +145,15 @@ class Evidence:
         """The share of the draws that is of use at the maximum."""
         return self._overlap(self.best)
 
+    @property
+    def is_reweighted(self) -> bool:
+        return bool(self.wanted.free)
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether the maximum lies well within what the draws can show."""
+        return self.overlap > 0.4 and self.best.enclosed
+
     def _overlap(self, solution: Solution) -> float:
         return float(1 / (solution.weights**2 / self.pool.weights().clip(1e-300)).sum())
 

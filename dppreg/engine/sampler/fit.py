@@ -41,8 +41,9 @@ from dppreg.engine.stopping import (
 from dppreg.engine.tasks import Runner
 from dppreg.priors.kernels import Bernoulli
 from dppreg.priors.model import ModelPrior
-from dppreg.priors.space import log_binomials
+from dppreg.priors.space import Model, log_binomials
 from dppreg.support.linalg import log_sum
+from dppreg.support.types import Floats
 
 DEFAULT_CHAINS = 4
 #: A smaller gain in log evidence over the smallest model cannot be told from none.
@@ -109,7 +110,7 @@ def fit_sampled(
             )
         if fitted.unidentified:
             return certain(problem, fitted, count)
-        return _summarise(
+        return posterior_from(
             estimates, fitted, stages.recipe, steps or estimates.precision.steps
         )
 
@@ -200,7 +201,7 @@ class _Stages:
                 self.moves_left = 0
                 continue
             estimates = estimate(trace, evidence)
-            if self._should_refine(estimates):
+            if needs_refining(estimates, self._left()):
                 self.priors.refine()
             elif (factor := self._growth(trace, estimates)) == 1:
                 return estimates
@@ -213,12 +214,6 @@ class _Stages:
         """Whether to start again at the maximum that the draws show."""
         affordable = self.moves_left > 0 and self._left() > 2 * trace.seconds
         return affordable and evidence.is_uphill
-
-    def _should_refine(self, estimates: ChainEstimates) -> bool:
-        """The normaliser may have half of the error, and a tenth of the cheap time."""
-        cost = self.priors.normaliser.seconds
-        too_rough = estimates.from_normaliser.max() > tolerance(10 * cost) / 2
-        return too_rough and cost < self._left()
 
     def _growth(self, trace: Trace, estimates: ChainEstimates) -> float:
         if self.sweeps is not None:
@@ -281,6 +276,12 @@ class _Stages:
         return CHEAP_SECONDS / 3 + 5 * self.sweeps * chains.sweep_seconds - spent
 
 
+def needs_refining(estimates: ChainEstimates, left: float) -> bool:
+    """The normaliser may have half of the error, and a tenth of the cheap time."""
+    cost = estimates.evidence.priors.normaliser.seconds
+    return estimates.from_normaliser.max() > tolerance(10 * cost) / 2 and cost < left
+
+
 def _rungs(estimates: ChainEstimates, trace: Trace) -> int:
     """How many powers the chains seem to need."""
     precision = estimates.precision
@@ -293,9 +294,14 @@ def _rungs(estimates: ChainEstimates, trace: Trace) -> int:
     return 3 if 4 * own.max() * precision.chains * trace.sweeps > _SLOW_SWEEPS else 1
 
 
-def _summarise(
-    estimates: ChainEstimates, fitted: Fitted, recipe: dict[str, Any], steps: int
+def posterior_from(
+    estimates: ChainEstimates,
+    fitted: Fitted,
+    recipe: dict[str, Any],
+    steps: int,
+    best_models: tuple[list[Model], Floats] | None = None,
 ) -> SampledPosterior:
+    """`best_models`, with their log densities, are by default found by the chains."""
     evidence, precision = estimates.evidence, estimates.precision
     pool, best, problem = evidence.pool, evidence.best, evidence.priors.problem
     space, ess = problem.space, np.minimum(precision.ess, precision.chains * steps)
@@ -305,7 +311,9 @@ def _summarise(
     np.add.at(node_sizes, (pool.draws["node"], pool.draws["size"]), weights)
     keys = labels(pool.models, space.n_terms)
     _, first, index = np.unique(keys, return_index=True, return_inverse=True)
-    top, logs = leaders(pool, weights, prior, problem.likelihood(best.fitted.hyper))
+    top, logs = best_models or leaders(
+        pool, weights, prior, problem.likelihood(best.fitted.hyper)
+    )
     log_total = np.maximum(log_total + best.log_gain, log_sum(logs))
     state = {
         "inclusion": estimates.inclusion,
