@@ -11,12 +11,18 @@ from numpy.testing import assert_allclose, assert_array_equal
 from dppreg import DPPWarning, dppselect
 from dppreg.engine import stopping
 from dppreg.engine.glm import chain, sample
+from dppreg.engine.glm.weighting import Weighting
 
 PLAIN = "y ~ a + b + c + log(t) + twice + near"
 
 
 @pytest.fixture
-def compiled(monkeypatch):
+def true_chains(monkeypatch):
+    monkeypatch.setattr(Weighting, "run", lambda self: None)
+
+
+@pytest.fixture
+def compiled(monkeypatch, true_chains):
     monkeypatch.setattr(sample, "_MANY_TERMS", 0)
     monkeypatch.setattr(chain, "_MOVES", 24)
     monkeypatch.setattr(chain, "_TESTED", 4)
@@ -50,7 +56,7 @@ def assert_agree(formula, family, steps, **options):
         (PLAIN, "poisson", {"prior": "gdpp", "prior_odds": {"b": 9}, "adjust": "near"}),
     ],
 )
-def test_the_chain(formula, family, options):
+def test_the_chain(true_chains, formula, family, options):
     assert_agree(formula, family, 8000, **options)
 
 
@@ -78,7 +84,7 @@ def test_it_runs_until_its_errors_are_small_and_is_saved():
     assert str(again.summary()) == str(res.summary())
 
 
-def test_a_spent_budget_is_a_warning(monkeypatch):
+def test_a_spent_budget_is_a_warning(monkeypatch, true_chains):
     monkeypatch.setattr(stopping, "BUDGET", 0.07)
     with pytest.warns(DPPWarning, match="stopped"):
         dppselect(

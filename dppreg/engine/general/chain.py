@@ -28,6 +28,8 @@ class Piece(NamedTuple):
     #: Nominal seconds: those spent in any case, and by key those spent only once.
     seconds: float
     once: dict[Any, float]
+    #: The steps that were rejected because their model could not be scored.
+    failures: float = 0
 
 
 class PlainChain:
@@ -72,7 +74,9 @@ class PlainChain:
     def _log_density(self, model: Model) -> float:
         if not self.space.allows(model):
             return -np.inf
-        return float(self.prior.log_probs([model])[0] + self._log_evidence(model))
+        return float(self.prior.log_probs([model])[0]) + float(
+            self._log_evidence(model)
+        )
 
     def _log_evidence(self, model: Model) -> float:
         return self.likelihood.log_evidences([model])[0]

@@ -8,7 +8,7 @@ import numpy as np
 
 from dppreg.engine import stopping
 from dppreg.engine.degenerate import NoModelError
-from dppreg.engine.diagnostics import Precision
+from dppreg.engine.diagnostics import MCSE_TARGET, Precision
 from dppreg.engine.general.chain import STEP_SECONDS, PlainChain
 from dppreg.engine.hyper import Fitted
 from dppreg.engine.models import Models
@@ -16,6 +16,7 @@ from dppreg.engine.posterior import rank
 from dppreg.engine.sampled import SampledPosterior, pack
 from dppreg.engine.stopping import Outlay
 from dppreg.engine.tasks import Runner
+from dppreg.likelihoods.laplace.likelihood import ModelError
 from dppreg.priors.model import ModelPrior
 from dppreg.priors.space import Model, ModelSpace
 from dppreg.support.linalg import log_sum
@@ -61,6 +62,9 @@ def run_chains(
             if factor == 1:
                 break
             length = math.ceil(length * factor)
+    # The steps that were refused bound the probability that is missing.
+    if run.failures > MCSE_TARGET * count * len(run.walks[0]):
+        raise ModelError(run.walks[0][-1])
     return posterior_of(chain, run.last(steps))
 
 
@@ -74,7 +78,7 @@ class _Run:
         self.walks = [[chain.start(rng)] for _ in range(count)]
         self.states: list[Any] = [None] * count
         self.shares: Floats | None = None
-        self.spent = 0.0
+        self.spent = self.failures = 0.0
         self.paid: set[Any] = set()
 
     def extend(self, length: int, budget: float) -> bool:
@@ -95,6 +99,7 @@ class _Run:
             )
             for i, piece in enumerate(pieces):
                 walks[i] += piece.models
+                self.failures += piece.failures
                 self.states[i], new = piece.state, piece.once.keys() - self.paid
                 self.spent += piece.seconds + math.fsum(
                     map(piece.once.__getitem__, new)

@@ -31,7 +31,7 @@ from dppreg.engine.general.chain import (
 from dppreg.engine.glm import moves
 from dppreg.engine.glm.proposal import Proposal
 from dppreg.engine.problem import LossProblem
-from dppreg.likelihoods.laplace.likelihood import Laplace, ModelError
+from dppreg.likelihoods.laplace.likelihood import Laplace
 from dppreg.likelihoods.laplace.newton import Work
 from dppreg.priors.space import Model
 from dppreg.support import lanes
@@ -45,16 +45,17 @@ _PLAIN_SHARE = 0.1
 #: A term is of the core if this share of the steps have held it.
 _CORE_SHARE = 0.02
 #: A compiled step makes so many moves, and each tests so many terms.
-_MOVES, _TESTED = 32, 64
+_MOVES, _TESTED = 32, 16
 #: A term is tested in proportion to its probability, up to this one.
 _MOST_WORTH = 0.05
 
 
 def log_evidences(likelihood: Laplace, models: Sequence[Model]) -> Floats:
-    """As precisely as a sampler needs them."""
+    """As precisely as a sampler needs them; NaN where Newton's method failed."""
     found = likelihood.fit(models, _TOLERANCE)
     idle = list(map(likelihood.has_idle_term, models, found.rank.tolist()))
-    return np.where(idle, -np.inf, likelihood.relative(found))
+    logs = np.where(found.failed, np.nan, likelihood.relative(found, bounds=True))
+    return np.where(idle, -np.inf, logs)
 
 
 class InformedChain(PlainChain):
@@ -89,6 +90,7 @@ class InformedChain(PlainChain):
             else np.flatnonzero(shares >= _CORE_SHARE).tolist()
         )
         core, walk, tested, fitted = set(often).union(*space.parents), [], set(), set()
+        failures = 0
         for kind, which, where, luck in rng.random((steps, 4)).tolist():
             other, log_ratio = model, 0.0
             optional = [term for term in model if term not in forced]
@@ -111,11 +113,12 @@ class InformedChain(PlainChain):
             if other != model:
                 fitted.add(other)
                 log_ratio += self.log_density(other) - self.log_density(model)
+                failures += math.isnan(log_ratio)
                 model = other if math.log1p(-luck) < log_ratio else model
             walk.append(model)
         once = {("test", base): self.test_seconds(base) for base in tested}
         once |= {("fit", model): self.fit_seconds(model) for model in fitted}
-        return Piece(walk, None, steps * STEP_SECONDS, once)
+        return Piece(walk, None, steps * STEP_SECONDS, once, failures)
 
     def _log_evidence(self, model: Model) -> float:
         return log_evidences(self.likelihood, [model])[0]
@@ -156,13 +159,14 @@ class CompiledChain(InformedChain):
         count, out = steps * _MOVES, np.empty((steps, depth + 1), dtype=np.int64)
         draws = urn[rng.integers(len(urn), size=(count, _TESTED))]
         work, randoms = Work.of(table, depth, 2), rng.random((count, 4))
-        if not moves.run(
+        failures = moves.run(
             table, grid, prior, work, state, _MOVE_TOLERANCE, randoms, draws, out
-        ):
-            raise ModelError(terms[: state.places[0]].tolist())
+        )
         models = [tuple(sorted(row[1 : 1 + row[0]].tolist())) for row in out]
         seconds = sum(map(self.step_seconds, models))
-        return Piece(models, (state.places[1:], state.shift), seconds, {})
+        return Piece(
+            models, (state.places[1:], state.shift), seconds, {}, failures / _MOVES
+        )
 
     @cached_property
     def _prior(self) -> moves.Prior:

@@ -14,7 +14,14 @@ from typing import NamedTuple
 import numpy as np
 
 from dppreg.likelihoods.laplace import newton
-from dppreg.likelihoods.laplace.integral import DRIFT, Grid, cut_of, drift, precision_at
+from dppreg.likelihoods.laplace.integral import (
+    DRIFT,
+    Grid,
+    _separates_all,
+    cut_of,
+    drift,
+    precision_at,
+)
 from dppreg.likelihoods.laplace.newton import RowTable, Work
 from dppreg.support.jit import called, compiled
 from dppreg.support.lanes import WIDTH, fill, load, store, total
@@ -65,15 +72,15 @@ def run(
     randoms: Floats,
     draws: Ints,
     out: Ints,
-) -> bool:
+) -> int:
     """Make a move for each row of `draws`, and fill the rows of `out` at even intervals
-    with the number of terms and the terms. If Newton's method fails, stop at that model
-    and return False."""
+    with the number of terms and the terms. Returns how many moves were rejected because
+    Newton's method failed."""
     terms, forced, places = state.terms, state.forced, state.places
     least, most = table.flat, prior.log_a.shape[1] - 1
     for term in terms[:forced]:
         least = newton.extend(table, work, least, table.starts[term])
-    built, every, now = forced, len(draws) // len(out), -np.inf
+    built, every, now, failures = forced, len(draws) // len(out), -np.inf, 0
     for move in range(len(draws)):
         count, node, shape, u = places[0], places[1], places[2], randoms[move]
         hyper, old = u[0] < _HYPER_SHARE or move == 0, -1
@@ -122,9 +129,7 @@ def run(
                     shape,
                     tolerance,
                 )
-        if math.isnan(log_base + log_new):
-            places[0] = count + level
-            return False
+        failures += math.isnan(log_new)
         if (hyper or new != old) and math.log1p(-u[3]) < log_new - now + log_ratio:
             now, built = log_new, count + level
             places[0], places[1], places[2] = count + level, node, shape
@@ -143,7 +148,7 @@ def run(
         out[move // every, 0] = places[0]
         for i in range(places[0]):
             out[move // every, 1 + i] = terms[i]
-    return True
+    return failures
 
 
 @called
@@ -173,11 +178,16 @@ def _log_density(
     k = work.sizes[level] - table.flat
     if not 0 <= node < len(grid.log_g):
         return -np.inf
-    if node > cut_of(grid, k):
-        precision = precision_at(grid, k, cut_of(grid, k))
+    reach = 0.0
+    for j in range(table.flat, work.sizes[level]):
+        reach = max(reach, table.reach[work.kept[j]])
+    if node > (cut := cut_of(grid, k) + int(reach * grid.per_unit)):
+        precision = precision_at(grid, k, cut)
         if math.isnan(newton.settle(table, work, level, precision, tolerance, -np.inf)):
             return np.nan
-        if drift(table, work, level, precision) > DRIFT:
+        # With one slope, any separation leaves it free.
+        drifting = drift(table, work, level, precision) > DRIFT
+        if drifting and (k == 1 or _separates_all(table, work.spare)):
             return -np.inf
     precision = precision_at(grid, k, node)
     log = newton.settle(table, work, level, precision, tolerance, -np.inf)

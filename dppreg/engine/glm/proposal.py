@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from dppreg.likelihoods.gpriors import GPrior
-from dppreg.likelihoods.laplace.likelihood import Laplace
+from dppreg.likelihoods.laplace.likelihood import Laplace, ModelError
 from dppreg.priors.model import ModelPrior
 from dppreg.priors.space import Model
 from dppreg.priors.terms import orthonormal_terms
@@ -59,9 +59,8 @@ class Proposal:
             priors = dets + self.log_odds + more - fewer - np.log(ways)
             best = self._best(bayes_factors + priors, able[:-1])
             found = self.likelihood.fit([base, *((*base, j) for j in best)], _ROUGH)
-            logs[best] = (
-                found.log_evidence[1:] - found.log_evidence[0] - bayes_factors[best]
-            )
+            gains = found.log_evidence[1:] - found.log_evidence[0] - bayes_factors[best]
+            logs[best] = gains * ~(found.failed[0] | found.failed[1:])
             logs[:-1] += bayes_factors + priors
         roots = np.exp((logs[able] - logs[able].max()) / 2)
         chances = np.zeros(len(able) + 1)
@@ -84,7 +83,10 @@ class Proposal:
     def _tests(self, base: Model) -> Floats:
         """By term, about the log of its Bayes factor, and of its factor on det(K)."""
         table, n, kind = self.table, self.n, self.columns.dtype
-        eta = self.given_g.linear_predictor(base, 1.0)
+        try:
+            eta = self.given_g.linear_predictor(base, 1.0)
+        except ModelError:
+            eta = table.eta[:n]
         _, slopes, curves, _ = self.loss.at(eta)
         # Zellner's prior is a penalty on the distance from the null fit's eta.
         pull = self.precision * table.weights[:n]

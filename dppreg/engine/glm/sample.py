@@ -13,7 +13,7 @@ from dppreg.support import jit
 #: Up to this many models, the prior's sums are exact.
 _MOST_SUMMED = 2**22
 #: The compiled chain is for at least so many terms, and at most so many rows.
-_MANY_TERMS, _FEW_ROWS = 25, 1000
+_MANY_TERMS, _FEW_ROWS = 12, 2000
 
 
 def informed_chain(problem: LossProblem, hyper: Hyper, runner: Runner) -> InformedChain:

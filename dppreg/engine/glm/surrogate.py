@@ -73,13 +73,12 @@ class Surrogate:
         """
         normal, sizes = self.normal, models.sizes
         assert isinstance(normal.g, float) and isinstance(normal.sigma2, float)
-        relative = np.minimum(
-            gaps - np.quantile(gaps.repeat(counts.astype(int)), 0.9), 0
-        )
-        # The fit should be best where the true posterior is. Of a model far below that,
-        # it matters only that it is.
+        # Of a model far below the others, it matters only that it is.
+        gaps = gaps - np.quantile(gaps.repeat(counts.astype(int)), 0.9)
+        relative = np.minimum(gaps, 0)
+        # The fit should be best where the true posterior is.
         weights = counts * np.exp(0.3 * relative.clip(-_DEPTH))
-        gaps = gaps + self.boost[sizes] + (-_DEPTH - relative).clip(0)
+        gaps = gaps.clip(-_DEPTH) + self.boost[sizes]
         terms, places = np.unique(models.terms, return_inverse=True)
         held = np.zeros((len(models), len(terms)))
         held[np.repeat(np.arange(len(models)), sizes), places] = 1

@@ -7,6 +7,7 @@ for such models, and the surrogate is given up if it cannot be corrected to serv
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import chain as chained
 from typing import Any
@@ -29,6 +30,7 @@ from dppreg.engine.sampler.fit import needs_refining, posterior_from
 from dppreg.engine.sampler.leaders import MOST_LEADERS, leaders
 from dppreg.engine.sampler.pool import Pool
 from dppreg.engine.tasks import Runner
+from dppreg.likelihoods.laplace.likelihood import ModelError
 from dppreg.likelihoods.quadratic.squares import ranks_and_rss
 from dppreg.priors.space import Model
 from dppreg.support.linalg import log_sum
@@ -98,7 +100,12 @@ class Weighting:
         return self._seconds + self.chains.seconds + self.priors.normaliser.seconds
 
     def run(self) -> SampledPosterior | None:
-        """None if no surrogate is good enough."""
+        """None if no surrogate is good enough, or one of its draws cannot be fitted."""
+        with suppress(ModelError):
+            return self._attempts()
+        return None
+
+    def _attempts(self) -> SampledPosterior | None:
         evidence: Evidence = self._weighted(self._draw(self._expanded(), _SOME_DRAWS))
         missed: list[Model] = []
         for left in reversed(range(_CORRECTIONS)):
@@ -178,7 +185,10 @@ class Weighting:
     def _weighted(self, trace: Trace) -> Reweighted:
         pool, surrogate = Pool.of(self.chains, trace), self.surrogate
         gaps = self._true(pool.models.tuples()) - pool.log_fits
-        gaps -= pool.models.sum(surrogate.by_term)
+        failed = np.isnan(gaps)
+        if pool.weights() @ failed > stopping.tolerance(0):
+            raise ModelError(())
+        gaps = np.where(failed, -np.inf, gaps - pool.models.sum(surrogate.by_term))
         return Reweighted(pool, self.priors, self.hyper, None, gaps)
 
     def _missed(self, evidence: Evidence) -> list[Model]:
@@ -225,7 +235,7 @@ class Weighting:
         surrogate = self.surrogate
         k, rss = ranks_and_rss(surrogate.normal.data, self.problem.space, models)
         own = surrogate.log_evidences(Models.of(models), k, rss)
-        return self._true(models) - own, rss
+        return np.fmax(self._true(models) - own, -1e100), rss
 
     def _true(self, models: Sequence[Model]) -> Floats:
         """Log evidences. In sorted order, each fit starts from a like one."""
