@@ -16,6 +16,8 @@ _FULL_SHARE, _STRONG = 0.1, 20.0
 _MOST_TRIED = 200
 #: That model is the largest of this many best ones.
 _GOOD = 10
+#: The prior's sums run over every size, which is slow if there are more beyond the rank.
+_FEW_BEYOND = 1000
 
 
 def spare_rows(problem: Problem) -> int:
@@ -41,6 +43,10 @@ def limited(problem: Problem, hyper: Hyper) -> ModelSpace:
         wide = columns - largest + 1 > rows - problem.data.intercept
         if wide or (hyper.g is None and not isinstance(hyper.sigma2, float)):
             most += max(rows - 1, 0) // 2 - columns
+    plain = not (space.has_groups or space.has_heredity)
+    if plain and columns > (rank := len(problem.data.y)) + _FEW_BEYOND:
+        # Trials can far outnumber the rows, but more terms than rows leave one idle.
+        most = min(most, sum(space.widths) - columns + rank)
     return replace(space, max_columns=most)
 
 

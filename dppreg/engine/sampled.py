@@ -13,6 +13,7 @@ from dppreg.engine.models import Models
 from dppreg.engine.posterior import Posterior, Shortlist
 from dppreg.engine.problem import Problem
 from dppreg.engine.tasks import Runner
+from dppreg.likelihoods.base import Coefficients
 from dppreg.priors.estimated import Estimate, Exact, size_sums
 from dppreg.priors.model import ModelPrior
 from dppreg.priors.sizes import SizeSums, size_weights
@@ -72,6 +73,9 @@ class SampledPosterior(Posterior):
         usual = {"shapes": shapes, "seed": 0, "reach": None, "seconds": 3.0}
         found = normaliser_from(problem, self._state.get("normaliser", usual))
         return None if found.groups and problem.space.full_rank else found
+
+    def averaged(self) -> Coefficients:
+        return super().averaged().of_sample()
 
     def size_sums(self) -> list[SizeSums] | None:
         shapes = self.problem.nodes(self.fitted.hyper.shape)[0].tolist()

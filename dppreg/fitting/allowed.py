@@ -54,9 +54,9 @@ def within_limit(
         return space, []
     beyond = " beyond those in every model" * (rows < total)
     return space, [
-        f"{len(design.columns)} columns could fit these {total} rows exactly, so models "
-        f"are limited to {counted(space.spare_columns, 'column')}{beyond}. Set max_size "
-        "to choose another limit."
+        f"{len(design.columns)} columns could fit these {len(design.y) or total} rows "
+        f"exactly, so models are limited to {counted(space.spare_columns, 'column')}{beyond}. "
+        "Set max_size to choose another limit."
     ]
 
 

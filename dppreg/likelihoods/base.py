@@ -60,6 +60,10 @@ class Coefficients(ABC):
     def predict(self, rows: Rows) -> Floats:
         """The posterior mean of each row's mean response."""
 
+    def of_sample(self) -> "Coefficients":
+        """The same, for weights that come from sampling and so need less precise fits."""
+        return self
+
     def linear(self, rows: Rows) -> Floats:
         """The posterior mean of each row's linear predictor; the median, if any
         coefficient has no mean."""

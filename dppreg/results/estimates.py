@@ -76,7 +76,10 @@ class Estimates(ABC):
 
     @property
     def params(self) -> pd.Series:
-        """Posterior means: the intercept first, then every column."""
+        """Posterior means: the intercept first, then every column.
+
+        Where separation leaves a coefficient without a mean, this is its median.
+        """
         return pd.Series(self._coefficients.mean, self._labels, copy=True)
 
     @property

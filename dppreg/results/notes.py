@@ -4,7 +4,7 @@ import numpy as np
 
 from dppreg.engine import limit
 from dppreg.engine.degenerate import is_singular
-from dppreg.engine.diagnostics import MCSE_TARGET
+from dppreg.engine.diagnostics import MCSE_TARGET, RHAT_TARGET
 from dppreg.engine.exact import BINNING_TOLERANCE
 from dppreg.engine.posterior import Posterior
 from dppreg.engine.request import Request, fully_bayesian
@@ -122,6 +122,12 @@ def _unsettled_sampler(names: list[str], posterior: Posterior) -> list[str]:
     if np.isnan(precision.mcse).any() or np.isnan(precision.rhat).all():
         return ["The sampler stopped too soon even to judge its errors; raise steps."]
     worst = int(np.argmax(precision.mcse))
+    if precision.mcse[worst] <= MCSE_TARGET and precision.rhat.max() <= RHAT_TARGET:
+        return [
+            "The sampler stopped before it could trust its errors. They are small for each "
+            "term, but the run was short, or the total of some nearly equal terms is not yet "
+            f"precise. Set steps above {precision.steps:,}."
+        ]
     return [
         "The sampler stopped before its errors were small. The largest Monte Carlo "
         f"error is {precision.mcse[worst]:.2g}, for {names[worst]} (the target "

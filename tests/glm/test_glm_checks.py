@@ -142,7 +142,7 @@ def test_a_model_without_a_mode_is_an_error(data, monkeypatch):
 
     monkeypatch.setattr(integral, "score", failing)
     for method in ("exact", "mcmc"):
-        with pytest.raises(ValueError, match="no mode for a model of size 2"):
+        with pytest.raises(ValueError, match="found no mode for"):
             dppselect(
                 "y ~ a + c", data, family="binomial", method=method, random_state=0
             )

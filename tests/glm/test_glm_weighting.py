@@ -103,13 +103,13 @@ def test_a_term_that_the_surrogate_shuns_is_found(weighted, monkeypatch):
 
     def blind(*arguments):
         surrogate = about(*arguments)
-        surrogate.by_term[2] -= 25
+        surrogate.by_term[1] -= 25
         return surrogate
 
     monkeypatch.setattr(weighting.Surrogate, "about", blind)
     call = "y ~ a + b + c + f", simulate("poisson")
     exact = quietly(*call, family="poisson", method="exact")
-    assert 0.2 < exact.inclusion_probs["c"] < 0.999
+    assert 0.1 < exact.inclusion_probs["b"] < 0.9
     assert_within_errors(quietly(*call, family="poisson", **SAMPLED), exact)
 
 

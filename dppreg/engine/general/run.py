@@ -16,7 +16,7 @@ from dppreg.engine.posterior import rank
 from dppreg.engine.sampled import SampledPosterior, pack
 from dppreg.engine.stopping import Outlay
 from dppreg.engine.tasks import Runner
-from dppreg.likelihoods.laplace.likelihood import ModelError
+from dppreg.likelihoods.laplace.null import NewtonError
 from dppreg.priors.model import ModelPrior
 from dppreg.priors.space import Model, ModelSpace
 from dppreg.support.linalg import log_sum
@@ -64,7 +64,10 @@ def run_chains(
             length = math.ceil(length * factor)
     # The steps that were refused bound the probability that is missing.
     if run.failures > MCSE_TARGET * count * len(run.walks[0]):
-        raise ModelError(run.walks[0][-1])
+        raise NewtonError(
+            "Newton's method found no mode for too many of the models that the chains tried. "
+            "Leave g out or make it smaller, and check any offset."
+        )
     return posterior_of(chain, run.last(steps))
 
 

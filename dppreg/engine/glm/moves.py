@@ -181,7 +181,8 @@ def _log_density(
     reach = 0.0
     for j in range(table.flat, work.sizes[level]):
         reach = max(reach, table.reach[work.kept[j]])
-    if node > (cut := cut_of(grid, k) + int(reach * grid.per_unit)):
+    cut = cut_of(grid, k) + int(reach * grid.per_unit)
+    if node > cut:
         precision = precision_at(grid, k, cut)
         if math.isnan(newton.settle(table, work, level, precision, tolerance, -np.inf)):
             return np.nan

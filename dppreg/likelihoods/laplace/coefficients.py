@@ -6,7 +6,7 @@ into the one with their mean and covariance. Where they are poor, `Draws` replac
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 
 import numpy as np
@@ -32,6 +32,8 @@ MOST_AVERAGED, _MOST_PREDICTING = 2**15, 2**9
 _APART, _APART_PREDICTING, _SLOTS = 128, 16, 64
 #: The error allowed in the log evidence of a model whose coefficients count in full.
 _TOLERANCE = 1e-7
+#: That error, and the most models, where their weights have Monte Carlo errors anyway.
+_SAMPLE_TOLERANCE, _MOST_SAMPLED = 3e-3, 2**11
 #: The models whose normals are checked, and the draws that a prediction reads.
 _CHECKED, _PREDICTING_DRAWS = 32, 2**13
 _BATCH = 2**19
@@ -44,6 +46,10 @@ class NormalMixture(Coefficients):
     likelihood: Fitter
     models: Sequence[Model]
     weights: Floats
+    is_sample: bool = False
+
+    def of_sample(self) -> Coefficients:
+        return replace(self, is_sample=not self.likelihood.observed.family.legacy)
 
     @cached_property
     def mean(self) -> Floats:
@@ -123,7 +129,7 @@ class NormalMixture(Coefficients):
         mean, below = 0.0, np.zeros(len(grid.log_g))
         kept, weights, _ = thin(self.weights, 128, 1e-4)
         for i, weight in zip(kept, weights, strict=True):
-            found = likelihood.fit([self.models[i]], _TOLERANCE, 1, True)
+            found = likelihood.fit([self.models[i]], self._tolerance, 1, True)
             nodes = np.flatnonzero(found.by_node[0] > -np.inf)
             fine = np.arange(nodes[0], nodes[-1] + 1)
             # The evidence is smoother than the prior, and so is what is interpolated.
@@ -164,8 +170,14 @@ class NormalMixture(Coefficients):
     def _few_draws(self) -> Draws | None:
         return self._draws and self._draws.thinned(_PREDICTING_DRAWS)
 
+    @property
+    def _tolerance(self) -> float:
+        return _SAMPLE_TOLERANCE if self.is_sample else _TOLERANCE
+
     @cached_property
     def _merged(self) -> Mixture | Draws:
+        if self.is_sample:
+            return self._apart
         return self._draws or self._mixture(MOST_AVERAGED, 1e-14, 0)
 
     @cached_property
@@ -174,6 +186,8 @@ class NormalMixture(Coefficients):
 
     @cached_property
     def _few(self) -> Mixture | Draws:
+        if self.is_sample:
+            return self._few_apart
         return self._few_draws or self._mixture(_MOST_PREDICTING, 1e-8, 0)
 
     @cached_property
@@ -184,6 +198,7 @@ class NormalMixture(Coefficients):
 
     def _mixture(self, most: int, least: float, apart: int) -> Mixture:
         likelihood, alike = self.likelihood, defaultdict(list)
+        most = min(most, _MOST_SAMPLED) if self.is_sample else most
         kept, weights, _ = thin(self.weights, most, least)
         mixed, widths = isinstance(likelihood.g, GPrior), likelihood.space.widths
         best = set(kept[np.argsort(-weights)[: apart * mixed]].tolist())
@@ -195,7 +210,7 @@ class NormalMixture(Coefficients):
             part
             for (_, slots), pairs in alike.items()
             for some in likelihood.batches(len(pairs))
-            for part in _fitted(likelihood, pairs[some], slots)
+            for part in _fitted(likelihood, pairs[some], slots, self._tolerance)
         )
         groups, shares = zip(*parts, strict=True)
         fits = SparseFits(groups, len(likelihood.table.columns))
@@ -227,11 +242,11 @@ class NormalMixture(Coefficients):
 
 
 def _fitted(
-    likelihood: Fitter, pairs: list[tuple[Model, float]], slots: int
+    likelihood: Fitter, pairs: list[tuple[Model, float]], slots: int, tolerance: float
 ) -> Iterator[tuple[FitGroup, Floats]]:
     """A group for each rank among these models, and its weights."""
     weights = np.array([weight for _, weight in pairs])
-    tolerances = np.maximum(1e-10 / np.maximum(weights, 1e-8), _TOLERANCE)
+    tolerances = np.maximum(1e-10 / np.maximum(weights, 1e-8), tolerance)
     found = likelihood.fit([model for model, _ in pairs], tolerances, slots, False)
     shares = special.softmax(found.log_weight, axis=1)
     for rank in np.unique(found.rank):
