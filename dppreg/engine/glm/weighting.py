@@ -195,13 +195,14 @@ class Weighting:
         """Models that the true posterior holds and the surrogate shuns, if they matter.
 
         One chain starts from a draw. Another starts afresh, to find another mode, and
-        counts once it is as high as the draws.
+        counts once it is nearly as high as the draws.
         """
         chain = InformedChain(self.problem, self.hyper, self.priors.at(self.hyper))
         pool, weights = evidence.pool, evidence.best.weights
         drawn = pool.models.take(self.rng.choice(len(weights), 50, p=weights)).tuples()
-        low, steps = np.quantile(self._log_densities(drawn), 0.1), []
-        for model in (drawn[0], chain.start(self.rng)):
+        low = np.quantile(self._log_densities(drawn), 0.1) + math.log(_MOST_MISSED)
+        steps: list[Model] = []
+        for model in (max(drawn, key=chain.log_density), chain.start(self.rng)):
             walk = [model]
             paid: dict[Any, float] = {}
             while len(walk) <= _TRUE_STEPS and sum(paid.values()) < _TRUE_SECONDS:
@@ -209,11 +210,11 @@ class Weighting:
                     walk[-1], None, 4, None, int(self.rng.integers(2**63))
                 )
                 walk, paid = walk + piece.models, paid | piece.once
-            steps += walk[1:]
+            arrived = np.logical_or.accumulate(self._log_densities(walk) > low)
+            steps += walk[len(walk) - int(arrived.sum()) :]
             self._seconds += sum(paid.values())
-        high = self._log_densities(steps) > low
         heavy = self._gaps(steps)[0] - evidence.best.log_gain > math.log(_MISSED)
-        missed = [steps[i] for i in np.flatnonzero(high & heavy)]
+        missed = [steps[i] for i in np.flatnonzero(heavy)]
         return missed if len(missed) > _MOST_MISSED * len(steps) else []
 
     def _posterior(self, estimates: ChainEstimates) -> SampledPosterior:
