@@ -26,8 +26,9 @@ from dppreg.engine.posterior import Shortlist, rank
 from dppreg.engine.problem import LossProblem, Problem
 from dppreg.engine.tasks import Runner
 from dppreg.likelihoods.laplace.coefficients import MOST_AVERAGED
-from dppreg.likelihoods.laplace.integral import PRECISE, Found
+from dppreg.likelihoods.laplace.integral import Found
 from dppreg.likelihoods.laplace.likelihood import Laplace, ModelError
+from dppreg.likelihoods.laplace.newton import PRECISE
 from dppreg.priors.model import ModelPrior
 from dppreg.priors.sizes import SizeSums, size_weights
 from dppreg.priors.space import Model
@@ -42,6 +43,8 @@ _ROUGH = 3.0
 _FEW_SECONDS = 0.05
 #: The share of the models that is expected to matter.
 _MATTERING = 0.3
+#: One model in so many is scored ahead. It is prime, so as to follow no pattern of terms.
+_PILOT_STEP = 127
 
 
 def exact_seconds(problem: LossProblem, hyper: Hyper) -> float:
@@ -166,17 +169,24 @@ class LaplacePosterior(ListedPosterior):
         logs, errors = np.full(count, -np.inf), np.zeros(count)
         tolerances, bars = np.full(len(able), PRECISE if few else _ROUGH), None
         if len(able) and not few:
-            # The models of the strongest so many terms, and others, bound the total below.
-            nested = self._heads[able, 2:] <= np.arange(self._heads.shape[1] - 2)
-            nested |= self._heads[able, :1] <= np.arange(self._heads.shape[1] - 2)
-            pilots = np.union1d(able[nested.all(axis=1)], able[:: 1 + len(able) // 16])
-            own, gaps = self._log_evidences_of(pilots, np.full(len(pilots), 0.1))
-            least = log_sum(log_prior[pilots] + own - gaps)
+            least = self._pilot(able, log_prior)
             with np.errstate(invalid="ignore"):
                 bars = np.nan_to_num(least - log_prior[able], nan=np.inf)
             bars += math.log(PRECISE / count)
         logs[able], errors[able] = self._log_evidences_of(able, tolerances, bars)
         return {"log_evidences": logs, "errors": errors}
+
+    def _pilot(self, able: Ints, log_prior: Floats) -> float:
+        """A low guess at the log evidence of all. If it is wrong, only time is lost.
+
+        It is from a sample of the models, and those of the strongest so many terms.
+        """
+        heads, order = self._heads[able], np.arange(self._heads.shape[1] - 2)
+        nested = ((heads[:, 2:] == order) | (heads[:, :1] <= order)).all(axis=1)
+        taken = nested | (np.arange(len(able)) % _PILOT_STEP == 0)
+        logs, errors = self._log_evidences_of(able[taken], np.full(taken.sum(), 0.5))
+        logs += np.where(nested[taken], 0, math.log(_PILOT_STEP))
+        return float(log_sum(log_prior[able[taken]] + logs - errors))
 
     def _log_evidences_of(
         self, places: Ints, tolerances: Floats, bars: Floats | None = None
@@ -211,12 +221,18 @@ class LaplacePosterior(ListedPosterior):
         errors, logs = self._state["errors"], self._logs
         bar = np.sort(logs - errors)[-min(count, len(logs))]
         best = np.flatnonzero((logs + errors >= bar) & (logs > -np.inf))
-        logs, rough = logs[best], best[errors[best] > PRECISE]
+        rough = best[(errors[best] > PRECISE) & np.isnan(self._changes[best])]
         precise, gaps = self._log_evidences_of(rough, np.full(len(rough), PRECISE))
-        changes = np.where(np.isinf(gaps), 0, precise - self._log_evidences[rough])
-        logs[errors[best] > PRECISE] += changes
+        changes = precise - self._log_evidences[rough]
+        self._changes[rough] = np.where(np.isinf(gaps), 0, changes)
+        logs = logs[best] + np.nan_to_num(self._changes[best])
         models, logs = rank(self._models.take(best).tuples(), logs)
         return models[:count], np.exp(logs[:count])
+
+    @cached_property
+    def _changes(self) -> Floats:
+        """What `top` has found that precision adds to a rough log evidence, or NaN."""
+        return np.full(len(self._heads), np.nan)
 
     @cached_property
     def shortlist(self) -> Shortlist:

@@ -17,13 +17,11 @@ from typing import NamedTuple
 import numpy as np
 
 from dppreg.likelihoods.laplace import newton
-from dppreg.likelihoods.laplace.newton import RowTable, Work
+from dppreg.likelihoods.laplace.newton import PRECISE, RowTable, Work
 from dppreg.support.jit import compiled, inlined
 from dppreg.support.lanes import WIDTH, by_reference
 from dppreg.support.types import Bools, Floats, Ints
 
-#: The error allowed in a log evidence.
-PRECISE = 1e-7
 #: A mode that moves a linear predictor this far for each unit of log g is running away.
 DRIFT = 0.5
 #: Whether a model that went past its cut should have ended there.
@@ -165,8 +163,13 @@ def _score(
         if near < level and not (orphan and work.fit[level] > work.fit[near]):
             newton.inherit(work, near, level)
         found.rank[i], path[level, 1] = size - table.flat, level
+        given = len(grid.log_g) == 1  # then no choice of nodes waits on the tolerance
+        work.notes[newton.BUDGET] = bars[i] if given else np.inf
         while True:
             log, best = _walk(table, grid, work, level, best, found, i)
+            if given and not math.isnan(log):
+                found.error[i] = work.notes[newton.TOLERANCE]
+                break
             wanted = max(math.exp(bars[i] - log - found.error[i]), PRECISE)
             if not wanted < found.error[i] or math.isnan(log):
                 break

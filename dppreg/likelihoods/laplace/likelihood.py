@@ -12,9 +12,9 @@ from dppreg.likelihoods.base import Coefficients, Likelihood
 from dppreg.likelihoods.gpriors import GPrior
 from dppreg.likelihoods.laplace import integral, plain
 from dppreg.likelihoods.laplace.coefficients import NormalMixture
-from dppreg.likelihoods.laplace.integral import PRECISE, Found, Grid
+from dppreg.likelihoods.laplace.integral import Found, Grid
 from dppreg.likelihoods.laplace.loss import MAX_ETA
-from dppreg.likelihoods.laplace.newton import RowTable, Work
+from dppreg.likelihoods.laplace.newton import PRECISE, RowTable, Work
 from dppreg.likelihoods.laplace.null import NewtonError, Observed
 from dppreg.likelihoods.laplace.separation import Separation, separate
 from dppreg.likelihoods.quadratic.normal import Normal

@@ -29,6 +29,8 @@ from dppreg.support.lanes import WIDTH, fill, if_above, larger, load, store, tot
 from dppreg.support.linalg import DEPENDENT
 from dppreg.support.types import Floats, Ints
 
+#: The error allowed in a log evidence.
+PRECISE = 1e-7
 MOST_STEPS = 200
 #: Groups of eight rows that are worked on together, so as to stay in the cache.
 _BAND = 48
@@ -38,7 +40,7 @@ FARTHEST = 20.0
 #: of 0.5 however far the mode is. So only smaller errors are believed.
 BELIEVED = 0.25
 #: Places in `Work.notes`.
-_LEVEL, _LOG_DET, _PER_DECREMENT, MOMENTS = range(4)
+_LEVEL, _LOG_DET, _PER_DECREMENT, MOMENTS, BUDGET, TOLERANCE = range(6)
 _Four = tuple[lanes.Lanes, lanes.Lanes, lanes.Lanes, lanes.Lanes]
 
 
@@ -90,7 +92,8 @@ class Work(NamedTuple):
     variances: Floats
     tilts: Floats
     #: The level that those are for, or -1, and the log determinant then; the last ratio of
-    #: an error to the decrement; and whether the covariance has to be precise too.
+    #: an error to the decrement; whether the covariance has to be precise too; the log of
+    #: the most that the evidence itself may err; and the tolerance that this last gave.
     notes: Floats
     #: Four groups of rows for each column.
     block: Floats
@@ -110,7 +113,7 @@ class Work(NamedTuple):
             np.full(levels, table.flat, dtype=np.int64), by_level[0], np.zeros(levels),
             by_level[1], squares[2:], rows[size : size + levels], rows[size + levels : -3],
             short[0], squares[1], short[1:], rows[-1], rows[-2], rows[-3],
-            np.array([-1.0, 0.0, 0.0, 1.0]), lanes.empty(4 * size).ravel(),
+            np.array([-1.0, 0.0, 0.0, 1.0, np.inf, 0.0]), lanes.empty(4 * size).ravel(),
         )  # fmt: skip
 
 
@@ -185,7 +188,7 @@ def settle(
     The error may be `tolerance`, and more in proportion as the evidence is below `bar`.
     """
     theta, step, flat = work.theta[level], work.step, table.flat
-    size = work.sizes[level]
+    size, loosest = work.sizes[level], tolerance
     for _ in range(MOST_STEPS):
         log_det = _factorise(work, flat, level, precision)
         for j in range(size):
@@ -197,6 +200,8 @@ def settle(
         height = _height(work, flat, level, precision)
         value = height + (decrement + (size - flat) * math.log(precision) - log_det) / 2
         error = moved * (size + decrement) / 2
+        afforded = math.log1p(math.exp(min(work.notes[BUDGET] - value, 99.0))) / 2
+        tolerance = work.notes[TOLERANCE] = min(loosest, max(afforded, PRECISE))
         if moved < 1 and error < tolerance:
             return value
         if moved < 4 and _is_negligible(value, error, tolerance, bar):
@@ -206,7 +211,7 @@ def settle(
         if work.notes[MOMENTS]:
             expected = math.sqrt(size * expected / 2)
         if moved < FARTHEST and _suffices(value, expected, tolerance, bar):
-            change, error = _corrected(table, work, level, log_det, decrement)
+            change, error = _corrected(table, work, level, log_det, decrement, moved)
             if _suffices(value + change, error, tolerance, bar):
                 return value + change
         sign = 1.0
@@ -236,7 +241,12 @@ def _suffices(value: float, error: float, tolerance: float, bar: float) -> bool:
 
 @called
 def _corrected(
-    table: RowTable, work: Work, level: int, log_det: float, decrement: float
+    table: RowTable,
+    work: Work,
+    level: int,
+    log_det: float,
+    decrement: float,
+    moved: float,
 ) -> tuple[float, float]:
     """What the third derivatives add to the evidence, and the error that is left.
 
@@ -250,7 +260,8 @@ def _corrected(
     for b in range(len(table.y) // WIDTH):
         m, c = load(work.spare, b), load(work.row_curvature[level], b)
         v, growth = load(work.variances, b) * 0.5, load(work.tilts, b) * m
-        both, most = v + m * m * (1 / 6), c * lanes.exp(larger(growth, 0.0))
+        both, rise = v + m * m * (1 / 6), larger(growth, 0.0)
+        most = c * (lanes.exp(rise) if moved > 1 else 1.0 + 2.0 * rise)
         change -= c * growth * both
         first += most * v * larger(m, 0.0 - m)
         second += most * both * m * m

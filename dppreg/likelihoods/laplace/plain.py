@@ -8,6 +8,7 @@ They all start from where the best model of the last batch ended.
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.linalg import lapack
 
 from dppreg.likelihoods.laplace.bases import LEAST_SPARSE, DenseBases, SparseBasis
 from dppreg.likelihoods.laplace.integral import (
@@ -97,8 +98,10 @@ class _Modes:
         #: 1 for the coefficients that have Zellner's prior.
         self.shrunk = 1.0 * (np.arange(size) >= table.flat)
         self.step, self.gradient = np.zeros((2, count, size))
-        #: Minus the second derivatives of the log likelihood, and of the log posterior.
-        self.curvature, self.hessian = np.empty((2, count, size, size))
+        #: Minus the log likelihood's second derivatives; and Cholesky's factors of the log
+        #: posterior's, by model.
+        self.curvature = np.empty((count, size, size))
+        self.factors: dict[int, Floats] = {}
         #: By row, as in `Work`; and the log determinant then, or NaN if they are stale.
         self.etas, self.curves, self.tilts, self.variances = np.empty(
             (4, count, table.n)
@@ -119,9 +122,8 @@ class _Modes:
         size, k = len(self.shrunk), self.shrunk.sum()
         for _ in range(MOST_STEPS):
             ridge = precision[some, None] * self.shrunk
-            self.hessian[some] = self.curvature[some] + ridge[:, :, None] * np.eye(size)
-            sign, log_det = np.linalg.slogdet(self.hessian[some])
-            sound = (sign > 0) & np.isfinite(log_det)
+            log_det = self._factorise(some, ridge)
+            sound = np.isfinite(log_det)
             some, ridge, log_det = some[sound], ridge[sound], log_det[sound]
             if not len(some):
                 break
@@ -168,7 +170,7 @@ class _Modes:
     ) -> tuple[Floats, Floats]:
         """As `newton._corrected`, but a tilt may be steeper than 1."""
         if (stale := np.isnan(self.log_det[some])).any():
-            own, cov = some[stale], np.linalg.inv(self.hessian[some[stale]])
+            own, cov = some[stale], self.cov(some[stale])
             self.variances[own] = self.bases.variances(own, cov)
             ahead, curves = (
                 self.loss.at(self.etas[own] + _NUDGE).curves,
@@ -206,8 +208,27 @@ class _Modes:
         self.gradient[some], self.curvature[some] = self.bases.along(some, there)
         self.log_det[some], self.independent = np.nan, there.coupling is None
 
+    def _factorise(self, some: Ints, ridge: Floats) -> Floats:
+        """The log determinants; NaN where one is not positive."""
+        hessians, diagonal = self.curvature[some], np.arange(len(self.shrunk))
+        hessians[:, diagonal, diagonal] += ridge
+        pivots = np.empty(ridge.shape)
+        for i, model in enumerate(some.tolist() if ridge.size else ()):
+            self.factors[model], fault = lapack.dpotrf(hessians[i].T, overwrite_a=True)
+            pivots[i] = np.nan if fault else self.factors[model].diagonal()
+        return 2 * np.log(pivots).sum(axis=1)
+
     def _solve(self, some: Ints, vectors: Floats) -> Floats:
-        return np.linalg.solve(self.hessian[some], vectors[:, :, None])[:, :, 0]
+        if not vectors.size:
+            return vectors
+        pairs = zip(some.tolist(), vectors, strict=True)
+        return np.array([lapack.dpotrs(self.factors[i], v)[0] for i, v in pairs])
+
+    def cov(self, some: Ints) -> Floats:
+        roots = np.empty((len(some), *self.curvature.shape[1:]))
+        for i, model in enumerate(some.tolist() if roots.size else ()):
+            roots[i] = lapack.dtrtri(self.factors[model])[0]
+        return roots @ roots.swapaxes(1, 2)
 
     def _height(self, some: Ints, precision: Floats) -> Floats:
         squares = self.theta[some] ** 2 @ self.shrunk
@@ -308,4 +329,4 @@ def _record(
     gap = modes.theta[some] + modes.step[some] - mean[at]
     mean[at] += share[:, 0] * gap
     between = cov[at] + share * gap[:, :, None] * gap[:, None, :]
-    cov[at] = (1 - share) * between + share * np.linalg.inv(modes.hessian[some])
+    cov[at] = (1 - share) * between + share * modes.cov(some)
