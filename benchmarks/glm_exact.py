@@ -90,7 +90,7 @@ def simulated(family, n, terms, levels=0):
 def factor(sizes=(5_000, 20_000)):
     """A factor of 250 levels beside six other terms."""
     rows = []
-    fit(simulated("binomial", 100, 3), family="binomial").conf_int()  # to compile
+    fit(simulated("binomial", 2000, 1, 250), family="binomial").conf_int()  # to compile
     for n in sizes:
         for family in ("binomial", "poisson"):
             data = simulated(family, n, 6, 250)
@@ -103,6 +103,7 @@ def factor(sizes=(5_000, 20_000)):
 def costs():
     """Measured seconds beside the nominal ones, by which method="auto" chooses."""
     rows, real = [], frames()
+    fit(simulated("binomial", 100, 12), family="binomial")  # to compile
     for family, terms in (("binomial", 14), ("poisson", 14), ("probit", 10)):
         cases = {f"{n} rows": simulated(family, n, terms) for n in (100, 5000)}
         if family != "poisson":

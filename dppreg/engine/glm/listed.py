@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr
 
 from dppreg.engine.exact import Enumerator
 from dppreg.engine.exact.heads import (
@@ -41,8 +42,8 @@ from dppreg.support.types import Floats, Ints
 _ROUGH = 3.0
 #: If scoring every model precisely takes no longer than this, that is done at once.
 _FEW_SECONDS = 0.05
-#: The share of the models that is expected to matter.
-_MATTERING = 0.3
+#: A model that is this far below the best, in its log, needs half the work of the best.
+_MATTERING = 14.0
 #: One model in so many is scored ahead. It is prime, so as to follow no pattern of terms.
 _PILOT_STEP = 127
 
@@ -51,11 +52,40 @@ def exact_seconds(problem: LossProblem, hyper: Hyper) -> float:
     """The nominal cost of a `LaplacePosterior`, on one core."""
     likelihood = problem.likelihood(hyper)
     columns, nodes = likelihood.typical_columns, len(problem.nodes(hyper.shape)[0])
-    each = likelihood.seconds(columns, False) + _MATTERING * likelihood.seconds(columns)
+    each = likelihood.seconds(columns, False)
+    each += _mattering(problem) * likelihood.seconds(columns)
     count = math.exp(min(problem.space.log_count, 600))
     return count * (each + 2e-7 * (4 + nodes)) + _enumerator(problem, hyper).seconds(
         hyper
     )
+
+
+def _mattering(problem: LossProblem) -> float:
+    """A guess at the share of the models that need precision.
+
+    Each term is worth its BIC in the null fit's least squares, for or against, and a model
+    taken at random is wrong about half of them.
+    """
+    space, optional = problem.space, list(problem.space.optional)
+    gains = _by_term(problem, _last_gains(problem)) * problem.data.y_scale**2
+    stakes = np.abs(gains - np.array(space.widths) * math.log(problem.observed.n)) / 2
+    stakes = np.minimum(stakes[optional], 2 * _MATTERING)
+    spread = np.linalg.norm(stakes) / 2 + 1
+    return float(ndtr((_MATTERING - stakes.sum() / 2) / spread))
+
+
+def _last_gains(problem: Problem) -> Floats:
+    """What each column adds to all the others, if there are rows enough to tell."""
+    X, y = problem.data.X, problem.data.y
+    if X.shape[1] >= len(X):
+        return np.zeros(X.shape[1])
+    inverse = np.linalg.inv(X.T @ X + 1e-8 * np.eye(X.shape[1]))
+    return (y @ X @ inverse) ** 2 / inverse.diagonal()
+
+
+def _by_term(problem: Problem, by_column: Floats) -> Floats:
+    space = problem.space
+    return np.bincount(np.repeat(np.arange(space.n_terms), space.widths), by_column)
 
 
 def summed_prior(
@@ -81,11 +111,7 @@ def _strongest_first(problem: Problem) -> Model:
     """The optional terms. Most models add a late term to a known one, and the weaker
     that is, the nearer they start to their mode."""
     space, X, y = problem.space, problem.data.X, problem.data.y
-    gains = (y @ X) ** 2
-    if X.shape[1] < len(X):  # what a column adds to all the others counts too
-        inverse = np.linalg.inv(X.T @ X + 1e-8 * np.eye(X.shape[1]))
-        gains += 3 * (y @ X @ inverse) ** 2 / inverse.diagonal()
-    strength = np.bincount(np.repeat(np.arange(space.n_terms), space.widths), gains)
+    strength = _by_term(problem, (y @ X) ** 2 + 3 * _last_gains(problem))
     for term in reversed(space.optional):  # a term must follow those that it needs
         for parent in space.parents[term]:
             strength[parent] = max(strength[parent], strength[term])

@@ -31,8 +31,11 @@ _CUT = 1000.0
 _ACCEPTED = 1e-4
 #: Nominal seconds for one call of the kernel, which an interrupt must wait for.
 _TASK_SECONDS = 0.02
-#: How many times as long a loss takes in NumPy as the compiled one does.
-_PLAIN_COST = 10.0
+#: Nominal seconds of a pass over the rows: in all, for each row, for each row and pair of
+#: columns, and for each triple of columns. See `python benchmarks/glm_exact.py costs`.
+_COMPILED_COST = 1e-6, 4e-9, 5e-11, 3e-10
+_PLAIN_COST = 2e-5, 1.3e-7, 2e-10, 3e-10
+_SPARSE_COST = 5e-4, 2e-7, 0.0, 2.5e-10
 #: From this many columns on, sparse products in NumPy beat the compiled dense ones.
 _SPARSE_COLUMNS = 96
 
@@ -272,11 +275,17 @@ class Laplace(Likelihood):
         return np.where(found.rank > 0, found.log_evidence - self._null, 0.0)
 
     def seconds(self, columns: float, precise: bool = True) -> float:
-        """The nominal cost of one model of so many columns."""
+        """The nominal cost of one model of so many columns.
+
+        At a tolerance of 0.01 and under a prior on g, it is a quarter of the precise cost.
+        """
         size, mixed = columns + self.table.flat, isinstance(self.g, GPrior)
-        passes = (30 if precise else 2) if mixed else (4 if precise else 1)
-        each = len(self.table.y) * (4e-9 + 5e-11 * size * (size + 8)) + 3e-10 * size**3
-        return passes * (each + 5e-7) * (1 if self.is_compiled else _PLAIN_COST)
+        passes = (30 if precise else 3) if mixed else (5 if precise else 1.5)
+        cost = _COMPILED_COST if self.is_compiled else _PLAIN_COST
+        if self.table.raw.transform.size and size >= _SPARSE_COLUMNS:
+            cost = _SPARSE_COST
+        n = len(self.table.y)
+        return passes * float(np.dot(cost, [1, n, n * size * (size + 8), size**3]))
 
     def batches(self, count: int, precise: bool = True) -> Iterator[slice]:
         """Cut a list of models into tasks, whatever the number of workers."""

@@ -160,8 +160,15 @@ def inherit(work: Work, near: int, level: int) -> None:
     for b in range(groups):
         store(work.row_slope[level], b, load(work.row_slope[near], b))
         store(work.row_curvature[level], b, load(work.row_curvature[near], b))
-    for low in range(0, groups, _BAND):
-        _add_derivatives(work, level, old, low, min(low + _BAND, groups))
+    band = _band(groups)
+    for low in range(0, groups, band):
+        _add_derivatives(work, level, old, low, min(low + band, groups))
+
+
+@inlined
+def _band(groups: int) -> int:
+    """Near `_BAND`, so that no band is short: each ends with many sums across lanes."""
+    return -(-groups // max((groups + _BAND // 2) // _BAND, 1))
 
 
 @inlined
@@ -207,7 +214,8 @@ def settle(
         if moved < 4 and _is_negligible(value, error, tolerance, bar):
             return value
         expected = work.notes[_PER_DECREMENT] * decrement
-        work.notes[_PER_DECREMENT] *= 0.9  # or one odd model would stop all later tries
+        # It fades, or one odd model would stop all later tries.
+        work.notes[_PER_DECREMENT] *= 0.98
         if work.notes[MOMENTS]:
             expected = math.sqrt(size * expected / 2)
         if moved < FARTHEST and _suffices(value, expected, tolerance, bar):
@@ -265,7 +273,8 @@ def _corrected(
         change -= c * growth * both
         first += most * v * larger(m, 0.0 - m)
         second += most * both * m * m
-    work.notes[_PER_DECREMENT] = total(second) / (decrement + 1e-300)
+    if moved <= 1:  # a longer step says little about the short ones
+        work.notes[_PER_DECREMENT] = total(second) / (decrement + 1e-300)
     # The variances may be those at another g.
     stale = 2 * abs(log_det - work.notes[_LOG_DET]) / work.sizes[level]
     return total(change), total(second) + total(first) * max(stale, work.notes[MOMENTS])
@@ -313,8 +322,9 @@ def evaluate(table: RowTable, work: Work, level: int) -> None:
     work.gradient[level, :] = 0.0
     for j in range(size):
         work.curvature[level, j, : j + 1] = 0.0
-    for low in range(0, groups, _BAND):
-        high = min(low + _BAND, groups)
+    band = _band(groups)
+    for low in range(0, groups, band):
+        high = min(low + band, groups)
         combine(work.basis, size, work.theta[level], low, high, exps)
         # In short loops the processor overlaps the groups.
         for b in range(low, high):

@@ -137,7 +137,7 @@ class _Modes:
             done = (moved < 1) & (error < allowed)
             done |= (moved < 4) & _is_negligible(value, error, allowed, bar[some])
             expected = self.per_decrement[some] * decrement
-            self.per_decrement[some] *= 0.9
+            self.per_decrement[some] *= 0.98
             expected = np.sqrt(size * expected / 2) if self.moments else expected
             tried = ~done & (moved < FARTHEST) & self.independent
             if (tried := tried & _suffices(value, expected, allowed, bar[some])).any():
@@ -184,7 +184,8 @@ class _Modes:
         squares = np.maximum(squares, growth * growth)
         first = np.einsum("mn,mn,mn->m", most, v, np.sqrt(squares))
         second = np.einsum("mn,mn,mn->m", most, both, squares)
-        self.per_decrement[some] = second / (decrement + 1e-300)
+        short = np.abs(m).max(axis=1) <= 1
+        self.per_decrement[some[short]] = (second / (decrement + 1e-300))[short]
         share = 2 * np.abs(log_det - self.log_det[some]) / len(self.shrunk)
         change = -np.einsum("mn,mn,mn->m", c, growth, both)
         return change, second + first * np.maximum(share, self.moments)
