@@ -43,7 +43,7 @@ _ROUGH = 3.0
 #: If scoring every model precisely takes no longer than this, that is done at once.
 _FEW_SECONDS = 0.05
 #: A model that is this far below the best, in its log, needs half the work of the best.
-_MATTERING = 14.0
+_MATTERING = 18.0
 #: One model in so many is scored ahead. It is prime, so as to follow no pattern of terms.
 _PILOT_STEP = 127
 

@@ -33,7 +33,7 @@ _ACCEPTED = 1e-4
 _TASK_SECONDS = 0.02
 #: Nominal seconds of a pass over the rows: in all, for each row, for each row and pair of
 #: columns, and for each triple of columns. See `python benchmarks/glm_exact.py costs`.
-_COMPILED_COST = 1e-6, 4e-9, 5e-11, 3e-10
+_COMPILED_COST = 1.8e-6, 4e-9, 5e-11, 3e-10
 _PLAIN_COST = 2e-5, 1.3e-7, 2e-10, 3e-10
 _SPARSE_COST = 5e-4, 2e-7, 0.0, 2.5e-10
 #: From this many columns on, sparse products in NumPy beat the compiled dense ones.
