@@ -90,7 +90,7 @@ def simulated(family, n, terms, levels=0):
 def factor(sizes=(5_000, 20_000)):
     """A factor of 250 levels beside six other terms."""
     rows = []
-    fit(simulated("binomial", 2000, 1, 250), family="binomial").conf_int()  # to compile
+    fit(simulated("binomial", 1000, 3, 100), family="binomial").conf_int()  # to compile
     for n in sizes:
         for family in ("binomial", "poisson"):
             data = simulated(family, n, 6, 250)

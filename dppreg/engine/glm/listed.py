@@ -84,8 +84,8 @@ def _last_gains(problem: Problem) -> Floats:
 
 
 def _by_term(problem: Problem, by_column: Floats) -> Floats:
-    space = problem.space
-    return np.bincount(np.repeat(np.arange(space.n_terms), space.widths), by_column)
+    owners = np.repeat(np.arange(problem.space.n_terms), problem.space.widths)
+    return np.bincount(owners, by_column, problem.space.n_terms).astype(float)
 
 
 def summed_prior(
