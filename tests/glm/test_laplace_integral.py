@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 from dppreg.engine.glm import listed
+from dppreg.families.binomial import Binomial
 from dppreg.likelihoods.laplace import plain
 from dppreg.likelihoods.laplace.likelihood import Laplace, ModelError
 
@@ -105,6 +106,13 @@ def test_a_skewed_predictor_is_not_cut(mammals, either):
     assert_evidence(likelihood, (0, 1), special.logsumexp(parts), 1e-4)
     res = quietly("big ~ body", mammals, family="binomial")
     assert 1.5 < res.params["body"] < 2.6
+
+
+def test_a_fit_that_0_2_0_saved_is_cut_as_it_was(mammals, either):
+    """The values are those that 0.2.0 gives."""
+    res = quietly("big ~ body", mammals, family=Binomial(legacy=True))
+    assert res.log_evidence == pytest.approx(15.9304317058, abs=1e-7)
+    assert res.params["body"] == pytest.approx(0.12903645, abs=1e-7)
 
 
 def test_a_skewed_predictor_that_separates_is_not_cut_too_soon(mammals):

@@ -25,7 +25,8 @@ from dppreg.support import jit, lanes
 from dppreg.support.types import Bools, Floats, Ints
 
 #: Under separation the integral over g may diverge, since the intercept's flat prior
-#: gains room as the slopes grow. So it then stops at this multiple of `Laplace.scale`.
+#: gains room as the slopes grow. So for a model that `_is_cut` it stops at this multiple
+#: of `Laplace.scale`, or further by its columns' `RowTable.reach`.
 _CUT = 1000.0
 #: Where rounding error keeps a model from its tolerance, this one is accepted.
 _ACCEPTED = 1e-4
@@ -50,8 +51,9 @@ class ModelError(NewtonError):
         return (
             f"Newton's method found no mode for a model of size {len(self.args[0])}, so "
             "it cannot be scored. That happens when a very large g meets separated "
-            "data, or when counts or offsets span very many orders of magnitude. Leave "
-            "g out or make it smaller, and check the offset."
+            "data, or when counts, offsets or a predictor's values span very many orders "
+            "of magnitude. Leave g out or make it smaller, and check the offset and any "
+            "extreme values."
         )
 
 
@@ -132,7 +134,8 @@ class Laplace(Likelihood):
         slots: int = 0,
         by_node: bool = False,
     ) -> Found:
-        """With `slots`, the coefficients are found too; see `Found`."""
+        """With `slots`, the coefficients are found too; see `Found`. Sorted models are
+        quickest, since each starts from the last."""
         if self.space.always:
             models = [self.space.in_order(model) for model in models]
         terms = np.fromiter(chain.from_iterable(models), np.int32)
