@@ -1,8 +1,10 @@
-"""Time and memory, shared by the benchmarks."""
+"""Time, memory and tables, shared by the benchmarks."""
 
 import sys
 import time
 from pathlib import Path
+
+from tabulate import tabulate
 
 
 def best_time(function, repeats=3):
@@ -20,3 +22,16 @@ def peak_kb():
     if sys.platform != "linux":
         return float("nan")
     return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+
+
+def cpu_time(function, repeats=1):
+    """The least CPU seconds of `repeats` calls, and the result."""
+    times = []
+    for _ in range(repeats):
+        start, result = time.process_time(), function()
+        times.append(time.process_time() - start)
+    return min(times), result
+
+
+def show(rows, *headers):
+    print(tabulate(rows, headers, floatfmt=".3g"), end="\n\n", flush=True)
