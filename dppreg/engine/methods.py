@@ -179,10 +179,12 @@ class WeightedChains(InformedChains):
     needs = Need.LOSS | Need.GIVEN | Need.COMPILER
 
     def sample(self, count: int, rng: np.random.Generator) -> Posterior:
-        from dppreg.engine.glm.weighting import Weighting
+        from dppreg.engine.glm.weighting import ImportanceSampler
 
         problem, steps = self.problem, self.method.steps
-        weighting = Weighting(problem, self.hyper, self.runner, count, steps, rng)
+        weighting = ImportanceSampler(
+            problem, self.hyper, self.runner, count, steps, rng
+        )
         with self.runner.watch(BUDGET):
             found = weighting.run() if problem.space.spare_terms else None
             return found or super().sample(count, rng)

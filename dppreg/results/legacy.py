@@ -15,7 +15,7 @@ from dppreg.engine.posterior import Posterior
 from dppreg.engine.problem import Problem
 from dppreg.engine.request import Request
 from dppreg.formula import Design
-from dppreg.likelihoods.laplace.coefficients import NormalMixture
+from dppreg.likelihoods.laplace.coefficients import LaplaceCoefficients
 from dppreg.likelihoods.laplace.likelihood import Laplace
 from dppreg.priors.overlap import entangled, overlap
 from dppreg.support.wording import listing
@@ -143,7 +143,9 @@ def _normal_is_poor(posterior: Posterior) -> bool:
     if not isinstance(posterior.likelihood, Laplace):
         return False
     both = posterior.given(posterior.top(1)[0][0]), posterior.averaged()
-    return any(isinstance(one, NormalMixture) and one.normal_is_poor for one in both)
+    return any(
+        isinstance(one, LaplaceCoefficients) and one.normal_is_poor for one in both
+    )
 
 
 def _since_version_1(

@@ -11,14 +11,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 from dppreg import DPPWarning, dppselect
 from dppreg.engine import stopping
 from dppreg.engine.glm import chain, sample
-from dppreg.engine.glm.weighting import Weighting
+from dppreg.engine.glm.weighting import ImportanceSampler
 
 PLAIN = "y ~ a + b + c + log(t) + twice + near"
 
 
 @pytest.fixture
 def true_chains(monkeypatch):
-    monkeypatch.setattr(Weighting, "run", lambda self: None)
+    monkeypatch.setattr(ImportanceSampler, "run", lambda self: None)
 
 
 @pytest.fixture

@@ -13,7 +13,7 @@ from dppreg import DPPRegression, dppselect
 from dppreg.engine.general.listed import ListedPosterior
 from dppreg.engine.glm import listed
 from dppreg.likelihoods.gpriors import GPrior
-from dppreg.likelihoods.laplace.coefficients import NormalMixture
+from dppreg.likelihoods.laplace.coefficients import LaplaceCoefficients
 
 FAMILIES = {"binomial": {}, "poisson": {}, "negbin": {"dispersion": 0.6}}
 G_PRIORS = ["zellner-siow", "hyper-g", "hyper-g/n", "robust"]
@@ -23,7 +23,7 @@ CASES = [case for case in reference("design") if "family" in case["options"]]
 @pytest.fixture
 def normals(monkeypatch):
     """Laplace's normals, even where they are poor."""
-    monkeypatch.setattr(NormalMixture, "normal_is_poor", False)
+    monkeypatch.setattr(LaplaceCoefficients, "normal_is_poor", False)
 
 
 def dummies(data):

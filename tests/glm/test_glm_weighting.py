@@ -12,7 +12,7 @@ from scipy.special import expit
 from dppreg import DPPWarning, dppselect
 from dppreg.engine import stopping
 from dppreg.engine.glm import weighting
-from dppreg.engine.glm.weighting import Weighting
+from dppreg.engine.glm.weighting import ImportanceSampler
 
 SAMPLED = {"method": "mcmc", "random_state": 0}
 
@@ -20,14 +20,14 @@ SAMPLED = {"method": "mcmc", "random_state": 0}
 @pytest.fixture
 def weighted(monkeypatch):
     """For each sampled fit, whether the surrogate served."""
-    served, run = [], Weighting.run
+    served, run = [], ImportanceSampler.run
 
     def recording(self):
         found = run(self)
         served.append(found is not None)
         return found
 
-    monkeypatch.setattr(Weighting, "run", recording)
+    monkeypatch.setattr(ImportanceSampler, "run", recording)
     monkeypatch.setattr(stopping, "CHEAP_SECONDS", 0.1)
     return served
 

@@ -1,5 +1,6 @@
 """The tuned engines for a loss, where every model costs a fit.
 
-`listed` and `chain` compute the same posterior as their namesakes in `general`. `sample`
-chooses a chain, and `proposal` and `moves` serve them.
+`listed` sums over the models. `weighting` samples them through a `surrogate`, and is checked
+by a `chain` on the true evidence, which takes over if need be. `sample` chooses that chain,
+and `proposal` and `moves` serve it.
 """

@@ -17,10 +17,10 @@ from dppreg.likelihoods.laplace import newton
 from dppreg.likelihoods.laplace.integral import (
     DRIFT,
     Grid,
-    _separates_all,
     cut_of,
     drift,
     precision_at,
+    separates_all,
 )
 from dppreg.likelihoods.laplace.newton import RowTable, Work
 from dppreg.support.jit import called, compiled
@@ -188,7 +188,7 @@ def _log_density(
             return np.nan
         # With one slope, any separation leaves it free.
         drifting = drift(table, work, level, precision) > DRIFT
-        if drifting and (k == 1 or _separates_all(table, work.spare)):
+        if drifting and (k == 1 or separates_all(table, work.spare)):
             return -np.inf
     precision = precision_at(grid, k, node)
     log = newton.settle(table, work, level, precision, tolerance, -np.inf)

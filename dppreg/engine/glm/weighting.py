@@ -71,7 +71,7 @@ class Reweighted(Evidence):
 
 
 @dataclass(eq=False)
-class Weighting:
+class ImportanceSampler:
     """One attempt at a fit. `steps`, if given, is the length of each chain."""
 
     problem: LossProblem
@@ -252,4 +252,4 @@ class Weighting:
         return np.array([known[model] for model in models])
 
     def _fit_seconds(self, columns: float) -> float:
-        return self.likelihood.seconds(columns) / 2 + 2e-5
+        return self.likelihood.seconds(columns) / 4 + 2e-5

@@ -40,7 +40,7 @@ _BATCH = 2**19
 
 
 @dataclass(frozen=True, eq=False)
-class NormalMixture(Coefficients):
+class LaplaceCoefficients(Coefficients):
     """Its mixtures are on the columns of `standardised`, which include the flat ones."""
 
     likelihood: Fitter

@@ -226,7 +226,7 @@ def _walk(
         if first < cut <= node:
             rate = drift(table, work, level, precision)
             drifting = rate > DRIFT
-            ends = drifting and _separates_all(table, work.spare)
+            ends = drifting and separates_all(table, work.spare)
             if ends and node > cut and grid.cut_drift == np.inf:
                 found.overran[i] = SURELY
                 return log_total, best
@@ -252,7 +252,7 @@ def _walk(
 
 
 @inlined
-def _separates_all(table: RowTable, rates: Floats) -> bool:
+def separates_all(table: RowTable, rates: Floats) -> bool:
     """Whether every row's eta is moving the way that `Counts.sides` allows."""
     for i in range(table.n):
         if not (rates[i] > 0 and table.f[i] == 0 or rates[i] < 0 and table.y[i] == 0):

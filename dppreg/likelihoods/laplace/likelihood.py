@@ -11,7 +11,7 @@ import numpy as np
 from dppreg.likelihoods.base import Coefficients, Likelihood
 from dppreg.likelihoods.gpriors import GPrior
 from dppreg.likelihoods.laplace import integral, plain
-from dppreg.likelihoods.laplace.coefficients import NormalMixture
+from dppreg.likelihoods.laplace.coefficients import LaplaceCoefficients
 from dppreg.likelihoods.laplace.integral import Found, Grid
 from dppreg.likelihoods.laplace.loss import MAX_ETA
 from dppreg.likelihoods.laplace.newton import PRECISE, RowTable, Work
@@ -97,7 +97,7 @@ class Laplace(Likelihood):
         return np.array([weights @ family.deviances(y, eta) for eta in etas])
 
     def coefficients(self, models: Sequence[Model], weights: Floats) -> Coefficients:
-        return NormalMixture(self, models, weights)
+        return LaplaceCoefficients(self, models, weights)
 
     def linear_predictor(self, model: Model, tolerance: float = PRECISE) -> Floats:
         """Its posterior mean in one model, for the rows that were fitted."""
