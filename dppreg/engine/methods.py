@@ -156,12 +156,14 @@ class PlainChains(Engine):
             return PlainSum(self.problem, self.hyper, self.method, self.runner).run()
         return self.sample(count, np.random.default_rng(self.method.random_state))
 
-    def sample(self, count: int, rng: np.random.Generator) -> Posterior:
+    def sample(
+        self, count: int, rng: np.random.Generator, spent: float = 0.0
+    ) -> Posterior:
         chain, runner = self.chain(), self.runner
         each = chain.step_seconds(self.problem.space.always)
         if runner.n_jobs is None and each < chain.thread_seconds:
             runner = replace(runner, n_jobs=1)
-        return run_chains(chain, count, self.method.steps, rng, runner)
+        return run_chains(chain, count, self.method.steps, rng, runner, spent)
 
     def chain(self) -> PlainChain:
         prior = normalised_prior(self.problem, self.hyper)[0]
@@ -178,7 +180,9 @@ class InformedChains(PlainChains):
 class WeightedChains(InformedChains):
     needs = Need.LOSS | Need.GIVEN | Need.COMPILER
 
-    def sample(self, count: int, rng: np.random.Generator) -> Posterior:
+    def sample(
+        self, count: int, rng: np.random.Generator, spent: float = 0.0
+    ) -> Posterior:
         from dppreg.engine.glm.weighting import ImportanceSampler
 
         problem, steps = self.problem, self.method.steps
@@ -187,7 +191,7 @@ class WeightedChains(InformedChains):
         )
         with self.runner.watch(BUDGET):
             found = weighting.run() if problem.space.spare_terms else None
-            return found or super().sample(count, rng)
+            return found or super().sample(count, rng, spent + weighting.spent)
 
 
 #: Quickest first.

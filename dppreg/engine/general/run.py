@@ -42,13 +42,17 @@ def run_chains(
     steps: int | None,
     rng: np.random.Generator,
     runner: Runner,
+    spent: float = 0.0,
 ) -> SampledPosterior:
-    """`steps`, if given, is the length of each chain after its warm-up."""
+    """`steps`, if given, is the length of each chain after its warm-up.
+
+    `spent` is what the fit has already used of its budget.
+    """
     space = chain.space
     if chain.log_density(space.always) == -np.inf:
         raise NoModelError
     run = _Run(chain, count, rng, runner)
-    budget = math.inf if steps else stopping.BUDGET
+    budget = math.inf if steps else max(stopping.BUDGET - spent, stopping.BUDGET / 10)
     warm_up = max(steps // 4, 2) if steps else _LEAST_STEPS // 5
     with runner.watch(
         count * (steps or _LEAST_STEPS) * chain.step_seconds(space.always)

@@ -5,6 +5,7 @@ over the rows show it. So all are scored roughly, and then those that matter aga
 """
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -42,6 +43,9 @@ from dppreg.support.types import Floats, Ints
 _ROUGH = 3.0
 #: If scoring every model precisely takes no longer than this, that is done at once.
 _FEW_SECONDS = 0.05
+#: Near separation every model may matter, and takes this many times as long, since its
+#: integral runs far along g. That is looked into if it would come to so many seconds.
+_SEPARATED, _NOTICEABLE = 2.0, 15.0
 #: A model that is this far below the best, in its log, needs half the work of the best.
 _MATTERING = 18.0
 #: One model in so many is scored ahead. It is prime, so as to follow no pattern of terms.
@@ -55,9 +59,28 @@ def exact_seconds(problem: LossProblem, hyper: Hyper) -> float:
     each = likelihood.seconds(columns, False)
     each += _mattering(problem) * likelihood.seconds(columns)
     count = math.exp(min(problem.space.log_count, 600))
+    worst = _SEPARATED * likelihood.seconds(columns)
+    if _NOTICEABLE < count * worst < 1e3 * _NOTICEABLE and _nearly_separated(
+        likelihood
+    ):
+        each = worst
     return count * (each + 2e-7 * (4 + nodes)) + _enumerator(problem, hyper).seconds(
         hyper
     )
+
+
+def _nearly_separated(likelihood: Laplace) -> bool:
+    """Whether the model of all terms is sure of most rows."""
+    observed, table, space = likelihood.observed, likelihood.table, likelihood.space
+    if sum(space.widths) >= table.n:
+        return False
+    given = replace(likelihood, g=1e3 * likelihood.scale)
+    with suppress(ModelError):
+        eta = given.linear_predictor(space.closure(space.optional), 1.0)
+        return bool(
+            np.median(observed.working(eta)[1] / table.weights[: table.n]) < 1e-3
+        )
+    return True
 
 
 def _mattering(problem: LossProblem) -> float:

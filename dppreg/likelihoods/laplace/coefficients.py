@@ -1,7 +1,7 @@
 """The coefficients of generalised linear models: a mixture of normal distributions.
 
-There is one for each model and each g. For most purposes, those of a model are merged
-into the one with their mean and covariance. Where they are poor, `Draws` replace them.
+There is one for each model and each g. Except in the best models, those of a model are
+merged into the one with their mean and covariance. Where they are poor, `Draws` replace them.
 """
 
 from collections import defaultdict
@@ -53,7 +53,7 @@ class LaplaceCoefficients(Coefficients):
 
     @cached_property
     def mean(self) -> Floats:
-        (level, rows), mean = self._flat, self._merged.mean
+        (level, rows), mean = self._flat, self._whole.mean
         mean = self._arranged(level + rows @ mean, mean)
         if self.is_median.any():
             return np.where(self.is_median, self.quantiles([0.5])[:, 0], mean)
@@ -70,23 +70,23 @@ class LaplaceCoefficients(Coefficients):
         return found
 
     def sd(self) -> Floats:
-        flat, own = self._merged.variances(self._flat[1]), self._merged.variances()
+        flat, own = self._whole.variances(self._flat[1]), self._whole.variances()
         return self._arranged(np.sqrt(flat), np.sqrt(own))
 
     def cov(self) -> Floats:
-        rows, cov = self._flat[1], self._merged.cov()
+        rows, cov = self._flat[1], self._whole.cov()
         half = self._arranged(rows @ cov, cov).T
         return self._arranged(rows @ half, half)
 
     def quantiles(self, probs: Sequence[float]) -> Floats:
         level, rows = self._flat
-        flat = level[:, None] + self._apart.row_quantiles(probs, rows)
-        return self._arranged(flat, self._apart.quantiles(probs))
+        flat = level[:, None] + self._whole.row_quantiles(probs, rows)
+        return self._arranged(flat, self._whole.quantiles(probs))
 
     def linear(self, rows: Rows) -> Floats:
         if self.is_median.any():  # the median of a sum is not the sum of the medians
             return self.linear_limits(rows, [0.5])[:, 0]
-        mean = self._merged.mean
+        mean = self._whole.mean
         return np.concatenate([level + x @ mean for _, level, x in self._rows(rows)])
 
     def linear_limits(self, rows: Rows, probs: Sequence[float]) -> Floats:
@@ -117,7 +117,7 @@ class LaplaceCoefficients(Coefficients):
     def draw(
         self, size: int, rng: np.random.Generator
     ) -> tuple[Floats, dict[str, Floats]]:
-        (level, rows), draws = self._flat, self._apart.draw(size, rng)[0].T
+        (level, rows), draws = self._flat, self._whole.draw(size, rng)[0].T
         return self._arranged(level[:, None] + rows @ draws, draws).T, {}
 
     def hyperparameters(self, probs: Sequence[float]) -> dict[str, Summary]:
@@ -153,7 +153,9 @@ class LaplaceCoefficients(Coefficients):
     def _draws(self) -> Draws | None:
         if self.likelihood.observed.family.legacy or not self.normal_is_poor:
             return None
-        normals = cache(partial(self._mixture, MOST_AVERAGED, 1e-14, 0))
+        # These serve only terms that are too rare to be drawn, and need little precision.
+        rough = replace(self, is_sample=True)
+        normals = cache(partial(rough._mixture, MOST_AVERAGED, 1e-14, 0))
         return Draws.of(self.likelihood, self.models, self.weights, normals)
 
     @cached_property
@@ -175,14 +177,8 @@ class LaplaceCoefficients(Coefficients):
         return _SAMPLE_TOLERANCE if self.is_sample else _TOLERANCE
 
     @cached_property
-    def _merged(self) -> Mixture | Draws:
-        if self.is_sample:
-            return self._apart
-        return self._draws or self._mixture(MOST_AVERAGED, 1e-14, 0)
-
-    @cached_property
-    def _apart(self) -> Mixture | Draws:
-        return self._draws or self._mixture(MOST_AVERAGED, 1e-9, _APART)
+    def _whole(self) -> Mixture | Draws:
+        return self._draws or self._mixture(MOST_AVERAGED, 1e-14, _APART)
 
     @cached_property
     def _few(self) -> Mixture | Draws:
@@ -246,7 +242,7 @@ def _fitted(
 ) -> Iterator[tuple[FitGroup, Floats]]:
     """A group for each rank among these models, and its weights."""
     weights = np.array([weight for _, weight in pairs])
-    tolerances = np.maximum(1e-10 / np.maximum(weights, 1e-8), tolerance)
+    tolerances = np.maximum(1e-8 / np.maximum(weights, 1e-6), tolerance)
     found = likelihood.fit([model for model, _ in pairs], tolerances, slots, False)
     shares = special.softmax(found.log_weight, axis=1)
     for rank in np.unique(found.rank):

@@ -92,7 +92,7 @@ class Observed:
             gradient, curvature = there.along(Z.T)
             return there.log - pull @ theta / 2, gradient - pull, curvature + prior
 
-        height, gradient, curvature = at(theta)
+        (height, gradient, curvature), farthest = at(theta), 20.0
         for _ in range(_MOST_STEPS):
             try:
                 step = np.linalg.solve(curvature, gradient)
@@ -104,10 +104,12 @@ class Observed:
                 return self.offset + Z @ (theta + step), float(height - log_det / 2)
             if not moved < np.inf:
                 break
-            step, moved = step * min(1, 20 / moved), min(moved, 20)
+            step, moved = step * min(1, farthest / moved), min(moved, farthest)
             while (ahead := at(theta + step))[0] < height and moved > 0.1:
                 step, moved = step / 2, moved / 2
             theta, (height, gradient, curvature) = theta + step, ahead
+            # A far row of a skewed predictor may have thousands to go.
+            farthest = max(farthest, 2 * moved)
         raise NewtonError
 
     def working(self, eta: Floats, least: float = 1e-200) -> tuple[Floats, Floats]:
