@@ -49,9 +49,9 @@ FITS = {"default": {}, **{f"bayes, {prior}": how for prior, how in BAYES.items()
 MOST_TEST_ROWS = 60
 
 
-def load(name):
+def load(name, listed=DATA):
     """The complete rows, with the response as y."""
-    response, unused, codes = (part.split() for part in DATA[name])
+    response, unused, codes = (part.split() for part in listed[name])
     frame = rdata(*name.split("/")).drop(columns=["rownames", *unused]).dropna()
     y = frame.pop(response[-1])
     frame = frame.astype(dict.fromkeys(codes, "category"))
@@ -78,13 +78,13 @@ def lasso(X, y):
     return make_pipeline(StandardScaler(), LassoCV(cv=5, max_iter=50_000)).fit(X, y)
 
 
-def split(frame, rows, rng):
+def split(frame, rows, rng, most=MOST_TEST_ROWS):
     """Training rows, and test rows whose levels they all have."""
     order = rng.permutation(len(frame))
     train, test = frame.iloc[order[:rows]], frame.iloc[order[rows:]]
     for name in frame.select_dtypes(exclude="number"):
         test = test[test[name].isin(train[name])]
-    return train.index, test.index[:MOST_TEST_ROWS]
+    return train.index, test.index[:most]
 
 
 def predictions(task):
