@@ -12,8 +12,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from checks import third_party
+from scipy import stats
 from scipy.spatial.distance import mahalanobis
 
 from dppreg import DPPWarning, dppselect
@@ -179,9 +181,37 @@ def test_fine_mapping(run):
 
 def test_binary_and_counts(run):
     with pytest.warns(DPPWarning, match="negbin"):
-        names, verdicts = run("binary_and_counts", figures=1)
-    means = names["losses"].groupby("data").mean()
-    assert (means.dppreg < means["no terms"]).all() and len(verdicts) == 3
+        names, verdicts = run("binary_and_counts", figures=3)
+    means = names["means"]
+    assert (means.default < means["no terms"]).all() and len(verdicts) == 7
+    expected = stats.ttest_1samp(np.log(means.default / means.ML)["75%"], 0)
+    found = names["table"].loc[("75%", "ML"), ["2.5%", "97.5%"]]
+    assert list(np.log(found)) == pytest.approx(expected.confidence_interval())
+
+    days = names["real_glm"].load("MASS/quine")[0]
+    order = np.random.default_rng(0).permutation(146)
+    train, test = days.iloc[order[:110]], days.iloc[order[110:]]
+    whole, part = (
+        smf.negativebinomial("y ~ Eth + Sex + Age + Lrn", rows).fit(disp=0, maxiter=200)
+        for rows in (days, train)
+    )
+    family = sm.families.NegativeBinomial(alpha=whole.params.alpha)
+    expected = family.deviance(test.y, part.predict(test)) / len(test)
+    assert means.ML["75%", "MASS/quine"] == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize(("name", "penalty"), [("birthwt", 0.04), ("quine", 0.1)])
+def test_lasso_meets_its_optimality_conditions(name, penalty):
+    """No column's score is above the penalty, and those with a slope are at it."""
+    study = importlib.import_module("real_glm")
+    frame, X, d = study.load(f"MASS/{name}")
+    X, y = study.standardised(X, X), frame.y.to_numpy()
+    (mu,) = study.lasso_path(X, y, d, [penalty], X)
+    score = X.T @ ((y - mu) / (1 + (d or 0) * mu)) / len(y)
+    slopes = np.linalg.lstsq(X, study.family(d).link(mu), rcond=None)[0]
+    used = np.abs(slopes) > 1e-8
+    assert 0 < used.sum() < len(used) and (np.abs(score[~used]) < penalty).all()
+    assert score[used] == pytest.approx(penalty * np.sign(slopes[used]), rel=0.01)
 
 
 def exact_p(differences):

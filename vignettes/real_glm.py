@@ -51,6 +51,9 @@ COUNTS = {
 }
 FITS = {"default": {}, "Bernoulli": {"prior": "bernoulli"}}
 MOST_ROWS = 1000
+#: With more terms the posterior is sampled, where the default might sum it: the answer
+#: is the same to within Monte Carlo error, and a sum can take 40 seconds.
+MOST_TERMS_SUMMED = 15
 
 
 @cache
@@ -88,7 +91,12 @@ def loss(y, mu, d):
 
 
 def maximum_likelihood(X, y, d):
-    return sm.GLM(y, sm.add_constant(X), family(d)).fit()
+    """Reweighted least squares can diverge under separation; a line search cannot."""
+    model = sm.GLM(y, sm.add_constant(X), family(d))
+    fit = model.fit()
+    if fit.deviance <= fit.null_deviance:
+        return fit
+    return model.fit(method="bfgs", maxiter=1000, max_start_irls=0)
 
 
 def dispersion(X, y):
@@ -160,6 +168,8 @@ def predictions(task):
     def predict(method):
         if method in FITS:
             how = {"family": kind, "n_jobs": 1, "random_state": seed, **FITS[method]}
+            if frame.shape[1] - 1 > MOST_TERMS_SUMMED:
+                how["method"] = "mcmc"
             return dppselect("y ~ .", frame.loc[train], **how).predict(frame.loc[test])
         if method == "lasso":
             return lasso(X, y, d, new)
