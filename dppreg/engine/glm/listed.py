@@ -56,9 +56,10 @@ def exact_seconds(problem: LossProblem, hyper: Hyper) -> float:
     """The nominal cost of a `LaplacePosterior`, on one core."""
     likelihood = problem.likelihood(hyper)
     columns, nodes = likelihood.typical_columns, len(problem.nodes(hyper.shape)[0])
-    each = likelihood.seconds(columns, False)
-    each += _mattering(problem) * likelihood.seconds(columns)
-    count = math.exp(min(problem.space.log_count, 600))
+    count, mattering = math.exp(min(problem.space.log_count, 600)), _mattering(problem)
+    # The coefficients, which every summary shows, need those that matter fitted again.
+    fits = mattering + min(mattering, MOST_AVERAGED / count)
+    each = likelihood.seconds(columns, False) + fits * likelihood.seconds(columns)
     worst = _SEPARATED * likelihood.seconds(columns)
     if _NOTICEABLE < count * worst < 1e3 * _NOTICEABLE and _nearly_separated(
         likelihood

@@ -108,6 +108,12 @@ class ImportanceSampler:
     def _attempts(self) -> SampledPosterior | None:
         evidence: Evidence = self._weighted(self._draw(self._expanded(), _SOME_DRAWS))
         missed: list[Model] = []
+        # Each set of terms that separates most rows is a mode that no other's expansion shows.
+        (best,) = evidence.pool.models.take(
+            evidence.best.weights.argmax()[None]
+        ).tuples()
+        if self.likelihood.separation(best).rows.mean() > 0.5:
+            return None
         for left in reversed(range(_CORRECTIONS)):
             trace = self._draw(self._corrected(evidence.pool, missed), _SOME_DRAWS)
             evidence, missed = self._weighted(trace), []
