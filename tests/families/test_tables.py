@@ -188,3 +188,11 @@ def test_work_space_follows_the_rank(family):
         finally:
             tracemalloc.stop()
     assert peak < 30e6
+
+
+def test_wide_grouped_rows_are_limited_to_their_rank():
+    rng = np.random.default_rng(0)
+    X, y = rng.normal(size=(12, 1100)), rng.binomial(1000, 0.3, 12) / 1000
+    model = DPPRegression(y, X, family="binomial", weights=np.full(12, 1000))
+    res = model.fit("bernoulli", g=12_000, w=0.001, random_state=0)
+    assert "12 rows exactly, so models are limited to 12 columns" in res.notes[0]

@@ -109,9 +109,8 @@ class ImportanceSampler:
         evidence: Evidence = self._weighted(self._draw(self._expanded(), _SOME_DRAWS))
         missed: list[Model] = []
         # Each set of terms that separates most rows is a mode that no other's expansion shows.
-        (best,) = evidence.pool.models.take(
-            evidence.best.weights.argmax()[None]
-        ).tuples()
+        heaviest = np.array([evidence.best.weights.argmax()])
+        (best,) = evidence.pool.models.take(heaviest).tuples()
         if self.likelihood.separation(best).rows.mean() > 0.5:
             return None
         for left in reversed(range(_CORRECTIONS)):
