@@ -396,10 +396,9 @@ def test_a_treatment_that_its_patients_span_is_not_identified(family):
         rdata("MASS", "epil"),
         {"adjust": "trt", "family": family, "inference": "bayes"},
     )
-    with pytest.warns(
-        DPPWarning, match=r"trt cannot be told from that of factor\(subj"
-    ):
+    with pytest.warns(DPPWarning) as caught:  # one patient has no seizures, too
         dppselect("y ~ trt + factor(subject) + V4", trial, **options)
+    assert "trt cannot be told from that of factor(subj" in str([*map(str, caught)])
     # Overlap among the others, in a balanced design, is no such case.
     res = quietly("y ~ trt + factor(period) + V4", trial, **options)
     assert not any("cannot be told" in note for note in res.notes)

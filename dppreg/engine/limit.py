@@ -30,7 +30,8 @@ def limited(problem: Problem, hyper: Hyper) -> ModelSpace:
     """The space under the limit that these hyperparameters need, if any.
 
     Wide data need one, since very many models then fit the rows exactly. A table does
-    not: its largest term fills it, with those that it needs, and so counts as one column.
+    not: its largest term, with those that it needs, fills over half of it, and then counts
+    as one column.
     Otherwise the evidence is unbounded only if both g and sigma squared may be fitted to
     a model that leaves no residual.
     """
@@ -40,7 +41,8 @@ def limited(problem: Problem, hyper: Hyper) -> ModelSpace:
     if columns > max(rows - 2, (rows - 1) // 2, 0):
         needed = ((term, *space.parents[term]) for term in space.optional)
         largest = max(sum(space.widths[q] for q in terms) for terms in needed)
-        wide = columns - largest + 1 > rows - problem.data.intercept
+        counted = columns - (largest - 1) * (largest > (rows - 1) // 2)
+        wide = counted > rows - problem.data.intercept
         if wide or (hyper.g is None and not isinstance(hyper.sigma2, float)):
             most += max(rows - 1, 0) // 2 - columns
     plain = not (space.has_groups or space.has_heredity)

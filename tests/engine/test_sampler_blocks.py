@@ -99,7 +99,7 @@ def test_near_copies_against_enumeration(options):
 def test_a_run_too_short_for_a_block_warns_though_each_error_is_small():
     y, _, X = markers([1.5], [1500])
     X = np.c_[X, np.random.default_rng(1).normal(size=(ROWS, 5))]
-    with pytest.warns(DPPWarning, match="before its errors were small"):
+    with pytest.warns(DPPWarning, match="nearly equal terms is not yet precise"):
         res = DPPRegression(y, X).fit(
             "bernoulli", w=1e-3, steps=2000, random_state=0, **GIVEN
         )

@@ -18,9 +18,9 @@ from dppreg.engine.sampler.chains import Chains
 def rounds(monkeypatch):
     """A function that fits, and returns the problem with the final run's draws."""
     seen = []
-    summarise = fit._summarise
+    summarise = fit.posterior_from
     monkeypatch.setattr(
-        fit, "_summarise", lambda *given: seen.append(given[0]) or summarise(*given)
+        fit, "posterior_from", lambda *given: seen.append(given[0]) or summarise(*given)
     )
 
     def run(*arguments, **options):

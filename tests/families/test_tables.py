@@ -174,9 +174,12 @@ def test_an_endless_run_is_refused(family, option):
 
 @pytest.mark.parametrize("family", ["binomial", "probit"])
 def test_work_space_follows_the_rank(family):
-    """The trials allow 3,000 columns in a model, whose square would take 72 MB."""
+    """The trials allow 6,000 columns in a model, whose square would take 288 MB.
+
+    With fewer, the sampler would store their cross-products, as it does up to 200 MB.
+    """
     rng = np.random.default_rng(0)
-    X, y = rng.normal(size=(20, 3000)), rng.binomial(1000, 0.3, 20) / 1000
+    X, y = rng.normal(size=(20, 6000)), rng.binomial(1000, 0.3, 20) / 1000
     model = DPPRegression(y, X, family=family, weights=np.full(20, 1000))
     options = {"g": 100, "w": 1e-3, "steps": 4, "chains": 1, "random_state": 0}
     with pytest.warns(DPPWarning, match="sampler stopped"):
@@ -187,7 +190,7 @@ def test_work_space_follows_the_rank(family):
             peak = tracemalloc.get_traced_memory()[1]
         finally:
             tracemalloc.stop()
-    assert peak < 30e6
+    assert peak < 60e6
 
 
 def test_wide_grouped_rows_are_limited_to_their_rank():

@@ -242,7 +242,8 @@ def _fitted(
 ) -> Iterator[tuple[FitGroup, Floats]]:
     """A group for each rank among these models, and its weights."""
     weights = np.array([weight for _, weight in pairs])
-    tolerances = np.maximum(1e-8 / np.maximum(weights, 1e-6), tolerance)
+    allowed = 1e-10 if likelihood.observed.family.legacy else 1e-8
+    tolerances = np.maximum(allowed / np.maximum(weights, 100 * allowed), tolerance)
     found = likelihood.fit([model for model, _ in pairs], tolerances, slots, False)
     shares = special.softmax(found.log_weight, axis=1)
     for rank in np.unique(found.rank):
