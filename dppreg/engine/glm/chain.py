@@ -131,7 +131,7 @@ class CompiledChain(InformedChain):
 
     def step_seconds(self, model: Model) -> float:
         size, rows = len(model) + 2, len(self.problem.table.y) + 60
-        return _MOVES * rows * (6e-8 + 1.6e-8 * size + 4e-10 * size * size)
+        return _MOVES * rows * (3e-8 + 8e-9 * size + 2e-10 * size * size)
 
     def walk(
         self, model: Model, last: Any, steps: int, shares: Floats | None, seed: int
