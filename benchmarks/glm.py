@@ -65,26 +65,50 @@ def frames(seeds=3):
 
 
 def errors(seeds=10):
-    """Sampled fits of 20 terms, against enumeration."""
+    """Sampled fits against enumeration."""
     tumours, rng = binary("dslabs/brca", "y"), np.random.default_rng(0)
     X = rng.normal(size=(500, 20)) + 0.7 * rng.normal(size=(500, 1))
     rare = rng.random(500) < expit(X[:, :3] @ [1, -1, 0.5] - 4.2)
-    cases = {
-        "ad_data, its last 20 markers": binary("modeldata/ad_data", "Class").iloc[
-            :, [*range(-23, -3), -1]
-        ],
-        "brca, every third row": tumours.iloc[::3, 10:],
-        f"{rare.sum()} events in 500": pd.DataFrame(X).add_prefix("x").assign(y=rare),
-    }
+    markers = binary("modeldata/ad_data", "Class").iloc[:, [*range(-23, -3), -1]]
+    events = pd.DataFrame(X).add_prefix("x").assign(y=rare)
+    # Near separation, the integrals over g of 2^20 models take half an hour.
+    cases = [
+        ("ad_data", markers, None),
+        ("brca", tumours.iloc[::3, 10:], 190),
+        ("brca", tumours.iloc[::3, 15:], None),
+        (f"{rare.sum()} events in 500", events, 500),
+        (
+            f"{rare.sum()} events in 500",
+            events.drop(columns=events.columns[15:20]),
+            None,
+        ),
+    ]
     table = []
-    for name, data in cases.items():
-        exact = fit(data, method="exact").inclusion_probs
-        fits = [fit(data, method="mcmc", random_state=s) for s in range(seeds)]
+    for name, data, g in cases:
+        exact = fit(data, g=g, method="exact").inclusion_probs
+        fits = [fit(data, g=g, method="mcmc", random_state=s) for s in range(seeds)]
         real = np.array([res.inclusion_probs - exact for res in fits])
         reported = np.array([res.diagnostics.mcse for res in fits])
         ratio = np.sqrt(np.sum(real**2) / np.sum(reported**2))
-        table.append([name, ratio, np.mean(abs(real) < 2 * reported), abs(real).max()])
-    show(table, "", "real over reported", "within two errors", "largest error")
+        table.append(
+            [
+                name,
+                len(exact),
+                g,
+                ratio,
+                np.mean(abs(real) < 2 * reported),
+                abs(real).max(),
+            ]
+        )
+    show(
+        table,
+        "",
+        "terms",
+        "g",
+        "real over reported",
+        "within two errors",
+        "largest error",
+    )
 
 
 def rows(sizes=(1_000, 10_000, 100_000)):
