@@ -13,7 +13,7 @@ from dppreg.engine.exact import Enumerator, Search, fit_exact
 from dppreg.engine.exact.limits import FIT, refuse_if_endless
 from dppreg.engine.general.chain import PlainChain
 from dppreg.engine.general.listed import ListedPosterior
-from dppreg.engine.general.prior import normalised_prior
+from dppreg.engine.general.prior import MOST_LISTED, normalised_prior
 from dppreg.engine.general.run import check_size, run_chains
 from dppreg.engine.glm.listed import LaplacePosterior, exact_seconds
 from dppreg.engine.glm.sample import informed_chain
@@ -24,7 +24,7 @@ from dppreg.engine.problem import Need, Problem
 from dppreg.engine.request import fully_bayesian
 from dppreg.engine.sampled import certain
 from dppreg.engine.screening import first_entered
-from dppreg.engine.stopping import BUDGET
+from dppreg.engine.stopping import BUDGET, DEFAULT_CHAINS
 from dppreg.engine.tasks import Runner
 from dppreg.likelihoods.quadratic.normal import Jeffreys
 from dppreg.priors.normaliser import closed_form
@@ -73,18 +73,20 @@ class Summing(Engine):
     #: method="auto" does not even cost a sum over more models, which can take seconds.
     most_models: ClassVar[float]
 
+    @property
     @abstractmethod
     def seconds(self) -> float:
         """The nominal cost, on one core."""
 
     def is_quick(self, seconds: float) -> bool:
         few = self.problem.space.log_count <= math.log(self.most_models + 0.5)
-        return few and self.seconds() <= seconds
+        return few and self.seconds <= seconds
 
 
 class QuadraticSum(Summing):
     needs, most_models = Need.QUADRATIC | Need.COMPILER, 1e13
 
+    @cached_property
     def seconds(self) -> float:
         return self.enumerator.seconds(self.hyper)
 
@@ -95,6 +97,7 @@ class QuadraticSum(Summing):
 class LaplaceSum(Summing):
     needs, most_models = Need.LOSS | Need.GIVEN | Need.COMPILER, 2**20
 
+    @cached_property
     def seconds(self) -> float:
         return exact_seconds(self.problem, self.hyper)
 
@@ -103,8 +106,9 @@ class LaplaceSum(Summing):
 
 
 class PlainSum(Summing):
-    needs, most_models = Need.GIVEN, 2**17
+    needs, most_models = Need.GIVEN, MOST_LISTED
 
+    @cached_property
     def seconds(self) -> float:
         count = math.exp(min(self.problem.space.log_count, 600))
         return count * self.problem.likelihood(self.hyper).typical_seconds
@@ -150,7 +154,7 @@ class PlainChains(Engine):
     needs = Need.GIVEN
 
     def run(self) -> Posterior:
-        count, steps = self.method.chains or 4, self.method.steps
+        count, steps = self.method.chains or DEFAULT_CHAINS, self.method.steps
         check_size(count, steps, self.runner)
         if not self.problem.space.optional:  # a chain would have nowhere to go
             return PlainSum(self.problem, self.hyper, self.method, self.runner).run()
@@ -216,8 +220,8 @@ def fit(problem: Problem, wanted: Hyper, method: Method, runner: Runner) -> Post
     if method.name == "exact" or (
         method.name == "auto" and exact.is_quick(_AUTO_SECONDS)
     ):
-        refuse_if_endless(problem.space, seconds := exact.seconds(), runner, _INSIST)
-        with runner.watch(seconds):
+        refuse_if_endless(problem.space, exact.seconds, runner, _INSIST)
+        with runner.watch(exact.seconds):
             return exact.run()
     return _first_able(SAMPLERS, problem, wanted)(problem, wanted, method, runner).run()
 

@@ -11,6 +11,7 @@ from dppreg.engine.diagnostics import MCSE_TARGET, RHAT_TARGET, Precision
 from dppreg.support.memory import require_room
 from dppreg.support.types import Floats
 
+DEFAULT_CHAINS = 4
 #: For a whole fit, when `steps` is not given.
 BUDGET = 90.0
 #: Nobody minds waiting this long for errors well below the target.

@@ -180,5 +180,5 @@ def contributions(design: Design, terms: Sequence[int], slopes: Floats) -> Float
 
 
 def _shares(design: Design) -> Floats:
-    weights = np.ones(len(design.y)) if design.weights is None else design.weights
+    weights = design.row_weights
     return weights / weights.sum()

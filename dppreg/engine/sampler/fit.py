@@ -33,6 +33,7 @@ from dppreg.engine.sampler.pool import Pool, labels
 from dppreg.engine.stopping import (
     BUDGET,
     CHEAP_SECONDS,
+    DEFAULT_CHAINS,
     Outlay,
     check_run,
     growth,
@@ -45,7 +46,6 @@ from dppreg.priors.space import Model, log_binomials
 from dppreg.support.linalg import log_sum
 from dppreg.support.types import Floats
 
-DEFAULT_CHAINS = 4
 #: A smaller gain in log evidence over the smallest model cannot be told from none.
 _NO_GAIN = 2e-3
 #: With a smaller gain than this, maxima far apart are often nearly level.

@@ -16,6 +16,7 @@ from dppreg.likelihoods.base import Coefficients, Rows, Summary
 from dppreg.likelihoods.gpriors import GPrior
 from dppreg.likelihoods.laplace.draws import POOR, RARE, Draws, normal_error
 from dppreg.likelihoods.laplace.fitter import Fitter
+from dppreg.likelihoods.laplace.newton import PRECISE
 from dppreg.likelihoods.laplace.null import standardised
 from dppreg.likelihoods.laplace.responses import moment, new_quantiles
 from dppreg.likelihoods.laplace.unbounded import unbounded_shares
@@ -30,9 +31,8 @@ from dppreg.support.types import Bools, Floats
 MOST_AVERAGED, _MOST_PREDICTING = 2**15, 2**9
 #: In quantiles and draws, this many of the best models keep their values of g apart.
 _APART, _APART_PREDICTING, _SLOTS = 128, 16, 64
-#: The error allowed in the log evidence of a model whose coefficients count in full.
-_TOLERANCE = 1e-7
-#: That error, and the most models, where their weights have Monte Carlo errors anyway.
+#: The error allowed in a log evidence, and the most models, where their weights have
+#: Monte Carlo errors anyway.
 _SAMPLE_TOLERANCE, _MOST_SAMPLED = 3e-3, 2**11
 #: The models whose normals are checked, and the draws that a prediction reads.
 _CHECKED, _PREDICTING_DRAWS = 32, 2**13
@@ -174,7 +174,7 @@ class LaplaceCoefficients(Coefficients):
 
     @property
     def _tolerance(self) -> float:
-        return _SAMPLE_TOLERANCE if self.is_sample else _TOLERANCE
+        return _SAMPLE_TOLERANCE if self.is_sample else PRECISE
 
     @cached_property
     def _whole(self) -> Mixture | Draws:
