@@ -106,7 +106,7 @@ def _on_states(of):
     return plain(of.predict(STATES[["Po1", "Ineq", "region"]]))
 
 
-def _of_model(model):
+def of_model(model):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", dppreg.DPPWarning)
         return plain(model.fit().inclusion_probs)
@@ -120,8 +120,8 @@ USES = released.USES | {
     "count prediction": lambda of: plain(of.summary_frame()),
     "ratios": lambda of: [of.as_text().split()[:8], list(of.as_frames())],
     "families": lambda of: of.as_markdown().split()[:5],
-    "logistic model": _of_model,
-    "count model": _of_model,
+    "logistic model": of_model,
+    "count model": of_model,
     "classifier": lambda of: [
         plain(of.predict_proba(STATES[["Po1", "Ineq", "region"]])),
         plain(of.coef_),
@@ -144,8 +144,11 @@ def surface(things):
     return found
 
 
-def record(folder):
-    results = {name: quiet_fit(*call) for name, call in SAVED.items()}
+def record(saved, objects, uses, surface):
+    """Write the installed release's folder, from tables and functions like those above."""
+    folder = Path(__file__).parent / "reference" / f"release_{dppreg.__version__}"
+    folder.mkdir()
+    results = {name: quiet_fit(*call) for name, call in saved.items()}
     with (
         zipfile.ZipFile(folder / "saved.zip", "w", zipfile.ZIP_DEFLATED) as archive,
         tempfile.TemporaryDirectory() as scratch,
@@ -161,15 +164,13 @@ def record(folder):
         "pandas": pd.__version__,
         "statsmodels": sm.__version__,
         "surface": surface(things),
-        "fits": {name: numbers(res, SAVED[name][1]) for name, res in results.items()},
+        "fits": {name: numbers(res, saved[name][1]) for name, res in results.items()},
         "notes": {name: res.notes for name, res in results.items()},
-        "objects": {name: USES[name](thing) for name, thing in things.items()},
+        "objects": {name: uses[name](thing) for name, thing in things.items()},
     }
     lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in found.items())
     (folder / "record.json").write_text("{" + ",\n".join(lines) + "}\n")
 
 
 if __name__ == "__main__":
-    folder = Path(__file__).parent / "reference" / f"release_{dppreg.__version__}"
-    folder.mkdir()
-    record(folder)
+    record(SAVED, objects, USES, surface)

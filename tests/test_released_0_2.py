@@ -1,17 +1,11 @@
 """Programs written against 0.2.0 keep working, and what they saved opens."""
 
 import json
-import pickle
-import zipfile
 
-import numpy as np
-import pandas as pd
 import pytest
 import released_0_2 as released
-import statsmodels
 from checks import REFERENCE, assert_same, assert_surface_kept
-
-import dppreg
+from released_checks import assert_within_error, loaded, unpickled
 
 FOLDER = REFERENCE / "release_0.2.0"
 RECORD = json.loads((FOLDER / "record.json").read_text())
@@ -52,10 +46,7 @@ def test_the_numbers_of_a_fit(name):
 
 @pytest.mark.parametrize("name", released.SAMPLED)
 def test_a_sampled_fit_within_its_error(name):
-    res, before = released.quiet_fit(*released.SAMPLED[name]), RECORD["fits"][name]
-    error = np.hypot(res.diagnostics.mcse, np.array(before["diagnostics"])[:, 0])
-    assert res.selected == before["selected"]
-    assert (abs(res.inclusion_probs - before["inclusion_probs"]) <= 4 * error).all()
+    assert_within_error(released.SAMPLED[name], RECORD["fits"][name])
 
 
 @pytest.mark.parametrize(
@@ -67,24 +58,14 @@ def test_the_numbers_of_the_other_objects(name, things):
 
 @pytest.mark.parametrize("name", released.USES)
 def test_pickles_open(name):
-    if int(pd.__version__.split(".")[0]) < int(RECORD["pandas"].split(".")[0]):
-        pytest.skip("some hold pandas objects, which an older pandas cannot unpickle")
-    theirs = name in ("ols", "glm", "count model")
-    if theirs and statsmodels.__version__[:4] < RECORD["statsmodels"][:4]:
-        pytest.skip("it holds objects of a newer statsmodels")
-    with zipfile.ZipFile(FOLDER / "pickles.zip") as archive:
-        thing = pickle.loads(archive.read(name))
-    for one in (pickle.loads(pickle.dumps(thing)), thing):
+    for one in unpickled(FOLDER, RECORD, name, name in ("ols", "glm", "count model")):
         assert_same(released.USES[name](one), RECORD["objects"][name], rtol=1e-6)
 
 
 @pytest.mark.parametrize("name", released.SAVED)
 def test_a_saved_file_keeps_its_numbers_and_says_if_they_are_outdated(name, tmp_path):
-    with zipfile.ZipFile(FOLDER / "saved.zip") as archive:
-        res = dppreg.load(archive.extract(f"{name}.dppreg", tmp_path))
-    res.save(tmp_path / "again")
     notes, data = RECORD["notes"][name], released.SAVED[name][1]
-    for one in (dppreg.load(tmp_path / "again"), res):
+    for one in loaded(FOLDER, name, tmp_path):
         assert_same(released.numbers(one, data), RECORD["fits"][name], rtol=1e-6)
         assert one.notes[: len(notes)] == notes
         added = ["would differ" in note for note in one.notes[len(notes) :]]
