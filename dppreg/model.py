@@ -183,6 +183,7 @@ class DPPRegression:
 
     # For what was pickled without one.
     _family: Any = "gaussian"
+    _design: Design
 
     def __init__(
         self,
@@ -225,9 +226,7 @@ class DPPRegression:
         missing: str = "drop",
     ) -> "DPPRegression":
         """Build the design once, for several fits. The arguments are `dppselect`'s."""
-        model = cls.__new__(cls)
-        model._family = family
-        model._design = design_from_formula(
+        design = design_from_formula(
             formula,
             data,
             offset=offset,
@@ -236,8 +235,14 @@ class DPPRegression:
             subset=subset,
             missing=missing,
             namespace=caller_namespace(1),
-            kind=check_family(family).response,
+            kind=check_family(family, formula=formula).response,
         )
+        return cls._of(design, family)
+
+    @classmethod
+    def _of(cls, design: Design, family: Any) -> "DPPRegression":
+        model = cls.__new__(cls)
+        model._design, model._family = design, family
         return model
 
     def fit(
@@ -272,12 +277,14 @@ class DPPRegression:
         `family` is by default the one that the regression was made with.
         """
         family = self._family if family is None else family
+        formula = self._design.formula
         return _fit(SimpleNamespace(**locals()), lambda family: self._design)
 
 
 def _fit(o: SimpleNamespace, make_design: Callable[[Family], Design]) -> DPPResults:
     """The path of every fit. `o` holds the options, checked before the data is read."""
-    family = check_family(o.family, o.dispersion)
+    family = check_family(o.family, o.dispersion, o.formula)
+    vars(o).update({k: v for k, v in family.defaults.items() if vars(o)[k] is None})
     inference = family.check_options(o.inference, o.sigma2, o.screen)
     request = check_request(
         o.prior, inference, o.g, o.w, o.sigma2, theta=o.theta, alpha=o.alpha

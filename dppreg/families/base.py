@@ -51,6 +51,11 @@ class Family(ABC):
         of = self.link.multiplies.split()[-1:]
         return f"{of[0].capitalize()} ratio" if of else ""
 
+    @property
+    def defaults(self) -> dict[str, Any]:
+        """For options of a fit that are left as None."""
+        return {}
+
     def check_options(self, inference: Any, sigma2: Any, screen: Any) -> Any:
         """Refuse those that do not apply, and return what `inference` comes to."""
         return inference

@@ -23,7 +23,7 @@ _INSTEAD = {
 }
 
 
-def check_family(family: Any, dispersion: Any = None) -> Family:
+def check_family(family: Any, dispersion: Any = None, formula: Any = None) -> Family:
     """`family` is a name, a `Family` or one of statsmodels' families."""
     if isinstance(family, type):
         raise TypeError(f"family takes an instance: write {family.__name__}().")

@@ -28,6 +28,7 @@ def design_from_arrays(
     missing: str = "drop",
     offset: Any = None,
     exposure: Any = None,
+    cluster: Any = None,
     kind: Response = MEASUREMENT,
 ) -> Design:
     """Build a design with one term for each column of ``exog``.
@@ -42,7 +43,7 @@ def design_from_arrays(
         its formula has.
     intercept : bool
         Whether the model has one. If so, a constant column is dropped with a note.
-    weights, subset, missing, offset, exposure, kind
+    weights, subset, missing, offset, exposure, cluster, kind
         As in `design_from_formula`.
 
     Returns
@@ -71,6 +72,8 @@ def design_from_arrays(
         raise TypeError(
             "Without a formula, offset and exposure take a number for each row."
         )
+    if isinstance(cluster, str):
+        raise TypeError("Without a formula, cluster takes a label for each row.")
     layout, notes = None, []
     if (info := patsy_info(exog)) is not None:
         layout = read_layout(info, bool(intercept))
@@ -99,6 +102,7 @@ def design_from_arrays(
         layout=layout,
         kind=kind,
         given_offsets=offsets,
+        cluster=cluster,
     )
 
 

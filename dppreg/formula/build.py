@@ -15,6 +15,7 @@ from dppreg.data.table import DataTable
 from dppreg.formula.algebra import Expansion
 from dppreg.formula.assembly import Variable
 from dppreg.formula.blueprint import Blueprint, total_offset
+from dppreg.formula.clusters import Clusters, read_clusters
 from dppreg.formula.design import Design
 from dppreg.formula.factors import Factor, resolve_contrast
 from dppreg.formula.matrix import build_matrix, full_rank
@@ -46,6 +47,7 @@ def build_design(
     layout: PatsyLayout | None = None,
     kind: Response,
     given_offsets: Mapping[str, Any],
+    cluster: Any,
 ) -> Design:
     """Read the variables, choose the rows, settle the levels and code the terms.
 
@@ -65,7 +67,8 @@ def build_design(
         name: read_vector(table, namespace, given, name)
         for name, given in given_offsets.items()
     }
-    everything = [response, *readings.values(), *vectors.values()]
+    groups = [] if cluster is None else [read_clusters(table, namespace, cluster)]
+    everything = [response, *readings.values(), *vectors.values(), *groups]
     for reading in (readings[v] for v in offsets):
         if np.asarray(reading.values).ndim != 1:
             raise ValueError(
@@ -107,7 +110,9 @@ def build_design(
         }
         offset = add_up(at, index)
     kind.check(response.name, y, offset, expansion.intercept)
-    intercept = expansion.intercept
+    intercept, clusters = expansion.intercept, None
+    for own in groups:
+        clusters = Clusters(own.name, np.array(own.take(rows.positions), np.intp))
     if layout is None:
         matrix = build_matrix(
             terms, variables, values, intercept, rows.weights, index, block
@@ -134,6 +139,7 @@ def build_design(
         response=response.name,
         event=event,
         offset_arguments=tuple(vectors),
+        clusters=clusters,
         formula=formula,
         columns=matrix.columns,
         terms=matrix.terms,

@@ -15,6 +15,7 @@ from dppreg.formula import state as stored
 from dppreg.formula.algebra import Mention, expand
 from dppreg.formula.assembly import Coding
 from dppreg.formula.blueprint import Blueprint
+from dppreg.formula.clusters import Clusters
 from dppreg.formula.precoded import Precoded
 from dppreg.formula.scope import Captured
 from dppreg.formula.syntax import parse_expression
@@ -92,6 +93,8 @@ class Design:
         The level that y = 1 stands for, if the response is a factor.
     offset_arguments : tuple of str
         Which of the arguments ``offset`` and ``exposure`` made the offset.
+    clusters : Clusters or None
+        None unless the fit is to be robust.
 
     Examples
     --------
@@ -120,6 +123,7 @@ class Design:
     sources: dict[str, Any] = field(default_factory=dict, repr=False, kw_only=True)
     event: str | None = None
     offset_arguments: tuple[str, ...] = ()
+    clusters: Clusters | None = None
 
     @property
     def row_weights(self) -> Floats:
@@ -135,7 +139,7 @@ class Design:
         """The terms, and their recipe for new rows."""
         return replace(
             self, y=np.empty(0), X=np.empty((0, len(self.columns))), offset=None,
-            weights=None, index=pd.RangeIndex(0), sources={},
+            weights=None, index=pd.RangeIndex(0), sources={}, clusters=None,
         )  # fmt: skip
 
     def term_index(self, name: Any) -> int:
@@ -201,6 +205,7 @@ class Design:
             "response": self.response,
             "event": self.event,
             "offset_arguments": self.offset_arguments,
+            "clusters": self.clusters and tuple(self.clusters),
             "formula": self.formula,
             "columns": self.columns,
             "terms": [(term.name, term.columns, term.parents) for term in self.terms],
@@ -244,6 +249,7 @@ class Design:
             sources=dict(state.get("sources", ())),
             event=state.get("event"),
             offset_arguments=tuple(state.get("offset_arguments", ())),
+            clusters=Clusters(*state["clusters"]) if state.get("clusters") else None,
         )
 
     def __reduce__(self) -> tuple[Any, ...]:

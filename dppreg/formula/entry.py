@@ -31,6 +31,7 @@ def design_from_formula(
     namespace: Mapping[str, Any] | None = None,
     offset: Any = None,
     exposure: Any = None,
+    cluster: Any = None,
     kind: Response = MEASUREMENT,
 ) -> Design:
     """Build the design of an R-style formula.
@@ -51,6 +52,8 @@ def design_from_formula(
         The caller's variables and functions; see `caller_namespace`.
     offset, exposure : str or array_like, optional
         As ``weights``. Columns and expressions join the formula, for new rows to replay.
+    cluster : str or array_like, optional
+        A column, or a label for each row. The ``.`` of a formula leaves it out.
     kind : Response
         How the left side is read.
 
@@ -80,7 +83,7 @@ def design_from_formula(
             f"The formula has an offset, and {' and '.join(offsets)} is given too. Give "
             "all of it in one way."
         )
-    inputs = inputs_of(offsets, table)
+    inputs = inputs_of(offsets, table) + [cluster] * isinstance(cluster, str)
     if written := bool(offsets) and all(isinstance(v, str) for v in offsets.values()):
         formula += as_terms(offsets, table)
         left, right = parse_formula(formula)
@@ -121,6 +124,7 @@ def design_from_formula(
         namespace=namespace,
         kind=kind,
         given_offsets={} if written else offsets,
+        cluster=cluster,
     )
     design = replace(design, offset_arguments=tuple(offsets))
     if not any(node[:2] == ("name", ".") for node in walk(right)):

@@ -105,6 +105,7 @@ def _take(design: Design, keep: Bools) -> Design:
     return replace(
         design, y=design.y[keep], X=new.X, offset=offset, weights=weights, index=index,
         columns=new.columns, terms=new.terms, sources=sources,
+        clusters=design.clusters and design.clusters.take(keep),
         notes=(*design.notes, *(note for note in new.notes if note not in design.notes)),
         blueprint=replace(
             blueprint, variables=tuple(variables), terms=new.codings, dropped=dropped
