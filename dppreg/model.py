@@ -8,8 +8,10 @@ from typing import Any
 from dppreg.engine.methods import fit
 from dppreg.engine.request import check_request
 from dppreg.families import Family, check_family
+from dppreg.families.robust import made_robust, problem_of
 from dppreg.fitting.allowed import Restrictions, allowed_models, within_limit
-from dppreg.fitting.settings import check_method, check_runner
+from dppreg.fitting.settings import check_method, check_runner, implied_inference
+from dppreg.fitting.treatment import with_confounders
 from dppreg.formula import (
     Design,
     caller_namespace,
@@ -38,6 +40,9 @@ def dppselect(
     dispersion: float | None = None,
     always: str | Sequence[str] = (),
     adjust: str | Sequence[str] = (),
+    treatment: str | Sequence[str] | None = None,
+    robust: bool = False,
+    cluster: Any = None,
     requires: Mapping[str, str | Sequence[str]] | None = None,
     prior_odds: Mapping[str, float] | None = None,
     heredity: bool = True,
@@ -93,8 +98,17 @@ def dppselect(
     always : str or list of str
         Terms that every model holds. They are shrunk like any other.
     adjust : str or list of str
-        Terms that every model holds with a flat prior, so that they are not shrunk: a
-        treatment, or fixed effects.
+        Terms that every model holds with a flat prior, so that they are not shrunk, such
+        as fixed effects.
+    treatment : str or list of str, optional
+        A term whose effect is wanted. It is adjusted for, and so are the terms that
+        predict it. Implies ``inference="bayes"``.
+    robust : bool
+        Allow for errors of unequal variance. Weights are then sampling weights, and a
+        count need not be whole. Implies ``inference="bayes"``.
+    cluster : str or array, optional
+        A label for each row; rows that share one may depend on each other. Implies
+        `robust`.
     requires : dict, optional
         For a term, the term or terms that a model needs beside it: ``{"I(x^2)": "x"}``.
     prior_odds : dict, optional
@@ -149,6 +163,7 @@ def dppselect(
             data,
             offset=offset,
             exposure=exposure,
+            cluster=cluster,
             weights=weights,
             subset=subset,
             missing=missing,
@@ -170,7 +185,7 @@ class DPPRegression:
     intercept : bool
         Whether models have an intercept. Unlike in statsmodels there is no need to
         add a constant column; one that is there is taken as the intercept.
-    family, offset, exposure, weights, subset, missing
+    family, offset, exposure, cluster, weights, subset, missing
         As in `dppselect`.
 
     Examples
@@ -194,6 +209,7 @@ class DPPRegression:
         family: Any = "gaussian",
         offset: Any = None,
         exposure: Any = None,
+        cluster: Any = None,
         weights: Any = None,
         subset: Any = None,
         missing: str = "drop",
@@ -206,6 +222,7 @@ class DPPRegression:
             intercept=intercept,
             offset=offset,
             exposure=exposure,
+            cluster=cluster,
             weights=weights,
             subset=subset,
             missing=missing,
@@ -221,6 +238,7 @@ class DPPRegression:
         family: Any = "gaussian",
         offset: Any = None,
         exposure: Any = None,
+        cluster: Any = None,
         weights: Any = None,
         subset: Any = None,
         missing: str = "drop",
@@ -231,6 +249,7 @@ class DPPRegression:
             data,
             offset=offset,
             exposure=exposure,
+            cluster=cluster,
             weights=weights,
             subset=subset,
             missing=missing,
@@ -259,6 +278,8 @@ class DPPRegression:
         dispersion: float | None = None,
         always: str | Sequence[str] = (),
         adjust: str | Sequence[str] = (),
+        treatment: str | Sequence[str] | None = None,
+        robust: bool = False,
         requires: Mapping[str, str | Sequence[str]] | None = None,
         prior_odds: Mapping[str, float] | None = None,
         heredity: bool = True,
@@ -277,7 +298,7 @@ class DPPRegression:
         `family` is by default the one that the regression was made with.
         """
         family = self._family if family is None else family
-        formula = self._design.formula
+        formula, cluster = self._design.formula, self._design.clusters
         return _fit(SimpleNamespace(**locals()), lambda family: self._design)
 
 
@@ -285,27 +306,39 @@ def _fit(o: SimpleNamespace, make_design: Callable[[Family], Design]) -> DPPResu
     """The path of every fit. `o` holds the options, checked before the data is read."""
     family = check_family(o.family, o.dispersion, o.formula)
     vars(o).update({k: v for k, v in family.defaults.items() if vars(o)[k] is None})
-    inference = family.check_options(o.inference, o.sigma2, o.screen)
+    robust = check_flag("robust", o.robust) or o.cluster is not None
+    inference = implied_inference(o.inference, o.sigma2, robust, o.treatment)
+    inference = family.check_options(inference, o.sigma2, o.screen)
     request = check_request(
         o.prior, inference, o.g, o.w, o.sigma2, theta=o.theta, alpha=o.alpha
     )
     method = check_method(o.method, o.screen, o.chains, o.steps, o.random_state)
     runner = check_runner(o.n_jobs, o.progress, o.max_hours)
     design = make_design(family)
+    design = made_robust(design) if robust else design
     family.check_offsets(design.offset_arguments)
     given = Restrictions(
-        o.always, o.adjust, o.requires, o.prior_odds, o.max_size, o.heredity
+        o.always,
+        o.adjust,
+        o.requires,
+        o.prior_odds,
+        o.max_size,
+        o.heredity,
+        o.treatment,
     )
-    roles, space, remarks = allowed_models(design, given)
+    given, remarks = with_confounders(design, family, given, method, runner)
+    roles, space, implied = allowed_models(design, given)
     if (fewer := family.informative(design, roles)) is not design:
-        design, (roles, space, remarks) = fewer, allowed_models(fewer, given)
+        design, (roles, space, implied) = fewer, allowed_models(fewer, given)
     warn_of(design.notes, stacklevel=3)
-    family, problem = family.problem(design, roles, space, request.kernel)
+    family, problem = problem_of(family, design, roles, space, request.kernel)
     hyper = request.for_engine(problem.data.y_scale)
     space, limits = within_limit(design, problem, given, hyper)
     posterior = fit(replace(problem, space=space), hyper, method, runner)
-    remarks += limits + fit_notes(
-        design, family, roles, request, posterior, method.screen
+    remarks += (
+        implied
+        + limits
+        + fit_notes(design, family, roles, request, posterior, method.screen)
     )
     warn_of(remarks, stacklevel=3)
     notes = cautions_first([*design.notes, *remarks])

@@ -1,7 +1,7 @@
 """What a family owns: its response, its likelihood, its notes and its residuals."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -15,6 +15,7 @@ from dppreg.families.links import Identity, Link
 from dppreg.formula import Design
 from dppreg.formula.response import Response
 from dppreg.formula.roles import Roles, columns_of
+from dppreg.likelihoods.jackknife import RowFit
 from dppreg.likelihoods.reduced import Quadratic, Reduced, reduce_form
 from dppreg.priors.correlation import Correlation
 from dppreg.priors.kernels import Kernel
@@ -118,6 +119,45 @@ class Family(ABC):
         scaled = values / (np.hypot.reduce(values) / np.sqrt(len(values)) or 1)
         name = "Residual" if design.weights is None else "Weighted residual"
         return Residuals(np.arange(len(mu)), values, name, scaled, "Scaled residual")
+
+    def maximum(self, design: Design, basis: Floats) -> RowFit:
+        """The fit by maximum likelihood of a basis that is orthonormal under the weights.
+
+        Robust fits and treatments need it. Raises NewtonError if there is none.
+        """
+        raise ValueError(f"family={self.name!r} cannot be fitted to rows.")
+
+    def full_failure(self, design: Design, columns: int) -> str:
+        """Why so many of the design's columns have no `maximum` with a residual."""
+        return (
+            f"its {columns:,} coefficients leave no residual in {len(design.y):,} rows. "
+            "Use fewer terms."
+        )
+
+    def separating(self, design: Design, terms: Sequence[int]) -> list[int]:
+        """Those of these terms that have no finite estimate in their unshrunk fit."""
+        return []
+
+    def events(self, design: Design) -> int | None:
+        """How many rows have the rarer outcome, if that limits what they can estimate."""
+        return None
+
+    def has_trials(self, design: Design) -> bool:
+        """Whether a row's response is the mean of as many trials as its weight."""
+        return False
+
+    def new_observation(self, scale: float) -> Any:
+        """Its distribution in a robust fit with this dispersion, if it has one."""
+        return None
+
+    def refit_options(self, design: Design) -> dict[str, Any]:
+        """Keywords for the `fit` of `refit`."""
+        if design.clusters is None:
+            return {}
+        if design.clusters.codes is None:
+            return {"cov_type": "HC3"}
+        groups = np.unique(design.clusters.codes, return_inverse=True)[1]
+        return {"cov_type": "cluster", "cov_kwds": {"groups": groups}, "use_t": True}
 
     def refit(self, design: Design, exog: pd.DataFrame) -> Any:
         """The statsmodels model of these columns, not yet fitted."""

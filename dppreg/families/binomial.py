@@ -53,6 +53,9 @@ class Binomial(Glm):
     def precisions(self, design: Design) -> Floats | None:
         return design.weights
 
+    def has_trials(self, design: Design) -> bool:
+        return _is_grouped(design) and _are_whole(design.y * design.row_weights).all()
+
     def copies(self, design: Design) -> Floats:
         return np.ones(len(design.y)) if _is_grouped(design) else design.row_weights
 
@@ -69,9 +72,10 @@ class Binomial(Glm):
         successes = y * design.row_weights
         refuse(
             design,
-            (y > 0) & (y < 1) & (np.abs(successes - successes.round()) > 1e-3),
+            (y > 0) & (y < 1) & ~_are_whole(successes) & (design.clusters is None),
             "gives a fractional count of successes",
-            f"A proportion needs its number of trials as `weights`; or write {grouped}."
+            f"A proportion needs its number of trials as `weights`; or write {grouped}. "
+            "For a share that is no count, pass robust=True."
             if design.weights is None
             else f"Times its weight, it must be whole. If it was rounded, write {grouped}.",
         )
@@ -107,9 +111,11 @@ class Binomial(Glm):
     def facts(self, design: Design) -> dict[str, str]:
         facts = super().facts(design)
         rows = facts.pop("Observations")
-        if design.event is not None or design.weights is None:
+        if design.event is not None or (
+            design.weights is None and not _is_grouped(design)
+        ):
             facts["Event"] = f"{design.response} = {design.event or 1!r}"
-        if design.weights is not None:
+        if design.weights is not None and design.clusters is None:
             rows = (
                 f"{len(design.y):,} rows of {design.weights.sum():,.10g} trials in all"
             )
@@ -130,6 +136,10 @@ class ProbitBinomial(Binomial):
 
 class CLogLogBinomial(Binomial):
     name, link = "cloglog", links.CLogLog()
+
+
+def _are_whole(values: Floats) -> Any:
+    return np.abs(values - values.round()) <= 1e-3
 
 
 def _is_grouped(design: Design) -> bool:

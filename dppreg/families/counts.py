@@ -49,9 +49,11 @@ class _Counted(Glm):
 
     def check(self, design: Design) -> None:
         y, need = design.y, f"family={self.name!r} needs counts"
-        rate = f"{need}; for a rate, fit its count with offset(log(exposure))."
+        rate = f"{need}; for a rate, fit its count with offset(log(exposure)). "
+        rate += "With robust=True a response need not be whole."
         refuse(design, y < 0, "is negative", f"{need}.")
-        refuse(design, np.abs(y - y.round()) > 1e-8 + 1e-14 * y, "is fractional", rate)
+        fractional = np.abs(y - y.round()) > 1e-8 + 1e-14 * y
+        refuse(design, fractional & (design.clusters is None), "is fractional", rate)
         refuse(
             design, y > _MOST_COUNTED, "is too large for a count", "Fit its logarithm."
         )
@@ -83,7 +85,7 @@ class Poisson(_Counted):
         # has mean zero all the same, and is positive if counts do vary too much.
         excess = copies @ ((y - mu) ** 2 - y) / np.sqrt(2 * copies @ mu**2)
         if found and y.max() > 1 and excess > 2:
-            notes.append(Caution(f'{found} Use family="negbin".'))
+            notes.append(Caution(f'{found} Use family="negbin", or robust=True.'))
         return notes
 
 

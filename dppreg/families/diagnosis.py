@@ -30,21 +30,44 @@ _USE_THE_LOG = (
 
 def null_failure(design: Design, observed: Observed, adjusted: Sequence[int]) -> str:
     """Why the fit of the `adjusted` terms has no mode."""
-    ones = np.ones((len(design.y), int(design.intercept)))
-    Z = np.hstack([ones, design.X[:, columns_of(design, adjusted)]])
-    found = separate(Z, observed.loss.sides())
-    owners = [term for term in adjusted for _ in design.terms[term].columns]
-    if terms := dict.fromkeys(compress(owners, found.columns[ones.shape[1] :])):
+    if rows := _rows_by(design, observed, adjusted):
         return (
-            f"the terms in `adjust` predict some rows perfectly, as an arm with no events "
-            f"does: {counted(int(found.rows.sum()), 'row')}, by "
-            f"{listing([design.terms[term].name for term in terms])}. Under their flat prior "
-            "a coefficient is then infinite. Put them in `always`, or leave those rows out."
+            "the terms in `adjust` predict some rows perfectly, as an arm with no events "
+            f"does: {rows}. Under their flat prior a coefficient is then infinite. Put "
+            "them in `always`, or leave those rows out."
         )
     if design.offset is None:
         return "the response spans too many orders of magnitude."
     low, high = design.offset.min(), design.offset.max()
     return f"the offset, which runs from {low:.4g} to {high:.4g}, is too wide. {_USE_THE_LOG}"
+
+
+def full_failure(design: Design, observed: Observed) -> str:
+    """Why the unshrunk fit of all terms has no mode."""
+    if rows := _rows_by(design, observed, range(len(design.terms))):
+        return (
+            f"the data are separated, since some are predicted perfectly: {rows}. Leave "
+            "out those terms or rows, merge rare levels, or fit without robust errors."
+        )
+    return "its coefficients do not converge. Use fewer terms."
+
+
+def separated(
+    design: Design, observed: Observed, terms: Sequence[int]
+) -> tuple[int, list[int]]:
+    """How many rows these terms predict perfectly, and which terms do so."""
+    ones = np.ones((len(design.y), int(design.intercept)))
+    Z = np.hstack([ones, design.X[:, columns_of(design, terms)]])
+    found = separate(Z, observed.loss.sides())
+    owners = [term for term in terms for _ in design.terms[term].columns]
+    causes = dict.fromkeys(compress(owners, found.columns[ones.shape[1] :]))
+    return int(found.rows.sum()), list(causes)
+
+
+def _rows_by(design: Design, observed: Observed, terms: Sequence[int]) -> str:
+    rows, causes = separated(design, observed, terms)
+    names = listing([design.terms[term].name for term in causes])
+    return f"{counted(rows, 'row')}, by {names}" if causes else ""
 
 
 def unlogged_exposure(design: Design, observed: Observed) -> list[str]:

@@ -1,19 +1,37 @@
 """The linear model, whose quadratic form is that of least squares."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 from dppreg.engine.posterior import Posterior
 from dppreg.engine.problem import Problem
 from dppreg.engine.request import Request
 from dppreg.families.base import Family, reduce_design
 from dppreg.families.degeneracies import degeneracies
+from dppreg.families.links import Identity, Link
 from dppreg.formula import Design
 from dppreg.formula.roles import Roles
+from dppreg.likelihoods.jackknife import RowFit
 from dppreg.priors.kernels import Kernel
 from dppreg.priors.space import ModelSpace
 from dppreg.support.types import Floats
+
+
+class _Errors(NamedTuple):
+    """Normal errors, as `new_quantiles` reads a distribution."""
+
+    variance: float
+    link: Link = Identity()
+    discrete: bool = False
+
+    def trials(self, weights: Floats) -> Floats:
+        return weights
+
+    def below(self, total: Floats, mu: Floats, trials: Floats) -> Floats:
+        return ndtr((total - trials * mu) / np.sqrt(trials * self.variance))
 
 
 class Gaussian(Family):
@@ -53,6 +71,20 @@ class Gaussian(Family):
                 'family="binomial".'
             )
         return notes
+
+    def maximum(self, design: Design, basis: Floats) -> RowFit:
+        y = design.y if design.offset is None else design.y - design.offset
+        if design.weights is not None:
+            root = np.sqrt(design.weights)
+            y, basis = y * root, basis * root[:, None]
+        curvature = basis.T @ basis
+        theta = np.linalg.solve(curvature, y @ basis)
+        resid = y - basis @ theta
+        scores = basis * resid[:, None]
+        return RowFit(theta, curvature, basis, scores, float(resid @ resid))
+
+    def new_observation(self, scale: float) -> Any:
+        return _Errors(scale)
 
     def refit(self, design: Design, exog: pd.DataFrame) -> Any:
         from statsmodels.regression.linear_model import OLS, WLS

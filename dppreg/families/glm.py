@@ -1,6 +1,7 @@
 """A generalised linear model: a distribution of independent rows, with a link."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
 
@@ -16,6 +17,7 @@ from dppreg.families.base import Family, Setting, reduce_design
 from dppreg.formula import Design
 from dppreg.formula.groups import without_one_sided_groups
 from dppreg.formula.roles import Roles, columns_of
+from dppreg.likelihoods.jackknife import RowFit
 from dppreg.likelihoods.laplace.loss import MAX_ETA, ByRow, Counts, Loss, RowLoss
 from dppreg.likelihoods.laplace.null import NewtonError, Observed, tabulate
 from dppreg.priors.kernels import Kernel
@@ -149,6 +151,33 @@ class Glm(Family):
         offset = np.zeros(len(design.y)) if design.offset is None else design.offset
         return Observed(self, design.y, design.row_weights, offset)
 
+    def maximum(self, design: Design, basis: Floats) -> RowFit:
+        observed = self.observed(design)
+        unit = np.sqrt(observed.weights.sum())
+        eta = observed.mode(basis * unit)[0]
+        at, (resid, weights) = observed.loss.at(eta), self.working(design, eta)
+        roots = basis * np.sqrt(at.curves)[:, None]
+        return RowFit(
+            observed.weights * (eta - observed.offset) @ basis,
+            roots.T @ roots, roots, basis * at.slopes[:, None], float(weights @ resid**2),
+        )  # fmt: skip
+
+    def full_failure(self, design: Design, columns: int) -> str:
+        if columns >= len(design.y):
+            return super().full_failure(design, columns)
+        return diagnosis.full_failure(design, self.observed(design))
+
+    def separating(self, design: Design, terms: Sequence[int]) -> list[int]:
+        self.check(design)
+        return diagnosis.separated(design, self.observed(design), terms)[1]
+
+    def events(self, design: Design) -> int | None:
+        sides = self.observed(design).loss.sides()
+        return int(min(np.sum(sides >= 0), np.sum(sides <= 0))) if sides.any() else None
+
+    def new_observation(self, scale: float) -> Any:
+        return self
+
     def settled(self, observed: Observed, flat: Floats, X: Floats) -> "Glm":
         """With any dispersion estimated. `flat` is the null fit's `basis`."""
         return self
@@ -164,13 +193,15 @@ class Glm(Family):
         if (self.copies(design) % 1).any():
             notes.append(
                 "Some weights are fractional. A weight counts its row that many times, so "
-                f"the fit takes there to be {design.row_weights.sum():,.6g} observations."
+                f"the fit takes there to be {design.row_weights.sum():,.6g} observations. "
+                "For sampling weights, pass robust=True."
             )
         return notes
 
     def facts(self, design: Design) -> dict[str, str]:
         family = f"{self.label}, {self.link.label} link"
-        own = {"Family": f"{family}; evidence by Laplace's approximation"}
+        how = "the fit of all terms" if design.clusters else "Laplace's approximation"
+        own = {"Family": f"{family}; evidence by {how}"}
         return own | super().facts(design)
 
     def working(self, design: Design, eta: Floats) -> tuple[Floats, Floats]:
@@ -207,7 +238,10 @@ class Glm(Family):
         if link is None or not self.statsmodels:
             return super().refit(design, exog)
         endog = pd.Series(design.y, design.index, name=design.response)
-        given = {"endog": endog, "offset": design.offset} | self.glm_data(design, endog)
+        weights = self.glm_data(design, endog)
+        if design.clusters and not self.has_trials(design):
+            weights = {"var_weights": design.weights}
+        given = {"endog": endog, "offset": design.offset} | weights
         copied = {name: data.copy() for name, data in given.items() if data is not None}
         family = getattr(families, self.statsmodels)(link(), **self.glm_parameters())
         return GLM(exog=exog, family=family, **copied)

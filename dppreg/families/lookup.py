@@ -18,7 +18,8 @@ _SYNONYMS = {
     "negbin": ("negativebinomial", "negbinomial", "nbinom", "nb"),
 }
 _INSTEAD = {
-    "quasipoisson": ' For counts that vary more than Poisson counts, use "negbin".',
+    "quasipoisson": ' Use family="poisson" with robust=True, or "negbin".',
+    "quasibinomial": ' Use family="binomial" with robust=True.',
     "lognormal": " For a lognormal response, fit its log.",
 }
 

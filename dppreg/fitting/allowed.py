@@ -2,7 +2,7 @@
 
 import heapq
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from graphlib import CycleError, TopologicalSorter
@@ -35,6 +35,11 @@ class Restrictions:
     prior_odds: Any
     max_size: Any
     heredity: Any = True
+    treatment: Any = None
+    #: The terms that were found to predict the treatment.
+    confounders: Sequence[str] = ()
+    #: Those among the two that a flat prior would leave with no finite estimate.
+    shrunk: Sequence[str] = ()
 
 
 def within_limit(
@@ -61,18 +66,29 @@ def within_limit(
 
 
 def allowed_models(
-    design: Design, given: Restrictions
+    design: Design, given: Restrictions, without: Collection[int] = ()
 ) -> tuple[Roles, ModelSpace, list[str]]:
-    """With notes on whatever limits the models that was not asked for."""
+    """With notes on whatever limits the models that was not asked for.
+
+    The terms `without` are in no model.
+    """
     order, needs = _needs(design, given)
-    always, adjust = _terms(design, given.always), _terms(design, given.adjust)
-    if both := always & adjust:
-        raise ValueError(
-            f"{_named(design, both)} cannot be in both `always`, which shrinks a term, "
-            "and `adjust`, which does not; choose one."
-        )
+    always, adjust = terms_of(design, given.always), terms_of(design, given.adjust)
+    treatments = terms_of(design, given.treatment)
+    for name, flat in (("adjust", adjust), ("treatment", treatments)):
+        if both := always & flat:
+            raise ValueError(
+                f"{named_terms(design, both)} cannot be in both `always`, which shrinks a "
+                f"term, and `{name}`, which does not; choose one."
+            )
+    confounders, shrunk = (
+        terms_of(design, t) for t in (given.confounders, given.shrunk)
+    )
+    always, adjust = always | shrunk, adjust | (treatments | confounders) - shrunk
     adjusted = adjust.union(*(needs[term] for term in adjust))
-    candidates = tuple(term for term in order if term not in adjusted)
+    candidates = tuple(
+        term for term in order if term not in adjusted and term not in without
+    )
     place = {term: i for i, term in enumerate(candidates)}
     parents = tuple(
         tuple(sorted(place[q] for q in needs[term] if q in place))
@@ -95,22 +111,23 @@ def allowed_models(
     notes, by = [], "By heredity" + " or `requires`" * bool(given.requires)
     if added := {candidates[term] for term in space.always} - always:
         notes.append(
-            f"{by}, every model also holds {_named(design, added)}, for `always`."
+            f"{by}, every model also holds {named_terms(design, added)}, for `always`."
         )
     if added := adjusted - adjust:
-        notes.append(f"{by}, the fit also adjusts for {_named(design, added)}.")
+        notes.append(f"{by}, the fit also adjusts for {named_terms(design, added)}.")
     odds = _log_odds(design, given.prior_odds)
     optional = {candidates[term] for term in space.optional}
     if unused := odds.keys() - optional:
         notes.append(
-            f"prior_odds does nothing for {_named(design, unused)}, which every model holds."
+            f"prior_odds does nothing for {named_terms(design, unused)}, which every model holds."
         )
     if any(odds[term] for term in odds.keys() & optional):
         log_odds = (odds.get(term, 0.0) * (term in optional) for term in candidates)
         space = replace(space, log_odds=tuple(log_odds))
     if not design.intercept:
         notes += _stand_in_notes(design, sorted(optional))
-    return Roles(candidates, tuple(sorted(adjusted)), parents), space, notes
+    fixed, *found = (tuple(sorted(own)) for own in (adjusted, treatments, confounders))
+    return Roles(candidates, fixed, parents, *found), space, notes
 
 
 def _needs(design: Design, given: Restrictions) -> tuple[Iterable[int], list[Model]]:
@@ -121,7 +138,7 @@ def _needs(design: Design, given: Restrictions) -> tuple[Iterable[int], list[Mod
     if not required:
         return range(len(needs)), needs
     for term, others in required:
-        needs[term] = (*needs[term], *_terms(design, others))
+        needs[term] = (*needs[term], *terms_of(design, others))
     sorter, order, ready = TopologicalSorter(dict(enumerate(needs))), [], []  # type: ignore[var-annotated]
     try:
         sorter.prepare()
@@ -156,7 +173,7 @@ def _log_odds(design: Design, prior_odds: Any) -> dict[int, float]:
     return logs
 
 
-def _terms(design: Design, names: Any) -> set[int]:
+def terms_of(design: Design, names: Any) -> set[int]:
     if names is None:
         return set()
     if isinstance(names, str) or not isinstance(names, Iterable):
@@ -189,7 +206,7 @@ def _by_term(
     return [(term_index(design, name), value) for name, value in items]
 
 
-def _named(design: Design, terms: Iterable[int]) -> str:
+def named_terms(design: Design, terms: Iterable[int]) -> str:
     return listing([design.terms[term].name for term in sorted(terms)])
 
 

@@ -7,6 +7,20 @@ from dppreg.engine.tasks import Runner
 from dppreg.support.checks import check_choice, check_count, check_number, check_seed
 
 
+def implied_inference(inference: Any, sigma2: Any, robust: bool, treatment: Any) -> Any:
+    """Robust fits and treatments are fully Bayesian."""
+    if robust and sigma2 not in (None, "jeffreys"):
+        raise ValueError("A robust fit has no one error variance; leave sigma2 out.")
+    if not robust and treatment is None:
+        return inference
+    if isinstance(inference, str) and inference == "empirical":
+        raise ValueError(
+            f'{"A robust fit" if robust else "treatment"} implies inference="bayes", since '
+            "its intervals must allow for the choice of model; leave inference out."
+        )
+    return "bayes" if inference is None else inference
+
+
 def check_method(
     method: Any, screen: Any, chains: Any, steps: Any, random_state: Any
 ) -> Method:

@@ -19,11 +19,15 @@ class Roles:
         The design's term for each of the engine's. One comes after those it needs.
     needs
         For each of the engine's terms, those on which the kernel takes its residuals.
+    treatments, confounders
+        The terms whose effect is wanted, and those found to predict them.
     """
 
     candidates: tuple[int, ...]
     adjusted: tuple[int, ...]
     needs: tuple[tuple[int, ...], ...]
+    treatments: tuple[int, ...] = ()
+    confounders: tuple[int, ...] = ()
 
     def in_design(self, model: Sequence[int]) -> tuple[int, ...]:
         """The design's terms that one of the engine's models stands for."""

@@ -127,10 +127,15 @@ class Quadratic(NamedTuple):
         # If cov = U U' for an upper triangle U, then U^-1 is the root that is wanted.
         upper = np.linalg.cholesky(cov[::-1, ::-1])[::-1, ::-1]
         root = linalg.solve_triangular(upper, np.eye(len(cov)))
+        return cls.of_root(root, root @ params, intercept, df)
+
+    @classmethod
+    def of_root(cls, root: Floats, z: Floats, intercept: bool, df: int) -> "Quadratic":
+        """df + |z - root b|^2, where any intercept comes first, and only in the first row."""
         if not intercept:
-            root, params = linalg.block_diag(1.0, root), np.append(0.0, params)
-        z, first = root @ params, root[0, 0]
-        R = np.asfortranarray(np.vstack([root[1:, 1:], np.zeros(len(root) - 1)]))
+            root, z = linalg.block_diag(1.0, root), np.append(0.0, z)
+        first = root[0, 0]
+        R = np.asfortranarray(np.vstack([root[1:, 1:], np.zeros(root.shape[1] - 1)]))
         Z = np.append(z[1:], np.sqrt(df))[:, None]
         return cls(
             R, Z, root[0, 1:] / first, z[:1] / first, float(first**2), df + intercept

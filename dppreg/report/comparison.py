@@ -190,6 +190,13 @@ def _obstacle(one: View, other: View) -> str:
         return "the fits have different responses or rows"
     if not _same(one.weights, other.weights):
         return "the fits have different weights"
+    if one.clusters or other.clusters:
+        if not (one.clusters and other.clusters):
+            return "only one of the fits is robust"
+        if not _same(one.clusters.codes, other.clusters.codes):
+            return "the fits have different clusters"
+        if one.columns != other.columns:
+            return "a robust evidence depends on all the terms, and theirs differ"
     scales = [fit.hyperparameters.get("dispersion", [None])[0] for fit in (one, other)]
     if scales[0] != scales[1]:
         return "their null models have different dispersions; give both the same one"

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from dppreg.report import coefficients
+from dppreg.report import coefficients, treatment
 from dppreg.report.coefficients import Style
 from dppreg.report.document import Summary, Table
 from dppreg.report.lines import wrap
@@ -37,7 +37,14 @@ def summarise(view: View, style: Style) -> Summary:
         "sets": view.credible_sets(0.95, 0.5),
         "models": view.model_probs(style.top),
     }
+    if view.treatments:
+        frames["treatment"] = treatment.frame(view, style)
     tables = [
+        *(
+            [treatment.table(view, style, frames["treatment"])]
+            if view.treatments
+            else ()
+        ),
         Table("", (), _overview(view), "lp"),
         _hyperparameters(view, style, frames["hyperparameters"]),
         coefficients.table(view, style, frames),

@@ -52,6 +52,8 @@ class View:
     family: Any
     #: The family's lines for the head of a summary.
     facts: dict[str, str]
+    #: None unless the fit is robust; its `codes` are None if each row stands alone.
+    clusters: Any
     #: The level of a binary response that counts as 1, if it has levels.
     event: str | None
 
@@ -64,6 +66,9 @@ class View:
     hyperparameters: dict[str, Hyperparameter]
     always: list[str]
     adjust: list[str]
+    #: Among those, the treatments and the terms that were found to predict them.
+    treatments: list[str]
+    confounders: list[str]
     prior_odds: dict[str, float]
     max_size: int | None
     #: The log of the number of allowed models, and whether that is exact.
@@ -95,6 +100,9 @@ class View:
     #: Given an estimator and alpha, by entry of `params`: whether it is a median for want
     #: of a mean, and whether only the prior sets its lower limit, and its upper.
     unbounded: Callable[[str, float], Bools]
+    #: Given alpha, for the treatments alone and then beside all terms: a row for each of
+    #: their columns, with its unshrunk estimate, standard error and interval, or NaN.
+    plain_effects: Callable[[float], list[Floats]]
     median_note: Callable[[], str]
     credible_sets: Callable[[float, float], pd.DataFrame]
     #: Given terms, an estimator and alpha: the mean and the interval of the standard

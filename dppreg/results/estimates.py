@@ -177,7 +177,7 @@ class Estimates(ABC):
         return replace(rows, offset=add_up(values, rows.index))
 
     def _default_weights(self, newdata: Any) -> Floats | float:
-        own = self._record.family.precisions(self._design)
+        own = self._record.family.precisions(self._record.as_drawn)
         if own is None or newdata is None:
             return 1.0 if own is None else own
         caution = Caution(
@@ -248,7 +248,7 @@ class ModelEstimates(Estimates):
 
     @cached_property
     def _coefficients(self) -> Coefficients:
-        return self._posterior.given(self._model)
+        return self._posterior.problem.on_response(self._posterior.given(self._model))
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_model": self._model}
@@ -280,7 +280,7 @@ class AveragedEstimates(Estimates):
 
     @cached_property
     def _coefficients(self) -> Coefficients:
-        return self._posterior.averaged()
+        return self._posterior.problem.on_response(self._posterior.averaged())
 
     def __repr__(self) -> str:
         return f"<AveragedEstimates over {len(self._design.terms)} terms>"

@@ -1,16 +1,17 @@
 """Each hyperparameter of a fit: its value, how it got that, and what it means."""
 
 from dppreg.engine.posterior import Posterior
+from dppreg.engine.problem import WaldProblem
 from dppreg.engine.request import Request
-from dppreg.families.base import Family, Setting
+from dppreg.families.base import Setting
 from dppreg.priors.hyperprior import Hyperprior
 from dppreg.report.view import Hyperparameter
+from dppreg.results.record import Record
 
 
-def hyperparameters(
-    family: Family, request: Request, posterior: Posterior
-) -> dict[str, Hyperparameter]:
+def hyperparameters(record: Record) -> dict[str, Hyperparameter]:
     """By the user's names, and in the user's units."""
+    family, request, posterior = record.family, record.request, record.posterior
     kernel = request.kernel
     values = request.report(posterior.fitted.hyper, posterior.problem.data.y_scale)
     meanings = {
@@ -23,6 +24,10 @@ def hyperparameters(
     for name, label in request.labels.items():
         own = values[label], _status(name, request, posterior), meanings[name]
         found |= family.scales(own) if name == "sigma2" else {label: own}
+    if isinstance(
+        posterior.problem, WaldProblem
+    ):  # where it only scales the covariance
+        found.pop("sigma2", None)
     return {label: Hyperparameter(*own) for label, own in found.items()}
 
 

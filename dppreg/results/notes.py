@@ -10,6 +10,7 @@ from dppreg.engine.posterior import Posterior
 from dppreg.engine.request import Request, fully_bayesian
 from dppreg.families import Family
 from dppreg.families.degeneracies import REMEDY
+from dppreg.families.robust import RobustProblem
 from dppreg.formula import Design
 from dppreg.formula.roles import Roles
 from dppreg.priors.sizes import UniformW
@@ -77,8 +78,12 @@ def fit_notes(
             f"error of {fitted.binning_error:.0e} only. The probabilities are exact at "
             "the values shown."
         )
+    if isinstance(problem, RobustProblem):
+        own = problem.notes
+    else:
+        own = family.notes(design, names, request, posterior)
     return [
-        *family.notes(design, names, request, posterior),
+        *own,
         *pressed_limit(request, posterior, names),
         *map(Caution, _unsettled_sampler(names, posterior)),
         *remarks,

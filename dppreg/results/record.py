@@ -1,6 +1,6 @@
 """All that a fit leaves, and its saved form: a dict of plain Python and NumPy values."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 from dppreg._version import __version__
@@ -13,13 +13,14 @@ from dppreg.engine.request import Request, from_spelling, spelt
 from dppreg.engine.sampled import SampledPosterior
 from dppreg.engine.tasks import Runner
 from dppreg.families import Family, family_from_state
+from dppreg.families.robust import problem_of
 from dppreg.formula import Design
 from dppreg.formula.roles import Roles
 from dppreg.priors.space import ModelSpace
 from dppreg.results.legacy import corrections, upgraded
 
 #: Raise this when the state changes, and bring the older ones up to it in `legacy`.
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _ENGINES: list[type[Posterior]] = [
     ExactPosterior,
     LaplacePosterior,
@@ -42,6 +43,13 @@ class Record:
     @property
     def has_rows(self) -> bool:
         return bool(len(self.design.y))
+
+    @property
+    def as_drawn(self) -> Design:
+        """The design without sampling weights, which say nothing of a row's spread."""
+        design = self.design
+        sampled = design.clusters and not self.family.has_trials(design)
+        return replace(design, weights=None) if sampled else design
 
     def require_rows(self, what: str) -> None:
         if not self.has_rows:
@@ -77,8 +85,12 @@ class Record:
         version, state = state["format_version"], upgraded(state)
         design = Design.from_state(state["design"])
         roles, request = Roles(**state["roles"]), Request.from_state(state["request"])
-        family, problem = family_from_state(*state["family"]).problem(
-            design, roles, ModelSpace(**state["space"]), request.kernel
+        family, problem = problem_of(
+            family_from_state(*state["family"]),
+            design,
+            roles,
+            ModelSpace(**state["space"]),
+            request.kernel,
         )
         hyper = from_spelling(state["fitted"]["hyper"])
         fitted = Fitted(**{**state["fitted"], "hyper": hyper})

@@ -81,8 +81,7 @@ class DPPResults(Reports, Estimates):
 
         Only the linear model has sigma2, and "negbin" and "gamma" have `dispersion`.
         """
-        record = self._record
-        found = hyperparameters(record.family, record.request, record.posterior)
+        found = hyperparameters(self._record)
         return {name: own.value for name, own in found.items()}
 
     @property
@@ -139,18 +138,14 @@ class DPPResults(Reports, Estimates):
         """The `top` most probable models, best first."""
         posterior = self._posterior
         models, probs = posterior.top(check_count("top", top, 1))
-        names, roles, likelihood = (
-            self._names.tolist(),
-            self._record.roles,
-            posterior.likelihood,
-        )
+        names, roles = self._names.tolist(), self._record.roles
         return pd.DataFrame(
             {
                 "terms": [
                     tuple(names[t] for t in roles.in_design(model)) for model in models
                 ],
                 "size": [len(model) for model in models],
-                likelihood.goodness_name: likelihood.goodness(models),
+                **posterior.problem.goodness(posterior.likelihood, models),
                 "prior_prob": np.exp(np.minimum(posterior.prior.log_probs(models), 0)),
                 "post_prob": probs,
             }
@@ -249,7 +244,8 @@ class DPPResults(Reports, Estimates):
         """The selected model refitted by OLS, WLS or GLM, for statsmodels' diagnostics.
 
         Its slopes are not shrunk, its p-values take no account of the selection, and
-        a linear model's offset is subtracted from its response.
+        a linear model's offset is subtracted from its response. After a robust fit it
+        has statsmodels' own robust or clustered errors.
         """
         self._record.require_rows("to_statsmodels")
         design, aliased = (
@@ -261,8 +257,9 @@ class DPPResults(Reports, Estimates):
             raise ValueError(
                 "The selected model has no terms and no intercept: there is nothing to refit."
             )
-        model = self._record.family.refit(design, formula.frame(design.X, design.index))
-        return carry(model, formula).fit()
+        family = self._record.family
+        model = family.refit(design, formula.frame(design.X, design.index))
+        return carry(model, formula).fit(**family.refit_options(design))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result, with the data that it was fitted to, for `dppreg.load`."""

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from dppreg.engine.hyperposterior import shape_density, summaries
+from dppreg.families.robust import robust_facts
+from dppreg.families.unshrunk import plain_effects
 from dppreg.formula.effects import Slice, contributions
 from dppreg.formula.roles import columns_of
 from dppreg.likelihoods.base import Rows
@@ -47,7 +49,8 @@ def view_of(res: Result) -> View:
         offset=design.offset,
         weights=design.weights,
         family=family,
-        facts=family.facts(design),
+        facts=family.facts(design) | robust_facts(design),
+        clusters=design.clusters,
         event=design.event,
         prior=kernel.name,
         prior_label=kernel.label(),
@@ -55,9 +58,14 @@ def view_of(res: Result) -> View:
         shape_name=kernel.shape_name,
         shape_landmarks=kernel.shape_landmarks,
         shape_integrated=isinstance(request.given.shape, ShapePrior),
-        hyperparameters=hyperparameters(family, request, posterior),
+        hyperparameters=hyperparameters(record),
         always=[design.terms[roles.candidates[term]].name for term in space.always],
         adjust=[design.terms[term].name for term in roles.adjusted],
+        treatments=[design.terms[term].name for term in roles.treatments],
+        confounders=[design.terms[term].name for term in roles.confounders],
+        plain_effects=lambda alpha: plain_effects(
+            family, design, roles, tail_probs(alpha)
+        ),
         prior_odds={
             design.terms[term].name: float(np.exp(log_odds))
             for term, log_odds in zip(roles.candidates, space.log_odds, strict=False)
@@ -87,7 +95,7 @@ def view_of(res: Result) -> View:
         contributions=partial(_contributions, res),
         effect=partial(_effect, res),
         require_rows=record.require_rows,
-        residuals=partial(family.residuals, design),
+        residuals=partial(family.residuals, record.as_drawn),
         influence=partial(_influence, res),
         profile=profile,
         shape_density=lambda: shape_density(posterior),
@@ -158,10 +166,10 @@ def _influence(res: Result, estimator: str) -> Influence:
     design, model = res._design, res.mpm if estimator == "mpm" else res.hpm
     X, (resid, weights) = design.X[:, columns_of(design, model._terms)], _working(model)
     family, scaled = res._record.family, resid * np.sqrt(weights)
-    copies = np.maximum(family.copies(design), 1)
+    copies = np.maximum(family.copies(res._record.as_drawn), 1)
     return influence(X, design.intercept, weights, scaled, family.working_sd, copies)
 
 
 def _working(estimates: Estimates) -> tuple[Floats, Floats]:
     eta = estimates.predict(which="linear").to_numpy()
-    return estimates._record.family.working(estimates._design, eta)
+    return estimates._record.family.working(estimates._record.as_drawn, eta)

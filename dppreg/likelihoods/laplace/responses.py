@@ -5,6 +5,7 @@ The linear predictor is `level` plus a mixture of normal distributions, or plus 
 
 from collections.abc import Callable, Sequence
 from functools import cache
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -40,17 +41,22 @@ def moment(
     mixtures = of.along(x)
     counts = np.diff(mixtures.starts)
     eta = mixtures.location + np.repeat(level, counts)
-    scale, values, low = np.minimum(mixtures.scale, _WIDEST), np.empty(len(eta)), -1.0
+    values = normal_moment(family.link, eta, mixtures.scale, power)
+    owners = np.repeat(np.arange(len(level)), counts)
+    means = np.bincount(owners, mixtures.weight * values, len(level))
+    return np.minimum(means, most)
+
+
+def normal_moment(link: Any, eta: Floats, sd: Floats, power: int) -> Floats:
+    """The mean of this power of the mean response, for normal linear predictors."""
+    scale, values, low = np.minimum(sd, _WIDEST), np.empty(len(eta)), -1.0
     for high, count in _HERMITE:
         some = np.flatnonzero((low < scale) & (scale <= high))
         centre, width, low = eta[some], scale[some], high
         values[some] = sum(
-            mass * family.link.mean(centre + z * width) ** power
-            for z, mass in _hermite(count)
+            mass * link.mean(centre + z * width) ** power for z, mass in _hermite(count)
         )
-    owners = np.repeat(np.arange(len(level)), counts)
-    means = np.bincount(owners, mixtures.weight * values, len(level))
-    return np.minimum(means, most)
+    return values
 
 
 @cache

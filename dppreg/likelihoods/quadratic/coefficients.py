@@ -84,9 +84,9 @@ class NormalCoefficients(Coefficients):
         offset = 0.0 if rows.offset is None else rows.offset[:, None]
         return np.column_stack([self._sds(means), limits + offset])
 
-    def predictive_sd(self, rows: Rows) -> Floats:
-        """The posterior standard deviation of a new observation of weight 1."""
-        return self._sds(self._means(rows), 1.0)
+    def predictive_sd(self, rows: Rows, noise: float = 1.0) -> Floats:
+        """The posterior standard deviation of a new observation of weight 1 / `noise`."""
+        return self._sds(self._means(rows), noise)
 
     def draw(
         self, size: int, rng: np.random.Generator

@@ -1,0 +1,185 @@
+"""Robust fits: selection from the fit of all terms and its jackknife covariance."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg
+
+from dppreg.engine.problem import Problem, WaldProblem
+from dppreg.families.base import Family
+from dppreg.families.unshrunk import Unshrunk, unshrunk, with_sampling_weights
+from dppreg.formula import Design
+from dppreg.formula.clusters import Clusters
+from dppreg.formula.roles import Roles, columns_of
+from dppreg.likelihoods.laplace.null import NewtonError
+from dppreg.likelihoods.reduced import Quadratic, reduce_form
+from dppreg.priors.kernels import Kernel
+from dppreg.priors.space import ModelSpace
+from dppreg.support.linalg import lengths
+from dppreg.support.types import Floats
+from dppreg.support.wording import Caution, counted, listing
+
+#: The clusters need not outnumber the adjusted columns, so given the slopes those may
+#: have no variance left. They get this share of the model's own.
+_LEAST_VARIANCE = 1e-9
+#: A fit of all terms is near normal with this many events for each column.
+_EVENTS_EACH = 10
+_FULL = "A robust fit starts from the model of all terms"
+
+
+@dataclass(frozen=True, eq=False)
+class RobustProblem(WaldProblem):
+    notes: list[str]
+
+
+def made_robust(design: Design) -> Design:
+    if not len(design.y):
+        raise ValueError(
+            "robust=True needs the rows of the data, and this regression has none. Give it "
+            "estimates with a robust covariance instead."
+        )
+    return replace(design, clusters=design.clusters or Clusters())
+
+
+def problem_of(
+    family: Family,
+    design: Design,
+    roles: Roles,
+    space: ModelSpace,
+    kernel: type[Kernel],
+) -> tuple[Family, Problem]:
+    """The family's own problem, or the robust one if the design asks for that."""
+    if design.clusters is None:
+        return family.problem(design, roles, space, kernel)
+    trials = design.row_weights.mean() if family.has_trials(design) else 1.0
+    design = with_sampling_weights(design)
+    # The kernel and the n in a prior on g stay those of the rows.
+    family, rows = family.problem(design, roles, space, kernel)
+    flat, first = rows.data.flat, int(design.intercept)
+    columns = np.append(flat.columns, flat.candidates[rows.data.X.any(axis=0)])
+    try:
+        _check_clusters(design, 0)
+        fit = unshrunk(family, design, columns)
+    except NewtonError:
+        cause = family.full_failure(design, len(columns) + first)
+        raise ValueError(f"{_FULL}, which cannot be fitted: {cause}") from None
+    nuisance = int(fit.kept[: first + len(flat.columns)].sum())
+    judged = len(fit.theta) - nuisance + len(columns_of(design, roles.treatments))
+    notes = _check_clusters(design, judged) + _few_events(family, design, fit)
+    notes += _determined_alone(design, roles, fit, columns.tolist())
+    if (
+        family.working_sd
+        and trials * fit.scale > 1.5
+        and np.any(design.y**2 - design.y)
+    ):
+        notes.append(
+            f"The response varies {trials * fit.scale:.3g} times as much as the family "
+            "allows. The fit takes account of that, but the interval for a new observation "
+            "does not."
+        )
+    root, z = _precision_root(design, fit, nuisance)
+    spread = np.zeros((len(root), first + flat.width))
+    spread[:, np.append(np.arange(first), first + columns)] = root
+    form = Quadratic.of_root(spread, z, design.intercept, int(fit.df))
+    (data,), _ = reduce_form(form, design.intercept, flat.candidates, flat.columns)
+    # The degrees of freedom do not pay for what is adjusted for.
+    data = replace(data, n=form.n, count=rows.data.nobs)
+    new = family.new_observation(fit.scale)
+    return family, RobustProblem(data, space, rows.kernel, family.link, new, notes)
+
+
+def robust_facts(design: Design) -> dict[str, str]:
+    """Lines for the head of a summary."""
+    if design.clusters is None:
+        return {}
+    name, count = design.clusters.name, _count(design)
+    text = f"robust to dependence within {counted(count, 'cluster')} of {name}"
+    text = text if name else "robust to unequal variances"
+    weights = "; the weights are sampling weights" * (design.weights is not None)
+    return {"Errors": f"{text}, by the jackknife{weights}"}
+
+
+def _count(design: Design) -> int:
+    assert design.clusters is not None
+    codes = design.clusters.codes
+    return len(design.y) if codes is None else int(np.count_nonzero(np.bincount(codes)))
+
+
+def _check_clusters(design: Design, columns: int) -> list[str]:
+    assert design.clusters is not None
+    count, name = _count(design), design.clusters.name
+    have = counted(count, "cluster") + f" of {name}" if name else counted(count, "row")
+    need = f"{counted(columns, 'column')} to select from" if columns else "any column"
+    if count <= max(columns, 1):
+        raise ValueError(
+            f"Too few {'clusters' if name else 'rows'}: {have} cannot give a covariance "
+            f"for {need}. A robust fit needs more of them than columns, and is sound "
+            "with twice as many. Use fewer terms, or move some to `adjust`."
+        )
+    caution = Caution(
+        f"With only {have} for {need}, the robust covariance is poorly known: real terms "
+        "can be missed, and the probabilities are rough. Twice as many are advisable."
+    )
+    return [caution] * (count < 2 * columns)
+
+
+def _few_events(family: Family, design: Design, fit: Unshrunk) -> list[str]:
+    events, columns = family.events(design), len(fit.theta) - design.intercept
+    if events is None or events >= _EVENTS_EACH * columns:
+        return []
+    note = (
+        f"{_FULL}, and takes its estimates to be normal. That needs about {_EVENTS_EACH} "
+        f"events for each column, and there are {events:,} for {columns:,}."
+    )
+    return [Caution(note) if 2 * events < _EVENTS_EACH * columns else note]
+
+
+def _determined_alone(
+    design: Design, roles: Roles, fit: Unshrunk, columns: list[int]
+) -> list[str]:
+    """A note on the terms, other than the clusters' fixed effects, that rest on one."""
+    assert fit.robust is not None and design.clusters is not None
+    if not len(fit.robust.alone):
+        return []
+    sds = lengths(fit.coefficients(np.eye(len(fit.theta))).T)
+    moved = np.abs(fit.coefficients(fit.robust.alone.T)) > 1e-4 * sds[:, None]
+    sizes = np.zeros(1 + len(design.columns), dtype=int)  # the last is the intercept's
+    places = np.array([-1] * design.intercept + columns)[fit.kept]
+    sizes[places] = (moved * fit.robust.sizes).max(axis=1)
+    codes, named, serious = design.clusters.codes, [], False
+    for t, term in enumerate(design.terms):
+        own, nuisance = list(term.columns), t in {*roles.adjusted} - {*roles.treatments}
+        if not (size := sizes[own].max()):
+            continue
+        if nuisance and own[1:] and codes is not None:
+            one = np.zeros(codes.max() + 1, dtype=np.intp)
+            one[codes] = np.arange(len(codes))
+            if all((design.X[one[codes], j] == design.X[:, j]).all() for j in own):
+                continue
+        named.append(term.name)
+        serious |= size > 1 and not nuisance
+    unit = "row" if codes is None else "cluster"
+    note = (
+        f"One {unit} alone determines a coefficient of {listing(named)}, so the jackknife "
+        "cannot judge it, and it takes the model's own variance."
+    )
+    caution = Caution(f"{note} That ignores the cluster's dependence, and is too sure.")
+    return [caution if serious else note] * bool(named)
+
+
+def _precision_root(
+    design: Design, fit: Unshrunk, nuisance: int
+) -> tuple[Floats, Floats]:
+    """A triangular root of the coefficients' precision, and its product with them."""
+    cov = fit.cov.copy()
+    cov[range(nuisance), range(nuisance)] += _LEAST_VARIANCE * fit.scale
+    own = np.linalg.eigvalsh(cov[nuisance:, nuisance:])
+    exact = fit.scale <= 1e-24 * (fit.theta @ fit.theta) / len(design.y)
+    if exact or (len(own) and own[0] <= 1e-13 * own[-1]):
+        raise ValueError(
+            f"{_FULL}, whose robust covariance is singular: it fits the response exactly, "
+            "in all the rows or in those of some level. Leave out the terms that do so."
+        )
+    upper = np.linalg.cholesky(cov[::-1, ::-1])[::-1, ::-1]
+    both = linalg.solve_triangular(upper, np.column_stack([fit.root, fit.theta]))
+    return both[:, :-1], both[:, -1]
