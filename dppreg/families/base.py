@@ -15,6 +15,7 @@ from dppreg.families.links import Identity, Link
 from dppreg.formula import Design
 from dppreg.formula.response import Response
 from dppreg.formula.roles import Roles, columns_of
+from dppreg.likelihoods.base import Coefficients, Rows
 from dppreg.likelihoods.jackknife import RowFit
 from dppreg.likelihoods.reduced import Quadratic, Reduced, reduce_form
 from dppreg.priors.correlation import Correlation
@@ -114,6 +115,29 @@ class Family(ABC):
         """That of a working residual of weight 1; None if it has to be estimated."""
         return None
 
+    def predict(self, coefficients: Coefficients, rows: Rows) -> Floats:
+        return coefficients.predict(rows)
+
+    def limits(
+        self, coefficients: Coefficients, rows: Rows, weights: Floats, probs: Any
+    ) -> dict[str, Floats]:
+        """The columns of a prediction's summary after its mean, for complete rows."""
+        ends = [
+            f"{of}_ci_{end}" for of in ("mean", "obs") for end in ("lower", "upper")
+        ]
+        table = coefficients.spread(rows, weights, probs)
+        return dict(zip(["mean_se", *ends], table.T, strict=True))
+
+    def survival(self, design: Design) -> Any:
+        """What has the curves and the residuals of a model of times; see `cox_curves`."""
+        raise ValueError(
+            "Survival curves need Cox's model, with a response such as Surv(time, event)."
+        )
+
+    def resid(self, design: Design, predict: Any) -> Floats:
+        """Given a result's own `predict`."""
+        return design.y - predict().to_numpy()
+
     def residuals(self, design: Design, mu: Floats) -> Residuals:
         values = (design.y - mu) * np.sqrt(design.row_weights)
         scaled = values / (np.hypot.reduce(values) / np.sqrt(len(values)) or 1)
@@ -173,6 +197,10 @@ def reduce_design(
     kernel: type[Kernel],
 ) -> tuple[list[Reduced], Kernel]:
     """As `reduce_terms`, for the least squares of each column of Y on the design."""
+    if design.times is not None:
+        raise ValueError(
+            "This regression was made of times and events, for Cox's model."
+        )
     remedy = "Use fewer columns, or prior='bernoulli'."
     n, width = design.X.shape
     require_fit(n, width, "The fit", remedy, built=True, spectrum=kernel.repels)

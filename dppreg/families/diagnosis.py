@@ -12,7 +12,6 @@ from dppreg.formula import Design
 from dppreg.formula.roles import columns_of
 from dppreg.likelihoods.laplace.likelihood import Laplace
 from dppreg.likelihoods.laplace.null import NewtonError, Observed
-from dppreg.likelihoods.laplace.separation import separate
 from dppreg.priors.space import Model
 from dppreg.support.types import Floats
 from dppreg.support.wording import Caution, counted, listing
@@ -58,7 +57,7 @@ def separated(
     """How many rows these terms predict perfectly, and which terms do so."""
     ones = np.ones((len(design.y), int(design.intercept)))
     Z = np.hstack([ones, design.X[:, columns_of(design, terms)]])
-    found = separate(Z, observed.loss.sides())
+    found = observed.separation(Z.T)
     owners = [term for term in terms for _ in design.terms[term].columns]
     causes = dict.fromkeys(compress(owners, found.columns[ones.shape[1] :]))
     return int(found.rows.sum()), list(causes)
@@ -67,7 +66,8 @@ def separated(
 def _rows_by(design: Design, observed: Observed, terms: Sequence[int]) -> str:
     rows, causes = separated(design, observed, terms)
     names = listing([design.terms[term].name for term in causes])
-    return f"{counted(rows, 'row')}, by {names}" if causes else ""
+    count = f"{counted(rows, 'row')}, " * (design.times is None)  # else they are pairs
+    return f"{count}by {names}" if causes else ""
 
 
 def unlogged_exposure(design: Design, observed: Observed) -> list[str]:
@@ -81,9 +81,7 @@ def unlogged_exposure(design: Design, observed: Observed) -> list[str]:
     for other in (offset, np.log(offset), 0 * offset):
         try:
             eta = replace(observed, offset=other).mode(constant)[0]
-            deviances.append(
-                float(observed.weights @ family.deviances(observed.y, eta))
-            )
+            deviances.append(observed.deviance(eta))
         except NewtonError:
             deviances.append(np.inf)
     given, logged, none = deviances
@@ -138,10 +136,15 @@ def separation(design: Design, names: list[str], posterior: Posterior) -> list[s
                 causes |= more
     if not causes:
         return []
+    how = (
+        f"{len(by(causes)):,} of the {len(design.y):,} rows can be predicted perfectly"
+    )
+    if design.times is not None:
+        how = "the partial likelihood rises for ever, as it does for a level with no events"
     return [
         Caution(
             f"The data are separated by {listing([names[t] for t in sorted(causes)], 20)}: "
-            f"{len(by(causes)):,} of the {len(design.y):,} rows can be predicted perfectly, "
+            f"{how}, "
             "so no maximum likelihood estimate exists. The prior on g, not the data, sets "
             "the size of such a coefficient and the far limit of its interval; quote only "
             "the limit nearer zero. Giving g a number makes that choice explicit."

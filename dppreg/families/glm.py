@@ -32,7 +32,34 @@ _MOST_REPEATED = 20_000
 
 
 @dataclass(frozen=True)
-class Glm(Family):
+class LossFamily(Family):
+    """One whose evidence is Laplace's approximation."""
+
+    def check_options(self, inference: Any, sigma2: Any, screen: Any) -> Any:
+        own = f"family={self.name!r}"
+        if sigma2 is not None:
+            raise ValueError(
+                f"{own} has no sigma2; leave it out. "
+                'The families "negbin" and "gamma" have a dispersion.'
+            )
+        if screen is not None:
+            raise ValueError(
+                f"screen only serves to estimate g, w and the shape, which {own} takes as "
+                "given or integrates out; leave screen out."
+            )
+        if isinstance(inference, str) and inference == "empirical":
+            raise ValueError(
+                f'inference="empirical" is for the linear model only. With {own} a '
+                "hyperparameter is given or integrated out; leave inference out."
+            )
+        return "bayes" if inference is None else inference
+
+    def scales(self, sigma2: Setting) -> dict[str, Setting]:
+        return {}
+
+
+@dataclass(frozen=True)
+class Glm(LossFamily):
     """A subclass gives its `name`, `label` and `link`, and the four abstract methods.
 
     `y` and `mu` are per trial, or per unit of weight. Unless `trials` says otherwise, a
@@ -98,25 +125,6 @@ class Glm(Family):
         gains = self.log_likelihood(y, best)[0] - self.log_likelihood(y, eta)[0]
         return 2 * np.maximum(gains, 0)
 
-    def check_options(self, inference: Any, sigma2: Any, screen: Any) -> Any:
-        own = f"family={self.name!r}"
-        if sigma2 is not None:
-            raise ValueError(
-                f"{own} has no sigma2, since its variance follows from its mean; leave it "
-                'out. The families "negbin" and "gamma" have a dispersion.'
-            )
-        if screen is not None:
-            raise ValueError(
-                f"screen only serves to estimate g, w and the shape, which {own} takes as "
-                "given or integrates out; leave screen out."
-            )
-        if isinstance(inference, str) and inference == "empirical":
-            raise ValueError(
-                f'inference="empirical" is for the linear model only. With {own} a '
-                "hyperparameter is given or integrated out; leave inference out."
-            )
-        return "bayes" if inference is None else inference
-
     def informative(self, design: Design, roles: Roles) -> Design:
         self.check(design)
         sides = self.observed(design).loss.sides()
@@ -181,9 +189,6 @@ class Glm(Family):
     def settled(self, observed: Observed, flat: Floats, X: Floats) -> "Glm":
         """With any dispersion estimated. `flat` is the null fit's `basis`."""
         return self
-
-    def scales(self, sigma2: Setting) -> dict[str, Setting]:
-        return {}
 
     def notes(
         self, design: Design, names: list[str], request: Request, posterior: Posterior

@@ -6,6 +6,7 @@ from typing import Any
 
 from dppreg.families.base import Family
 from dppreg.families.estimates import Estimated  # noqa: F401  (saved results name it)
+from dppreg.formula.entry import is_survival
 from dppreg.priors.hyperprior import named
 from dppreg.support.checks import check_number
 from dppreg.support.wording import listing, nearest
@@ -16,6 +17,7 @@ _SYNONYMS = {
     "gaussian": ("normal", "linear", "ols"),
     "binomial": ("logistic", "logit", "bernoulli", "binary"),
     "negbin": ("negativebinomial", "negbinomial", "nbinom", "nb"),
+    "cox": ("coxph", "phreg", "survival"),
 }
 _INSTEAD = {
     "quasipoisson": ' Use family="poisson" with robust=True, or "negbin".',
@@ -25,7 +27,10 @@ _INSTEAD = {
 
 
 def check_family(family: Any, dispersion: Any = None, formula: Any = None) -> Family:
-    """`family` is a name, a `Family` or one of statsmodels' families."""
+    """`family` is a name, a `Family` or one of statsmodels' families.
+
+    If it is the default, a formula whose left side is Surv(...) chooses Cox's model.
+    """
     if isinstance(family, type):
         raise TypeError(f"family takes an instance: write {family.__name__}().")
     if type(family).__module__.startswith("statsmodels.genmod.families"):
@@ -37,6 +42,13 @@ def check_family(family: Any, dispersion: Any = None, formula: Any = None) -> Fa
             f"The family {type(family).__name__} needs a `name` of its own, by which a "
             "saved result finds it."
         )
+    if is_survival(formula) and not family.response.has_baseline:
+        if family.name != "gaussian":
+            raise ValueError(
+                f"A response of Surv(...) is for Cox's model, not family={family.name!r}; "
+                "leave family out."
+            )
+        family = _from_name("cox")
     if dispersion is None:
         return family
     if not family.has_dispersion:

@@ -44,6 +44,7 @@ class Expansion:
     variables: list[Mention] = field(default_factory=list)
     terms: list[tuple[int, ...]] = field(default_factory=list)
     offsets: list[int] = field(default_factory=list)
+    strata: list[int] = field(default_factory=list)
     intercept: bool = True
     notes: list[str] = field(default_factory=list)
 
@@ -237,6 +238,8 @@ class _Expander:
         number = self.number(variable)
         if _calls(node, "offset"):
             self.offsets.add(number)
+        if _calls(node, "strata") and number not in self.result.strata:
+            self.result.strata.append(number)
         return _collect([(number,)])
 
     def constant(self, node: SyntaxNode) -> _Terms:
@@ -285,10 +288,17 @@ class _Expander:
             return self.power(node)
         if not set(operators) <= {":", "*", "/", "%in%"}:
             source = self.source(node)
-            random = " Random effects are not supported." if "|" in operators else ""
+            if operators[0] == "|":
+                group = self.source(node.args[-1])
+                raise ValueError(
+                    f"{source!r} is not a term. Random effects are not fitted here. For rows "
+                    f'that depend on each other within groups, pass cluster="{group}"; or '
+                    "fit statsmodels' mixedlm, and give that to DPPRegression.from_results. "
+                    'If | means "or", write I(a | b).'
+                )
             raise ValueError(
                 f"{source!r} is not a term. To compute with {operators[0]}, put that "
-                f"part inside I(), as in I(a {operators[0]} b).{random}"
+                f"part inside I(), as in I(a {operators[0]} b)."
             )
         left = self.operand(node.args[0], node)
         for operator, operand in zip(operators, node.args[1:], strict=True):

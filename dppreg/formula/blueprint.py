@@ -18,7 +18,7 @@ from dppreg.formula.precoded import Precoded
 from dppreg.formula.sources import main_terms
 from dppreg.formula.variables import from_column, from_recipe
 from dppreg.support.memory import require_room
-from dppreg.support.types import Floats
+from dppreg.support.types import Floats, Ints
 from dppreg.support.wording import Caution, counted, listing, row_name, shown, warn_of
 
 
@@ -34,6 +34,8 @@ class Blueprint:
     precoded: Precoded | None = None
     #: Groups whose rows left the fit: some factors, and a level of each for every group.
     left_out: tuple[tuple[tuple[int, ...], list[tuple[Level, ...]]], ...] = ()
+    #: The factors whose combinations each have a baseline hazard.
+    strata: tuple[int, ...] = ()
 
     @cached_property
     def main_terms(self) -> dict[int, int]:
@@ -53,11 +55,7 @@ class Blueprint:
             )
             return blocks, None, index
         needed = sorted({v for c in codings for v in c.variables} | {*self.offsets})
-        variables = [self.variables[v] for v in needed]
-        read = [
-            c for v in variables for c in (v.recipe.columns if v.recipe else [v.name])
-        ]
-        table = as_new_table(newdata, self.positional, read)
+        table = self._table(newdata, needed)
         widths = [coding.n_columns(self.variables) for coding in codings]
         columns = max(sum(widths), sum(len(coding.kept) for coding in self.terms))
         require_room(
@@ -76,6 +74,20 @@ class Blueprint:
             check_overflow(block, coding.name, table.index)
             blocks.append(block)
         return blocks, total_offset(self.offsets, values), table.index
+
+    def replay_strata(self, newdata: Any, strict: bool) -> Ints:
+        """Return a column of codes for each of ``strata``, with -1 for a gap."""
+        table = self._table(newdata, self.strata)
+        values = {v: _replayed(self.variables[v], table) for v in self.strata}
+        self._to_fitted_levels(values, table.index, strict)
+        return np.column_stack([own.codes for own in values.values()])  # type: ignore[union-attr]
+
+    def _table(self, newdata: Any, needed: Sequence[int]) -> DataTable:
+        variables = [self.variables[v] for v in needed]
+        read = [
+            c for v in variables for c in (v.recipe.columns if v.recipe else [v.name])
+        ]
+        return as_new_table(newdata, self.positional, read)
 
     def _to_fitted_levels(
         self, values: dict[int, Any], index: pd.Index, strict: bool

@@ -57,6 +57,8 @@ def build_design(
     arrays = formula is None
     used = sorted({v for term in expansion.terms for v in term} | {*expansion.offsets})
     terms, offsets = expansion.terms, tuple(expansion.offsets)
+    strata = tuple(i for i, v in enumerate(used) if v in expansion.strata)
+    strata *= kind.has_baseline
     if len(used) < len(expansion.variables):
         number = {v: i for i, v in enumerate(used)}
         terms = [tuple(number[v] for v in term) for term in terms]
@@ -89,6 +91,9 @@ def build_design(
     index = table.index if rows.positions is None else table.index[rows.positions]
 
     notes = [*expansion.notes, *rows.notes, *_reading_notes(everything, table)]
+    # Strata need no columns, unless an interaction is coded against them.
+    uncoded = set(strata).difference(*(term for term in terms if term[1:]))
+    terms = [term for term in terms if term[0] not in uncoded]
     variables: list[Variable] = []
     if block is not None:
         require_fit(rows.n, len(terms), "The fit", _SMALLER, built=True)
@@ -100,7 +105,10 @@ def build_design(
         value = reading.take(rows.positions)
         if isinstance(value, Factor):
             value = _settled(reading, value, index, arrays, kind.is_table(rows), notes)
-        variables.append(_described(reading, value))
+        if len(values) in uncoded:
+            variables.append(Variable(reading.name, reading.recipe, 1, value.levels, 0))  # type: ignore[union-attr]
+        else:
+            variables.append(_described(reading, value))
         values.append(value)
 
     offset = total_offset(offsets, values)
@@ -110,7 +118,7 @@ def build_design(
         }
         offset = add_up(at, index)
     kind.check(response.name, y, offset, expansion.intercept)
-    intercept, clusters = expansion.intercept, None
+    intercept, clusters = expansion.intercept or kind.has_baseline, None
     for own in groups:
         clusters = Clusters(own.name, np.array(own.take(rows.positions), np.intp))
     if layout is None:
@@ -130,12 +138,18 @@ def build_design(
             intercept,
             rows.weights,
         )
+    sources = {variables[v].name: np.array(values[v].codes) for v in strata}
+    if layout is None:
+        sources |= sources_of(
+            matrix.codings, variables, values, readings, rows.positions
+        )
     return Design(
         y=y,
         X=matrix.X,
         offset=offset,
         weights=rows.weights,
-        intercept=intercept,
+        intercept=intercept and not kind.has_baseline,
+        times=kind.times(response, rows, index),
         response=response.name,
         event=event,
         offset_arguments=tuple(vectors),
@@ -153,10 +167,9 @@ def build_design(
             offsets,
             tuple(table.names) if arrays else None,
             layout.precoded if layout else None,
+            strata=strata,
         ),
-        sources={}
-        if layout
-        else sources_of(matrix.codings, variables, values, readings, rows.positions),
+        sources=sources,
     )
 
 

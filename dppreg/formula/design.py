@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,8 +20,8 @@ from dppreg.formula.clusters import Clusters
 from dppreg.formula.precoded import Precoded
 from dppreg.formula.scope import Captured
 from dppreg.formula.syntax import parse_expression
-from dppreg.support.types import Floats
-from dppreg.support.wording import Caution, suggestion
+from dppreg.support.types import Floats, Ints
+from dppreg.support.wording import Caution, row_name, suggestion
 
 
 @dataclass(frozen=True)
@@ -95,6 +96,8 @@ class Design:
         Which of the arguments ``offset`` and ``exposure`` made the offset.
     clusters : Clusters or None
         None unless the fit is to be robust.
+    times : ndarray of shape (n, 2) or None
+        For survival, each row's start (or -inf) and stop. Then y marks the events.
 
     Examples
     --------
@@ -124,6 +127,48 @@ class Design:
     event: str | None = None
     offset_arguments: tuple[str, ...] = ()
     clusters: Clusters | None = None
+    times: Floats | None = None
+
+    @property
+    def has_level(self) -> bool:
+        """Whether a constant is fitted anyway, by an intercept or a baseline hazard."""
+        return self.intercept or self.times is not None
+
+    @cached_property
+    def origin(self) -> Floats:
+        """The row at which the slopes add nothing. A hazard is relative to the mean row's."""
+        if self.times is None:
+            return np.zeros(len(self.columns))
+        return np.average(self.X, axis=0, weights=self.weights)
+
+    @cached_property
+    def strata(self) -> Ints:
+        """Each row's stratum, from 0."""
+        found = np.zeros(len(self.y), dtype=np.int64)
+        for codes in self._strata_codes:
+            found = np.unique(found * (codes.max() + 1) + codes, return_inverse=True)[1]
+        return found
+
+    def strata_of(self, newdata: Any, index: pd.Index, strict: bool) -> Ints:
+        """Those of new rows, or -1. One that is new is an error if ``strict``."""
+        if not self.blueprint.strata:
+            return np.zeros(len(index), dtype=np.int64)
+        known = dict(
+            zip(zip(*self._strata_codes, strict=True), self.strata, strict=True)
+        )
+        codes = self.blueprint.replay_strata(newdata, strict)
+        found = np.array([known.get(tuple(row), -1) for row in codes], dtype=np.int64)
+        if strict and (new := (found < 0) & (codes >= 0).all(axis=1)).any():
+            raise ValueError(
+                f"The fit had no row in the stratum of {row_name(index, int(new.argmax()))} "
+                'of newdata. With unseen="nan" such a row gets NaN.'
+            )
+        return found
+
+    @property
+    def _strata_codes(self) -> list[Ints]:
+        variables = self.blueprint.variables
+        return [self.sources[variables[v].name] for v in self.blueprint.strata]
 
     @property
     def row_weights(self) -> Floats:
@@ -140,6 +185,7 @@ class Design:
         return replace(
             self, y=np.empty(0), X=np.empty((0, len(self.columns))), offset=None,
             weights=None, index=pd.RangeIndex(0), sources={}, clusters=None,
+            times=None,
         )  # fmt: skip
 
     def term_index(self, name: Any) -> int:
@@ -206,6 +252,7 @@ class Design:
             "event": self.event,
             "offset_arguments": self.offset_arguments,
             "clusters": self.clusters and tuple(self.clusters),
+            "times": self.times,
             "formula": self.formula,
             "columns": self.columns,
             "terms": [(term.name, term.columns, term.parents) for term in self.terms],
@@ -250,6 +297,7 @@ class Design:
             event=state.get("event"),
             offset_arguments=tuple(state.get("offset_arguments", ())),
             clusters=Clusters(*state["clusters"]) if state.get("clusters") else None,
+            times=state.get("times"),
         )
 
     def __reduce__(self) -> tuple[Any, ...]:

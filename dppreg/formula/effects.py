@@ -60,17 +60,17 @@ class Slice:
         return list(axes.values())
 
     def rows(self, at: Sequence[Any]) -> Floats:
-        """Return rows of the design, given an array of values for each axis."""
+        """Return rows from the design's origin, given an array of values for each axis."""
         X = np.tile(self._means, (len(at[0]), 1))
         columns, block = self._moved(at)
         X[:, columns] = block
-        return X
+        return X - self.design.origin
 
     def fit(self, at: Sequence[Any], params: Floats) -> Floats:
         """Return the products of those rows with the coefficients, intercept first."""
         start = int(self.design.intercept)
         (columns, block), slopes = self._moved(at), params[start:]
-        middle = params[:start].sum() + self._means @ slopes
+        middle = params[:start].sum() + (self._means - self.design.origin) @ slopes
         return middle + (block - self._means[columns]) @ slopes[columns]
 
     def _moved(self, at: Sequence[Any]) -> tuple[Ints, Floats]:

@@ -105,6 +105,11 @@ def design_from_formula(
     dot = [name for name in table.names if name not in spent]
     expansion = expand(right, formula, dot, table.find)
 
+    if expansion.strata and not kind.has_baseline and "strata" not in namespace:
+        raise ValueError(
+            "strata() gives each group a baseline hazard, so it needs a response such as "
+            "Surv(time, event). Otherwise write factor(g), and name that in adjust=."
+        )
     _check_removed(expansion, table, namespace)
     for term in expansion.terms:
         if len(term) == 1 and expansion.variables[term[0]].key == target.key:
@@ -133,6 +138,14 @@ def design_from_formula(
     return replace(
         design, notes=(*_dot_notes(design, brought, weights, table), *design.notes)
     )
+
+
+def is_survival(formula: Any) -> bool:
+    """Whether this is a formula whose left side is a call of Surv."""
+    if not isinstance(formula, str) or "Surv" not in formula:
+        return False
+    left = parse_formula(formula)[0]
+    return left.kind == "call" and left.args[0][:2] == ("name", "Surv")
 
 
 def _check_removed(

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from dppreg.data.columns import kind_of
-from dppreg.formula import factors, transforms
+from dppreg.formula import factors, survival, transforms
 from dppreg.formula.operators import (
     by_row,
     from_cells,
@@ -193,6 +193,8 @@ STATELESS: dict[str, Callable[..., Any]] = {
     "as.double": _as_numeric,
     "as.character": _as_character,
     "interaction": factors.interaction,
+    "Surv": survival.surv,
+    "strata": survival.strata,
 }
 # These two kinds take a memory, then a column: as floats, or as it is.
 NUMERIC_TRANSFORMS: dict[str, Callable[..., Any]] = {
@@ -234,7 +236,9 @@ PATSY_CONTRASTS = ("Treatment", "Sum", "Helmert", "Poly", "Diff", "ContrastMatri
 _INSTEAD = {
     **dict.fromkeys(("s", "lo", "rcs", "pspline"), "Write ns(x, df = 4) for a smooth."),
     **dict.fromkeys(("polym", "pol"), "Write poly(a, 2) * poly(b, 2)."),
-    **dict.fromkeys(("Error", "strata", "cluster"), "Only fixed effects are fitted."),
+    "Error": "Only fixed effects are fitted.",
+    **dict.fromkeys(("cluster", "frailty"), 'For dependent rows, pass cluster="g".'),
+    "tt": "Split each row at some times, and write Surv(start, stop, event).",
     **dict.fromkeys(
         ("cumsum", "rank", "ave", "reorder"),
         "It depends on other rows, so compute it as a column of the data first.",

@@ -2,15 +2,19 @@
 
 Under its flat prior such a group's coefficient runs to infinity. Its rows are then fitted
 perfectly by every model, and say nothing of the other coefficients.
+
+The columns that the strata of Cox's model absorb are left out here too.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
-from dppreg.formula.design import Design
+from dppreg.formula.aliasing import ROUNDING, aliased_columns
+from dppreg.formula.design import Design, Term
 from dppreg.formula.effects import values_of
 from dppreg.formula.factors import Factor
 from dppreg.formula.matrix import build_matrix
@@ -62,6 +66,51 @@ def without_one_sided_groups(
     return fewer if wanted <= {term.name for term in fewer.terms} else design
 
 
+def without_baseline_columns(design: Design, rows: Bools, blocks: Ints) -> Design:
+    """Drop the columns that tell apart no two of these `rows` within any of their `blocks`,
+    beyond what the rest of their term and its parents do. The strata's own go unremarked."""
+    blueprint, X = design.blueprint, design.X[rows]
+    firsts, blocks = np.unique(blocks, return_index=True, return_inverse=True)[1:]
+    gaps = X - X[firsts[blocks]]
+    keep = np.abs(gaps).max(axis=0) > ROUNDING * np.abs(X).max(axis=0)
+    terms: list[Term] = []
+    codings, dropped, lost, places = [], [], [], {}
+    for t, (term, coding) in enumerate(zip(design.terms, blueprint.terms, strict=True)):
+        before = [j for q in term.parents for j in design.terms[q].columns if keep[j]]
+        if (own := [j for j in term.columns if keep[j]]) and (before or own[1:]):
+            keep[own] = ~aliased_columns(
+                gaps[:, before + own], len(before), False, None
+            )
+        flags = keep[list(term.columns)]
+        if not set(coding.variables) <= set(blueprint.strata):
+            lost += [design.columns[j] for j in compress(term.columns, ~flags)]
+        if not (kept := tuple(compress(coding.kept, flags))):
+            dropped.append(coding._replace(kept=()))
+            continue
+        places[t], start = len(terms), terms[-1].columns[-1] + 1 if terms else 0
+        parents = tuple(places[q] for q in term.parents if q in places)
+        terms.append(Term(term.name, tuple(range(start, start + len(kept))), parents))
+        codings.append(coding._replace(kept=kept))
+    if keep.all():
+        return design
+    note = (
+        f"Dropped {listing(lost)}: constant or aliased among the rows that are at risk "
+        "together, as within strata, so the baseline hazard stands for it."
+    )
+    sources = dict(design.sources)
+    for v, t in blueprint.main_terms.items():  # their columns no longer give them back
+        if not keep[list(design.terms[t].columns)].all():
+            sources[blueprint.variables[v].name] = values_of(design, v)
+    return replace(
+        design, X=np.asfortranarray(design.X[:, keep]), terms=tuple(terms), sources=sources,
+        columns=tuple(compress(design.columns, keep)),
+        notes=(*design.notes, *[note] * bool(lost)),
+        blueprint=replace(
+            blueprint, terms=tuple(codings), dropped=(*blueprint.dropped, *dropped)
+        ),
+    )  # fmt: skip
+
+
 def _groups(
     design: Design, t: int, adjusted: Sequence[int]
 ) -> tuple[Ints, Ints] | None:
@@ -72,7 +121,7 @@ def _groups(
     codes = np.column_stack([values_of(design, v) for v in members])
     cells, group = np.unique(codes, axis=0, return_inverse=True)
     own = {t, *design.terms[t].parents}.intersection(adjusted)
-    free = design.intercept + sum(len(design.terms[q].columns) for q in own)
+    free = design.has_level + sum(len(design.terms[q].columns) for q in own)
     return (cells, group.ravel()) if free >= len(cells) else None
 
 
@@ -96,15 +145,16 @@ def _take(design: Design, keep: Bools) -> Design:
             contrast = levels.index(base) if base in levels else 0
             variables[v] = old._replace(levels=levels, contrast=contrast)
         sources[old.name] = factor.codes
-    offset, weights = (
-        None if own is None else own[keep] for own in (design.offset, design.weights)
+    offset, weights, times = (
+        None if own is None else own[keep]
+        for own in (design.offset, design.weights, design.times)
     )
     index = design.index[keep]
-    new = build_matrix(terms, variables, values, design.intercept, weights, index, None)
+    new = build_matrix(terms, variables, values, design.has_level, weights, index, None)
     dropped = blueprint.dropped + new.dropped
     return replace(
         design, y=design.y[keep], X=new.X, offset=offset, weights=weights, index=index,
-        columns=new.columns, terms=new.terms, sources=sources,
+        columns=new.columns, terms=new.terms, sources=sources, times=times,
         clusters=design.clusters and design.clusters.take(keep),
         notes=(*design.notes, *(note for note in new.notes if note not in design.notes)),
         blueprint=replace(

@@ -12,6 +12,7 @@ import pandas as pd
 from dppreg.data.rows import ChosenRows
 from dppreg.formula.aliasing import ROUNDING, constant_columns
 from dppreg.formula.factors import Factor
+from dppreg.formula.survival import WAYS, event_code, with_ties
 from dppreg.formula.variables import Reading
 from dppreg.support.types import Floats
 from dppreg.support.wording import FormulaError, counted, listing, row_name, shown
@@ -26,6 +27,9 @@ Read = Callable[[str | None], Reading]
 
 class Response:
     """A measurement in each row."""
+
+    #: Whether each stratum has a baseline, in place of an intercept.
+    has_baseline = False
 
     def read(self, read: Read) -> Reading:
         try:
@@ -45,6 +49,11 @@ class Response:
     ) -> tuple[Floats, str | None, ChosenRows]:
         """Return y, the level that is its event if it has levels, and the rows that stay."""
         return np.asarray(response.take(rows.positions)), None, rows
+
+    def times(
+        self, response: Reading, rows: ChosenRows, index: pd.Index
+    ) -> Floats | None:
+        return None
 
     def least_rows(self, intercept: bool) -> int:
         return 2 + intercept
@@ -140,6 +149,59 @@ class Classes(Count):
                 notes=[*rows.notes, note],
             )
         return values[some, 0].round() / trials[some], None, rows
+
+
+class Survival(Response):
+    """A time and whether it ended in an event, perhaps after a time of entry."""
+
+    has_baseline = True
+
+    def read(self, read: Read) -> Reading:
+        reading = read(None)
+        values = reading.values
+        if isinstance(values, Factor) or values.shape[1:] not in ((2,), (3,)):
+            raise ValueError(
+                f"The response of Cox's model is {WAYS}, not {reading.name}. Without a "
+                "formula, give those two or three columns."
+            )
+        if (code := event_code(values[:, -1])) == 2:
+            reading.notes.append(f"In {reading.name}, 2 is an event and 1 is censored.")
+        events = values[:, -1] == code
+        return replace(reading, values=np.column_stack([values[:, :-1], events]))
+
+    def numbers(
+        self, response: Reading, rows: ChosenRows, index: pd.Index
+    ) -> tuple[Floats, str | None, ChosenRows]:
+        return np.asarray(response.take(rows.positions))[:, -1].copy(), None, rows
+
+    def times(self, response: Reading, rows: ChosenRows, index: pd.Index) -> Floats:
+        times = with_ties(np.asarray(response.take(rows.positions))[:, :-1])
+        for fault, bad in {
+            "a time cannot be negative": times < 0,
+            "a stop must come after its start": np.diff(times) <= 0,
+        }.items():
+            if len(found := np.flatnonzero(bad.any(axis=1))):
+                others = f", as for {counted(len(found) - 1, 'other')}" * (
+                    len(found) > 1
+                )
+                raise ValueError(
+                    f"In {response.name} {fault}, but {row_name(index, found[0])} has "
+                    f"{' to '.join(f'{t:.10g}' for t in times[found[0]])}{others}. Correct "
+                    "such rows, or leave them out with subset=."
+                )
+        return np.column_stack([np.full(rows.n, -np.inf), times])[:, -2:].copy()
+
+    def least_rows(self, intercept: bool) -> int:
+        return 2
+
+    def check(
+        self, name: str, y: Floats, offset: Floats | None, intercept: bool
+    ) -> None:
+        if not y.any():
+            raise ValueError(
+                f"{name} has no events in the rows used, so there is nothing to explain. "
+                "Check how the event is coded, and the rows chosen."
+            )
 
 
 def _narrow(reading: Reading, columns: int, hint: str) -> Reading:

@@ -26,6 +26,7 @@ def blueprint_to_state(blueprint: Blueprint) -> State:
         "offsets": blueprint.offsets,
         "positional": blueprint.positional,
         "left_out": blueprint.left_out,
+        "strata": blueprint.strata,
     }
 
 
@@ -45,6 +46,7 @@ def blueprint_from_state(state: State) -> Blueprint:
         tuple(state["offsets"]),
         None if state["positional"] is None else tuple(state["positional"]),
         left_out=state.get("left_out", ()),
+        strata=tuple(state.get("strata", ())),
     )
 
 

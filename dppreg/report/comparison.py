@@ -188,6 +188,8 @@ def _obstacle(one: View, other: View) -> str:
         return "without rows, nothing shows that the fits are of the same data"
     if not _same(one.y, other.y):
         return "the fits have different responses or rows"
+    if not _same(one.risk, other.risk):
+        return "the fits have different times or strata"
     if not _same(one.weights, other.weights):
         return "the fits have different weights"
     if one.clusters or other.clusters:

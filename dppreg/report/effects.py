@@ -137,6 +137,8 @@ def scale_of(view: View) -> str:
     response = plain(view.response, 24)
     if not view.family.link.scale:
         return response
+    if view.risk is not None:
+        return f"relative {view.family.link.scale}"
     event = f" = {plain(view.event, 12)}" if view.event else ""
     return f"{view.family.link.scale} of {response}{event}"
 

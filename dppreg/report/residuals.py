@@ -27,11 +27,14 @@ def diagnostics(view: View, fig: "Figure | None", estimator: str) -> "Figure":
     if fig is None:
         fig = pyplot().figure(figsize=(PAGE[0], 8), layout="constrained")
     panels, estimates = fig.subplots(3, 2).ravel(), view.estimates(estimator)
-    fitted = estimates.fittedvalues
-    known = _panels(view, estimates, fitted)
-    for ax, name in zip(panels, view.family.panels, strict=False):
-        known[name](ax)
-    _influence(view, estimator, fitted.index, *panels[-2:])
+    if view.risk is None:
+        fitted = estimates.fittedvalues
+        known = _panels(view, estimates, fitted)
+        for ax, name in zip(panels, view.family.panels, strict=False):
+            known[name](ax)
+        _influence(view, estimator, fitted.index, *panels[-2:])
+    else:
+        _hazards(view, estimator, *panels)
     for ax in panels:
         ax.locator_params(nbins=5)
         ax.spines[["top", "right"]].set_visible(False)
@@ -58,6 +61,37 @@ def _panels(
         "rootogram": lambda ax: bins.rootogram(ax, view, mu),
         "variance": lambda ax: bins.variance(ax, view, mu),
     }
+
+
+def _hazards(
+    view: View, estimator: str, left: "Axes", right: "Axes", *rest: "Axes"
+) -> None:
+    """Under the first two panels, the columns whose slopes change most steadily with time."""
+    estimates, (slopes, cooks) = (
+        view.estimates(estimator),
+        view.hazard_checks(estimator),
+    )
+    eta, resid = estimates.predict(which="linear"), estimates.resid.to_numpy()
+    across, of = "Fitted log hazard", ", in the best model" * (estimator == "bma")
+    _trend(left, eta.to_numpy(), resid, across, "Martingale residual", eta.index)
+    order = np.arange(1.0, len(cooks) + 1)
+    _scatter(right, order, cooks, "Row, in order", f"Cook's distance{of}")
+    _name_rows(right, order, cooks, cooks, eta.index)
+    times, gaps = slopes.index.to_numpy(), slopes - slopes.mean()
+    trends = (slopes.index.to_series().rank().to_numpy() @ gaps / gaps.std()).abs()
+    shown = trends.sort_values(ascending=False, kind="stable").index[: len(rest)]
+    for ax, name in zip(rest, shown, strict=False):
+        own = slopes[name].to_numpy()
+        _scatter(ax, times, own, "Time", f"Slope of {plain(name, 20)}")
+        ax.plot(*smooth(times, own), color=RED, lw=1.5)
+        ax.axhline(own.mean(), color=GREY, lw=0.8)
+    for ax in rest[len(shown) :]:
+        ax.remove()
+    title = f"Scaled Schoenfeld residuals{of}"
+    rest[0].set_title(title, fontsize=8, loc="left", color="#444444")
+    if len(shown) < len(trends):
+        note = f"The {len(shown)} of {len(trends)} columns that drift most"
+        rest[1].set_title(note, fontsize=8, loc="left", color="#444444")
 
 
 def _trend(

@@ -45,6 +45,8 @@ class View:
     nobs: int
     n_missing: int
     y: Floats
+    #: For a model of times to an event: each row's start, stop and stratum.
+    risk: Floats | None
     offset: Floats | None
     weights: Floats | None
     #: A report reads its `name`, `link`, `discrete`, `ratio_label` and `panels`, and
@@ -116,6 +118,11 @@ class View:
     residuals: Callable[[Floats], Residuals]
     #: On the unshrunk fit of an estimator's model; for the average, of the best model.
     influence: Callable[[str], Influence]
+    #: Given new rows and an estimator, their survival curves; NaN after follow-up.
+    curves: Callable[[Any, str], pd.DataFrame]
+    #: Given an estimator, or for the average of the best model: by event time and column,
+    #: the slope that Schoenfeld's residual implies; and by row, Cook's distance.
+    hazard_checks: Callable[[str], tuple[pd.DataFrame, Floats]]
     #: Shapes, and the log evidence at each.
     profile: Callable[[], tuple[Floats, Floats]]
     #: For a shape that was integrated out: shapes, and the posterior density at each.

@@ -17,7 +17,7 @@ from dppreg.priors.space import Model
 from dppreg.results.legacy import state_of_estimates
 from dppreg.results.record import Record
 from dppreg.support.checks import check_choice, check_number
-from dppreg.support.types import Floats
+from dppreg.support.types import Floats, Ints
 from dppreg.support.wording import Caution, listing, warn_of
 
 
@@ -47,7 +47,8 @@ def _by_row(name: str, values: Any, index: pd.Index) -> Floats:
 
 
 def unlabelled(design: Design, rows: NewRows, terms: Sequence[int]) -> Rows:
-    return Rows(rows.X, columns_of(design, terms), rows.offset)
+    X = rows.X - design.origin if design.origin.any() else rows.X
+    return Rows(X, columns_of(design, terms), rows.offset)
 
 
 def tail_probs(alpha: float) -> tuple[float, float]:
@@ -105,9 +106,10 @@ class Estimates(ABC):
 
     @property
     def resid(self) -> pd.Series:
-        """The response less `fittedvalues`."""
+        """The response less `fittedvalues`; in Cox's model, the martingale residuals."""
         self._record.require_rows("resid")
-        return self._design.y - self.predict()
+        design = self._design
+        return pd.Series(self._record.family.resid(design, self.predict), design.index)
 
     def predict(
         self,
@@ -126,12 +128,53 @@ class Estimates(ABC):
         With ``which="linear"`` it is the linear predictor: the log odds, or the log mean.
         `offset` and `exposure` are one number or one for each row. They take the place of
         the fit's whole offset, so ``exposure=1`` gives rates.
+
+        In Cox's model it is the hazard relative to a row at the means of the fitted columns:
+        the exponential of the linear predictor.
         """
         linear = check_choice("which", which, ("mean", "linear")) == "linear"
         rows = self._rows(newdata, unseen, given_offsets(offset, exposure))
         plain = unlabelled(self._design, rows, self._terms)
-        own = self._coefficients
-        return pd.Series((own.linear if linear else own.predict)(plain), rows.index)
+        own, family = self._coefficients, self._record.family
+        found = own.linear(plain) if linear else family.predict(own, plain)
+        return pd.Series(found, rows.index)
+
+    def predict_survival(
+        self,
+        newdata: Any = None,
+        times: Any = None,
+        *,
+        unseen: str = "raise",
+        offset: Any = None,
+    ) -> pd.DataFrame:
+        """In Cox's model, the probability of no event up to and including each time.
+
+        There is a row for each row of `newdata`, and a column for each of `times`, which
+        are by default those of the events. An average over models averages their Breslow
+        curves. The other arguments are those of `predict`.
+        """
+        hazards = self._record.family.survival(self._design)
+        table, strata = self._curves(newdata, hazards.checked(times), unseen, offset)
+        if times is not None:
+            warn_of(hazards.beyond(table.columns, strata), stacklevel=2)
+        return table
+
+    def _curves(
+        self, newdata: Any, times: Any, unseen: str, offset: Any
+    ) -> tuple[pd.DataFrame, Ints]:
+        """And each row's stratum."""
+        design, hazards = self._design, self._record.family.survival(self._design)
+        rows = self._rows(newdata, unseen, given_offsets(offset, None))
+        strata = design.strata
+        if newdata is not None:
+            strata = design.strata_of(newdata, rows.index, unseen == "raise")
+        plain = unlabelled(design, rows, self._terms)
+        table = hazards.survival(*self._by_model, plain, strata, times)
+        return pd.DataFrame(table, rows.index, pd.Index(times, name="time")), strata
+
+    @cached_property
+    def _by_model(self) -> tuple[Floats, Floats]:
+        return self._coefficients.by_model()  # type: ignore[attr-defined]
 
     def get_prediction(
         self,
@@ -211,20 +254,21 @@ class Prediction:
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The mean response with its posterior standard deviation and credible
-        interval, and the interval for a new observation, under statsmodels' labels."""
+        interval, and the interval for a new observation, under statsmodels' labels.
+
+        A relative hazard has only its value and its credible interval.
+        """
         probs, estimates = tail_probs(alpha), self._estimates
         rows = unlabelled(estimates._design, self._rows, estimates._terms)
-        table = np.full((len(rows.X), 6), np.nan)
-        table[:, 0] = estimates._coefficients.predict(rows)
-        known = ~np.isnan(table[:, 0])
+        family, coefficients = estimates._record.family, estimates._coefficients
+        means = family.predict(coefficients, rows)
+        known = ~np.isnan(means)
         offset = None if rows.offset is None else rows.offset[known]
-        table[known, 1:] = estimates._coefficients.spread(
-            Rows(rows.X[known], rows.used, offset), self._weights[known], probs
-        )
-        limits = [
-            f"{of}_ci_{end}" for of in ("mean", "obs") for end in ("lower", "upper")
-        ]
-        return pd.DataFrame(table, self._rows.index, ["mean", "mean_se", *limits])
+        complete = Rows(rows.X[known], rows.used, offset)
+        limits = family.limits(coefficients, complete, self._weights[known], probs)
+        table = np.full((len(means), 1 + len(limits)), np.nan)
+        table[known] = np.column_stack([means[known], *limits.values()])
+        return pd.DataFrame(table, self._rows.index, ["mean", *limits])
 
     def __repr__(self) -> str:
         return f"<Prediction for {len(self._weights)} rows: call summary_frame()>"

@@ -1,9 +1,9 @@
 """The methods by which a result shows itself."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from dppreg.report import effects, plots, residuals, sizes
+from dppreg.report import effects, plots, residuals, sizes, survival
 from dppreg.report.view import View
 
 if TYPE_CHECKING:
@@ -140,6 +140,13 @@ class Reports(ABC):
         name = self._estimator_name(estimator)
         return effects.effect(self._view, term, ax, name, alpha, residuals)
 
+    def plot_survival(
+        self, newdata: Any, ax: "Axes | None" = None, *, estimator: str = OWN
+    ) -> "Figure":
+        """Plot `predict_survival` for each row, for as long as its stratum was followed."""
+        name = self._estimator_name(estimator)
+        return survival.curves(self._view.curves(newdata, name), ax, name)
+
     def plot_evidence(self, ax: "Axes | None" = None) -> "Figure":
         """Plot the log evidence along theta or alpha, refitting what was estimated; or
         its posterior, if it was integrated out."""
@@ -148,5 +155,8 @@ class Reports(ABC):
     def plot_diagnostics(
         self, fig: "Figure | None" = None, *, estimator: str = OWN
     ) -> "Figure":
-        """Plot the residuals and each row's influence, and name the worst rows."""
+        """Plot the residuals and each row's influence, and name the worst rows.
+
+        Those of Cox's model are the martingale residuals, and Schoenfeld's against time.
+        """
         return residuals.diagnostics(self._view, fig, self._estimator_name(estimator))

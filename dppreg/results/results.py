@@ -241,7 +241,7 @@ class DPPResults(Reports, Estimates):
         return model, note if left_out else ""
 
     def to_statsmodels(self) -> Any:
-        """The selected model refitted by OLS, WLS or GLM, for statsmodels' diagnostics.
+        """The selected model refitted by OLS, WLS, GLM or PHReg, for their diagnostics.
 
         Its slopes are not shrunk, its p-values take no account of the selection, and
         a linear model's offset is subtracted from its response. After a robust fit it

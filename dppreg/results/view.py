@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from dppreg.engine.hyperposterior import shape_density, summaries
 from dppreg.families.robust import robust_facts
@@ -23,6 +24,8 @@ from dppreg.support.types import Bools, Floats
 
 #: A `DPPResults`, whose module imports this one.
 Result = Any
+#: A curve is drawn through no more times than this.
+_MOST_TIMES = 1000
 
 
 def view_of(res: Result) -> View:
@@ -46,6 +49,7 @@ def view_of(res: Result) -> View:
         nobs=res.nobs,
         n_missing=design.n_missing,
         y=design.y,
+        risk=None if design.times is None else np.c_[design.times, design.strata],
         offset=design.offset,
         weights=design.weights,
         family=family,
@@ -97,6 +101,8 @@ def view_of(res: Result) -> View:
         require_rows=record.require_rows,
         residuals=partial(family.residuals, record.as_drawn),
         influence=partial(_influence, res),
+        curves=partial(_curves, res),
+        hazard_checks=partial(_hazard_checks, res),
         profile=profile,
         shape_density=lambda: shape_density(posterior),
         hyperposterior=hyperposterior,
@@ -168,6 +174,25 @@ def _influence(res: Result, estimator: str) -> Influence:
     family, scaled = res._record.family, resid * np.sqrt(weights)
     copies = np.maximum(family.copies(res._record.as_drawn), 1)
     return influence(X, design.intercept, weights, scaled, family.working_sd, copies)
+
+
+def _curves(res: Result, newdata: Any, estimator: str) -> pd.DataFrame:
+    hazards = res._record.family.survival(res._design)
+    times = np.unique(np.r_[0, hazards.stops])
+    times = times[
+        np.unique(np.linspace(0, len(times) - 1, _MOST_TIMES).round().astype(int))
+    ]
+    table, strata = res._estimator(estimator)._curves(newdata, times, "raise", None)
+    return table.mask(times > hazards.follow_up[strata, None])
+
+
+def _hazard_checks(res: Result, estimator: str) -> tuple[pd.DataFrame, Floats]:
+    design, model = res._design, res.mpm if estimator == "mpm" else res.hpm
+    columns, eta = columns_of(design, model._terms), model.predict(which="linear")
+    hazards, slopes = res._record.family.survival(design), model.params.iloc[columns]
+    times, scaled, distances = hazards.checks(eta.to_numpy(), columns)
+    table = pd.DataFrame(scaled.T + slopes.to_numpy(), times, slopes.index)
+    return table, distances / max(len(columns), 1)
 
 
 def _working(estimates: Estimates) -> tuple[Floats, Floats]:

@@ -149,9 +149,8 @@ class FrailtyLoss(Loss):
         means = shares * totals.repeat(3)
 
         def coupling(Z):
-            return (
-                in_threes(Z * shares[..., None, :]).repeat(3, -1) * means[..., None, :]
-            )
+            within = in_threes(Z * shares[..., None, :])
+            return within * totals @ within.swapaxes(-1, -2)
 
         log = eta @ self.y - np.log(in_threes(e) + 2) @ totals
         return Derivatives(log, self.y - means, means, coupling)

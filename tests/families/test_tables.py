@@ -139,7 +139,7 @@ def test_the_warning_is_for_a_posterior_that_presses_against_the_limit():
 @pytest.mark.parametrize(
     ("name", "hint"),
     [
-        ("ordinal", None), ("multinomial", None), ("beta", None), ("cox", None),
+        ("ordinal", None), ("multinomial", None), ("beta", None), ("coxph", "cox"),
         ("tobit", None), ("quasibinomial", None), ("Gamma", "gamma"), ("poison", "poisson"),
         ("negativebinomial", "negbin"), ("logistic", "binomial"), ("normal", "gaussian"),
     ],

@@ -321,7 +321,8 @@ class SharedLoss(Loss):
         shares = e / sums[..., None]
 
         def coupling(Z):
-            return total * (Z @ shares[..., None]) * shares[..., None, :]
+            means = Z @ shares[..., None]
+            return total * means @ means.swapaxes(-1, -2)
 
         log = eta @ self.y - total * np.log(sums)
         return Derivatives(log, self.y - total * shares, total * shares, coupling)

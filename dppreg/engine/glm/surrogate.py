@@ -13,6 +13,7 @@ from dppreg.engine.models import Models
 from dppreg.engine.problem import Problem
 from dppreg.likelihoods.gpriors import GPrior
 from dppreg.likelihoods.laplace.likelihood import Laplace
+from dppreg.likelihoods.laplace.loss import Derivatives
 from dppreg.likelihoods.quadratic.normal import Normal
 from dppreg.likelihoods.reduced import Quadratic, reduce_form
 from dppreg.priors.model import ModelPrior
@@ -46,11 +47,12 @@ class Surrogate:
         g = float(weights @ shift**2 + likelihood.observed.n) / (columns + 1)
         g = g if isinstance(likelihood.g, GPrior) else likelihood.g
         # Zellner's prior is a penalty on the distance from the null fit's eta.
-        _, slopes, curves, _ = likelihood.observed.loss.at(eta)
-        slopes, curves = slopes - weights * shift / g, curves + weights / g
-        X, z = table.columns[:, : table.n].T, shift + slopes / curves
-        flat, candidates = np.split(np.arange(X.shape[1]), [table.flat])
-        form = Quadratic.of_rows(X, z[:, None], curves)
+        there = likelihood.observed.loss.at(eta)
+        there = there._replace(
+            slopes=there.slopes - weights * shift / g, curves=there.curves + weights / g
+        )
+        flat, candidates = np.split(np.arange(len(table.columns)), [table.flat])
+        form = _expansion(there, table.columns[:, : table.n].T, shift)
         (data,), _ = reduce_form(form, False, candidates, flat)
         # A column costs the root of its posterior precision over its prior's.
         costs = np.log(g * data.x_scale**2).clip(0.01)
@@ -107,6 +109,22 @@ class Surrogate:
         space = replace(prior.space, log_odds=tuple(odds.tolist()))
         problem = Problem(self.normal.data, space, prior.kernel)
         return problem, replace(prior, space=space, log_a=prior.log_a + self.by_size)
+
+
+def _expansion(there: Derivatives, X: Floats, shift: Floats) -> Quadratic:
+    """Least squares with the same derivatives at `shift`, which X spans."""
+    if there.coupling is None:
+        z = shift + there.slopes / there.curves
+        return Quadratic.of_rows(X, z[:, None], there.curves)
+    # The curvature's eigenvectors, within the span of X, serve as independent rows.
+    Q, R = np.linalg.qr(X)
+    gradient, curvature = there.along(Q.T)
+    curves, vectors = np.linalg.eigh(curvature)
+    curves = np.maximum(curves, 1e-12 * curves[-1])
+    z = shift @ Q @ vectors + gradient @ vectors / curves
+    # One more row leaves a residual, as the data's own would.
+    X, z = np.vstack([vectors.T @ R, 0 * R[0]]), np.append(z, np.sqrt(len(X)))
+    return Quadratic.of_rows(X, z[:, None], np.append(curves, 1.0))
 
 
 def _boost(sizes: Ints, weights: Floats, length: int) -> Floats:

@@ -144,6 +144,14 @@ class LaplaceCoefficients(Coefficients):
         limits = special.expit(np.interp(probs, below, grid.log_g))
         return {"g": np.append(mean, limits)}
 
+    def by_model(self) -> tuple[Floats, Floats]:
+        """The weights of the models that predict, and a row for the mean of each's normal."""
+        mixture, (level, rows) = self._mixture(_MOST_PREDICTING, 1e-8, 0), self._flat
+        fit, column, mean, _ = mixture.fits.entries
+        means = np.zeros((mixture.fits.width, len(mixture.weights)))
+        means[column, fit] = mean
+        return mixture.weights, self._arranged(level[:, None] + rows @ means, means).T
+
     @cached_property
     def normal_is_poor(self) -> bool:
         normals = self._mixture(_CHECKED, 1e-3, 0)

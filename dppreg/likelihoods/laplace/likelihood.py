@@ -13,10 +13,9 @@ from dppreg.likelihoods.gpriors import GPrior
 from dppreg.likelihoods.laplace import integral, plain
 from dppreg.likelihoods.laplace.coefficients import LaplaceCoefficients
 from dppreg.likelihoods.laplace.integral import Found, Grid
-from dppreg.likelihoods.laplace.loss import MAX_ETA
 from dppreg.likelihoods.laplace.newton import PRECISE, RowTable, Work
 from dppreg.likelihoods.laplace.null import NewtonError, Observed
-from dppreg.likelihoods.laplace.separation import Separation, separate
+from dppreg.likelihoods.laplace.separation import Separation
 from dppreg.likelihoods.quadratic.normal import Normal
 from dppreg.likelihoods.reduced import Reduced
 from dppreg.priors.overlap import overlap
@@ -88,13 +87,8 @@ class Laplace(Likelihood):
 
     def goodness(self, models: Sequence[Model]) -> Floats:
         """The deviance at the posterior mean of the coefficients."""
-        y, weights, family = (
-            self.observed.y,
-            self.observed.weights,
-            self.observed.family,
-        )
         etas = map(self.linear_predictor, models)
-        return np.array([weights @ family.deviances(y, eta) for eta in etas])
+        return np.array([self.observed.deviance(eta) for eta in etas])
 
     def coefficients(self, models: Sequence[Model], weights: Floats) -> Coefficients:
         return LaplaceCoefficients(self, models, weights)
@@ -114,7 +108,7 @@ class Laplace(Likelihood):
         table = self.table
         own = table.flat + np.asarray(self.space.columns(model), dtype=np.int64)
         columns = table.columns[np.r_[: table.flat, own], : table.n]
-        return separate(columns.T, self.observed.loss.sides())
+        return self.observed.separation(columns)
 
     def separates(self, model: Model) -> bool:
         """Whether the model has no maximum likelihood estimate."""
@@ -249,7 +243,8 @@ class Laplace(Likelihood):
         if len(table.columns) > min(table.n, 200):
             return np.zeros(len(table.columns) - table.flat, dtype=bool)
         rows = ~self.separation(tuple(range(self.space.n_terms))).rows
-        flat, own = np.split(table.columns[:, np.flatnonzero(rows)].T, [table.flat], 1)
+        compared = self.observed.loss.compared(table.columns[:, : table.n])
+        flat, own = np.split(compared[:, rows].T, [table.flat], 1)
         fitted, _, rank, _ = np.linalg.lstsq(flat, own, rcond=1e-8)
         left = np.linalg.norm(own - flat @ fitted, axis=0)
         return (left > 1e-8 * np.linalg.norm(own, axis=0)) & (rank == table.flat)
@@ -258,10 +253,8 @@ class Laplace(Likelihood):
     def _ceiling(self) -> float:
         """Above any log evidence: every row is fitted perfectly, and the flat coefficients
         are as free as any g on the grid makes them."""
-        observed, table = self.observed, self.table
-        with np.errstate(divide="ignore"):
-            best = np.clip(observed.family.link(observed.y), -MAX_ETA, MAX_ETA)
-        gain = observed.loss.at(best).log - observed.loss.at(table.eta[: table.n]).log
+        table = self.table
+        gain = self.observed.deviance(table.eta[: table.n]) / 2
         return float(self._null + gain + table.flat * max(self.grid.log_g[-1], 0) / 2)
 
     @property

@@ -24,15 +24,15 @@ class Derivatives(NamedTuple):
     log: Floats
     slopes: Floats
     curves: Floats
-    #: Z @ C, if the rows are not independent, as in Cox's model.
+    #: Z C Z', if the rows are not independent, as in Cox's model.
     coupling: Callable[[Floats], Floats] | None = None
 
     def along(self, Z: Floats) -> tuple[Floats, Floats]:
         """The gradient and Z H Z' in the coefficients of Z, which has a row for each."""
-        product = Z * self.curves[..., None, :]
+        curvature = (Z * self.curves[..., None, :]) @ Z.swapaxes(-1, -2)
         if self.coupling is not None:
-            product -= self.coupling(Z)
-        return (Z @ self.slopes[..., None])[..., 0], product @ Z.swapaxes(-1, -2)
+            curvature -= self.coupling(Z)
+        return (Z @ self.slopes[..., None])[..., 0], curvature
 
 
 class Loss(ABC):
@@ -44,6 +44,10 @@ class Loss(ABC):
     @abstractmethod
     def sides(self) -> Ints:
         """By row, 1 if eta may rise for ever at no loss, -1 if it may fall, or else 0."""
+
+    def compared(self, Z: Floats) -> Floats:
+        """What the `sides` are of, along the last axis: the rows, or their differences."""
+        return Z
 
     def distance(self, eta: Floats, other: Floats) -> Floats:
         """The most that any row's information differs between the two, in its log."""

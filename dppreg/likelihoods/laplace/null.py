@@ -9,6 +9,7 @@ import numpy as np
 from dppreg.likelihoods.laplace.bases import RawColumns
 from dppreg.likelihoods.laplace.loss import Counts, Loss
 from dppreg.likelihoods.laplace.newton import RowTable
+from dppreg.likelihoods.laplace.separation import Separation, separate
 from dppreg.likelihoods.reduced import Reduced
 from dppreg.likelihoods.units import linear_form
 from dppreg.support import lanes
@@ -112,6 +113,13 @@ class Observed:
             farthest = max(farthest, 2 * moved)
         raise NewtonError
 
+    def deviance(self, eta: Floats) -> float:
+        return float(self.weights @ self.family.deviances(self.y, eta))
+
+    def separation(self, Z: Floats) -> Separation:
+        """Z has a row for each coefficient."""
+        return separate(self.loss.compared(Z).T, self.loss.sides())
+
     def working(self, eta: Floats, least: float = 1e-200) -> tuple[Floats, Floats]:
         """The residuals on the scale of the link, and their weights."""
         weights = self.weights * np.maximum(self.family.information(eta), least)
@@ -132,9 +140,17 @@ def standardised(data: Reduced, X: Floats) -> tuple[Floats, Floats]:
 
 
 def tabulate(
-    observed: Observed, X: Floats, data: Reduced, weights: Floats, starts: Ints
+    observed: Observed,
+    X: Floats,
+    data: Reduced,
+    weights: Floats,
+    starts: Ints,
+    uncentred: Floats | None = None,
 ) -> RowTable:
-    """`data` is the reduction of X under the null fit's working `weights`."""
+    """`data` is the reduction of X under the null fit's working `weights`.
+
+    If X is centred within groups, `uncentred` is what it was before.
+    """
     n, flat = len(X), data.intercept + len(data.flat.columns)
     width, groups = flat + data.X.shape[1], -(-n // lanes.WIDTH)
     block = lanes.empty(width + 4, groups).reshape(width + 4, -1)
@@ -148,10 +164,10 @@ def tabulate(
     w[:n], d = weights, np.nan
     if isinstance(loss := observed.loss, Counts):
         y[:n], f[:n], d = loss.y, loss.f, loss.d
-    reach = np.zeros(width)
+    reach, given = np.zeros(width), X if uncentred is None else uncentred
     for j in () if observed.family.legacy else np.flatnonzero(data.X.any(axis=0)):
         sd = data.x_scale[j] / np.sqrt(data.total_weight)
-        reach[flat + j] = _reach(X[:, data.flat.candidates[j]], sd)
+        reach[flat + j] = _reach(given[:, data.flat.candidates[j]], sd)
     starts, raw = flat + starts.astype(np.int64), RawColumns.of(X, data)
     return RowTable(columns, n, flat, starts, y, f, d, eta, w, reach, raw)
 

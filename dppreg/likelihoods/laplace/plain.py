@@ -162,7 +162,7 @@ class _Modes:
             self.eta + self.bases.shifts(some, mode),
             self.bases.shifts(some, rates),
         )
-        every = (moves * self.loss.sides()).min(axis=1) > 0
+        every = (self.loss.compared(moves) * self.loss.sides()).min(axis=1) > 0
         return self.loss.distance(eta, eta + moves), every
 
     def _corrected(

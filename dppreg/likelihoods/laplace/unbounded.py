@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 
 from dppreg.likelihoods.laplace.fitter import Fitter
-from dppreg.likelihoods.laplace.separation import Separation, separate
+from dppreg.likelihoods.laplace.separation import Separation
 from dppreg.priors.space import Model
 from dppreg.support.types import Floats, Ints
 
@@ -39,8 +39,7 @@ def unbounded_shares(
             [own, table.columns[columns, : table.n] - flat[:, columns].T @ own]
         )
         Z[np.abs(Z) < 1e-12 * np.abs(Z).max(axis=1, keepdims=True)] = 0
-        sides = likelihood.observed.loss.sides()
-        return np.r_[: table.flat, columns], separate(Z.T, sides)
+        return np.r_[: table.flat, columns], likelihood.observed.separation(Z)
 
     shares = np.zeros((len(table.columns), 3))
     for model, weight in zip(models, weights, strict=True):

@@ -1,0 +1,174 @@
+"""Cox's proportional hazards model."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dppreg.engine.posterior import Posterior
+from dppreg.engine.problem import LossProblem, Problem
+from dppreg.engine.request import Request
+from dppreg.families import diagnosis
+from dppreg.families.base import Family, reduce_design
+from dppreg.families.counts import Poisson
+from dppreg.families.cox_curves import Hazards
+from dppreg.families.cox_loss import ObservedTimes
+from dppreg.families.cox_risk import RiskSets
+from dppreg.families.glm import LossFamily
+from dppreg.families.links import Log
+from dppreg.formula import Design
+from dppreg.formula.groups import without_baseline_columns, without_one_sided_groups
+from dppreg.formula.response import Survival
+from dppreg.formula.roles import Roles, columns_of
+from dppreg.likelihoods.base import Coefficients, Rows
+from dppreg.likelihoods.laplace.null import NewtonError, tabulate
+from dppreg.priors.kernels import Kernel
+from dppreg.priors.space import ModelSpace
+from dppreg.support.memory import require_room
+from dppreg.support.types import Floats, Ints
+
+
+class LogHazard(Log):
+    scale, multiplies = "log hazard", "hazard"
+
+
+@dataclass(frozen=True)
+class Cox(LossFamily):
+    """A row's weight is how often it occurred."""
+
+    name = "cox"
+    link = LogHazard()
+    response = Survival()
+    discrete = True
+    panels = ()
+
+    def check_offsets(self, arguments: Collection[str]) -> None:
+        if "exposure" in arguments:
+            raise ValueError(
+                "Cox's model takes no exposure, since Surv(...) holds the time at risk. Use "
+                "offset= for a known part of the log hazard."
+            )
+
+    def observed(self, design: Design) -> ObservedTimes:
+        if design.times is None:
+            raise ValueError(
+                f"Cox's model needs a response such as Surv(time, event), and this "
+                f"regression was made of {design.response}."
+            )
+        offset = np.zeros(len(design.y)) if design.offset is None else design.offset
+        sets = RiskSets(design.times, design.y > 0, design.strata)
+        return ObservedTimes(Poisson(), design.y, design.row_weights, offset, sets)
+
+    def informative(self, design: Design, roles: Roles) -> Design:
+        design = without_one_sided_groups(design, roles.adjusted, -1 * (design.y == 0))
+        sets = self.observed(design).sets
+        if not len(sets.pairs[0]):
+            raise ValueError(
+                "No event has another row at risk beside it, so there is nothing to compare. "
+                "Check the times, and any strata."
+            )
+        return without_baseline_columns(design, sets.ever, sets.blocks)
+
+    def problem(
+        self, design: Design, roles: Roles, space: ModelSpace, kernel: type[Kernel]
+    ) -> tuple[Family, Problem]:
+        """As a `Glm`'s, with each stratum centred in place of an intercept."""
+        require_room(32 * design.X.size, "The fit", "Use fewer rows or columns.")
+        observed, adjusted = self.observed(design), columns_of(design, roles.adjusted)
+        strata, ever = design.strata, observed.sets.ever
+        flat = observed.basis(
+            _centred(design.X[:, adjusted], strata, 1.0 * ever), False
+        )
+        try:
+            eta = observed.mode(flat, eta=observed.offset)[0]
+        except NewtonError:
+            cause = diagnosis.null_failure(design, observed, roles.adjusted)
+            raise NewtonError(f"The null model cannot be fitted: {cause}") from None
+        residuals, weights = observed.working(eta)
+        z: Floats = (eta + residuals - observed.offset)[:, None]
+        X, z = (_centred(own, strata, weights * ever) for own in (design.X, z))
+        linear = replace(design, X=X, intercept=True, times=None)
+        (data,), shared = reduce_design(linear, z, weights, roles, space, kernel)
+        n = max(round(observed.n) - len(data.flat.columns), 1)
+        data = replace(data, n=n, intercept=False)
+        table = tabulate(observed, X, data, weights, space.starts, design.X)
+        return self, LossProblem(data, space, shared, observed, table)
+
+    def notes(
+        self, design: Design, names: list[str], request: Request, posterior: Posterior
+    ) -> list[str]:
+        notes = diagnosis.separation(design, names, posterior)
+        if (design.row_weights % 1).any():
+            notes.append(
+                "Some weights are fractional. A weight counts its row that many times, so "
+                f"the fit takes there to be {design.row_weights @ design.y:,.6g} events. For "
+                "sampling weights, pass robust=True."
+            )
+        return notes
+
+    def facts(self, design: Design) -> dict[str, str]:
+        family = "Cox, with Efron's ties; evidence by Laplace's approximation"
+        events = f"{int(design.y.sum()):,}"
+        if design.weights is not None:
+            events += f", of total weight {design.weights @ design.y:,.6g}"
+        facts = {"Family": family, **super().facts(design), "Events": events}
+        if design.blueprint.strata:
+            facts["Strata"] = f"{design.strata.max() + 1:,}"
+        return facts
+
+    def precisions(self, design: Design) -> Floats | None:
+        return None
+
+    def working(self, design: Design, eta: Floats) -> tuple[Floats, Floats]:
+        return self.observed(design).working(eta, 1e-13)
+
+    def predict(self, coefficients: Coefficients, rows: Rows) -> Floats:
+        with np.errstate(over="ignore"):
+            return np.exp(coefficients.linear(rows))
+
+    def limits(
+        self, coefficients: Coefficients, rows: Rows, weights: Floats, probs: Any
+    ) -> dict[str, Floats]:
+        with np.errstate(over="ignore"):
+            lower, upper = np.exp(coefficients.linear_limits(rows, probs).T)
+        return {"mean_ci_lower": lower, "mean_ci_upper": upper}
+
+    def survival(self, design: Design) -> Hazards:
+        return Hazards(design, self.observed(design))
+
+    def resid(self, design: Design, predict: Any) -> Floats:
+        eta = predict(which="linear").to_numpy()
+        return self.observed(design).loss.at(eta).slopes / design.row_weights
+
+    def refit(self, design: Design, exog: pd.DataFrame) -> Any:
+        from statsmodels.duration.hazard_regression import PHReg
+
+        if (design.row_weights != 1).any():
+            raise ValueError(
+                "statsmodels' PHReg takes no weights, and this fit has them."
+            )
+        assert design.times is not None
+        start, stop = design.times.T
+        return PHReg(
+            pd.Series(stop, design.index, name=design.response, copy=True),
+            exog,
+            design.y.copy(),
+            # statsmodels has a row at risk at its entry, and not only after it.
+            entry=np.nextafter(start, np.inf) if np.isfinite(start).all() else None,
+            strata=design.strata.copy() if design.blueprint.strata else None,
+            offset=None if design.offset is None else design.offset.copy(),
+            ties="efron",
+        )
+
+
+def _centred(X: Floats, strata: Ints, weights: Floats) -> Floats:
+    """Less the mean of each stratum; and zero in a row of no weight."""
+    totals = np.maximum(np.bincount(strata, weights), np.finfo(float).tiny)
+    X, shares = np.array(X, order="F"), weights / totals[strata]
+    for column in X.T:
+        for _ in range(2):  # the second pass removes the rounding of the first mean
+            column -= np.bincount(strata, shares * column)[strata]
+    X[weights == 0] = 0
+    return X
