@@ -141,7 +141,7 @@ class Reports(ABC):
         return effects.effect(self._view, term, ax, name, alpha, residuals)
 
     def plot_survival(
-        self, newdata: Any, ax: "Axes | None" = None, *, estimator: str = OWN
+        self, newdata: Any = None, ax: "Axes | None" = None, *, estimator: str = OWN
     ) -> "Figure":
         """Plot `predict_survival` for each row, for as long as its stratum was followed."""
         name = self._estimator_name(estimator)

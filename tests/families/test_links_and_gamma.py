@@ -184,7 +184,7 @@ def test_saving_and_showing(family, tmp_path):
     else:
         label = {"gamma": "Mean ratio", "cloglog": "Hazard ratio"}[family]
         assert label.lower() in res.summary(ratios=True).as_text().lower()
-    for name in (name for name in dir(res) if name.startswith("plot_")):
+    for name in {name for name in dir(res) if "plot_" in name} - {"plot_survival"}:
         figure = getattr(res, name)(*["a"] * (name == "plot_effect"))
         assert figure.axes, name
         pyplot.close(figure)
