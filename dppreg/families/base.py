@@ -16,7 +16,7 @@ from dppreg.formula import Design
 from dppreg.formula.response import Response
 from dppreg.formula.roles import Roles, columns_of
 from dppreg.likelihoods.base import Coefficients, Rows
-from dppreg.likelihoods.jackknife import RowFit
+from dppreg.likelihoods.jackknife import Jackknife, RowFit, jackknife
 from dppreg.likelihoods.reduced import Quadratic, Reduced, reduce_form
 from dppreg.priors.correlation import Correlation
 from dppreg.priors.kernels import Kernel
@@ -150,6 +150,17 @@ class Family(ABC):
         Robust fits and treatments need it. Raises NewtonError if there is none.
         """
         raise ValueError(f"family={self.name!r} cannot be fitted to rows.")
+
+    def centred(self, design: Design) -> Design:
+        """With its columns freed of any constants that are fitted without coefficients."""
+        return design
+
+    def jackknife(
+        self, design: Design, basis: Floats, fit: RowFit, whiten: Floats
+    ) -> Jackknife:
+        """Of a `maximum`, over the design's clusters."""
+        assert design.clusters is not None
+        return jackknife(fit, whiten, design.clusters.codes)
 
     def full_failure(self, design: Design, columns: int) -> str:
         """Why so many of the design's columns have no `maximum` with a residual."""

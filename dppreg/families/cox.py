@@ -14,20 +14,27 @@ from dppreg.families import diagnosis
 from dppreg.families.base import Family, reduce_design
 from dppreg.families.counts import Poisson
 from dppreg.families.cox_curves import Hazards
-from dppreg.families.cox_loss import ObservedTimes
+from dppreg.families.cox_loss import ObservedTimes, PartialLoss
 from dppreg.families.cox_risk import RiskSets
 from dppreg.families.glm import LossFamily
 from dppreg.families.links import Log
+from dppreg.families.unshrunk import with_sampling_weights
 from dppreg.formula import Design
 from dppreg.formula.groups import without_baseline_columns, without_one_sided_groups
 from dppreg.formula.response import Survival
 from dppreg.formula.roles import Roles, columns_of
 from dppreg.likelihoods.base import Coefficients, Rows
+from dppreg.likelihoods.jackknife import Jackknife, RowFit, jackknife
 from dppreg.likelihoods.laplace.null import NewtonError, tabulate
 from dppreg.priors.kernels import Kernel
 from dppreg.priors.space import ModelSpace
 from dppreg.support.memory import require_room
 from dppreg.support.types import Floats, Ints
+
+#: Leverages sum to at most the number of columns, so ten clusters to a column can pass this.
+_MUCH_LEVERAGE = 0.1
+#: With less than this share of the information left in a direction, there is none.
+_ALONE = 1e-8
 
 
 class LogHazard(Log):
@@ -109,20 +116,69 @@ class Cox(LossFamily):
         return notes
 
     def facts(self, design: Design) -> dict[str, str]:
-        family = "Cox, with Efron's ties; evidence by Laplace's approximation"
+        how = "the fit of all terms" if design.clusters else "Laplace's approximation"
+        family = f"Cox, with Efron's ties; evidence by {how}"
         events = f"{int(design.y.sum()):,}"
-        if design.weights is not None:
+        if design.weights is not None and not design.clusters:
             events += f", of total weight {design.weights @ design.y:,.6g}"
         facts = {"Family": family, **super().facts(design), "Events": events}
         if design.blueprint.strata:
             facts["Strata"] = f"{design.strata.max() + 1:,}"
         return facts
 
-    def precisions(self, design: Design) -> Floats | None:
-        return None
+    def centred(self, design: Design) -> Design:
+        weights = design.row_weights * self.observed(design).sets.ever
+        return replace(design, X=_centred(design.X, design.strata, weights))
 
-    def working(self, design: Design, eta: Floats) -> tuple[Floats, Floats]:
-        return self.observed(design).working(eta, 1e-13)
+    def maximum(self, design: Design, basis: Floats) -> RowFit:
+        observed = self.observed(design)
+        eta = observed.mode(
+            basis * np.sqrt(observed.weights.sum()), eta=observed.offset
+        )[0]
+        scores, roots = observed.loss.by_row(eta, basis.T)
+        return RowFit(
+            observed.weights * (eta - observed.offset) @ basis,
+            observed.loss.at(eta).along(basis.T)[1], roots.T, scores.T,
+            pearson=len(basis) - basis.shape[1],
+        )  # fmt: skip
+
+    def jackknife(
+        self, design: Design, basis: Floats, fit: RowFit, whiten: Floats
+    ) -> Jackknife:
+        """A cluster also moves the means of the risk sets that it leaves. Only with that is
+        one seen to determine a slope alone, so those of much leverage are left out in fact."""
+        assert design.clusters is not None and design.times is not None
+        codes = design.clusters.codes
+        codes = np.arange(len(basis)) if codes is None else codes
+        leverages = np.bincount(codes, ((fit.roots @ whiten) ** 2).sum(axis=1))
+        light = (leverages <= _MUCH_LEVERAGE)[codes, None]
+        rest = fit._replace(roots=fit.roots * light, scores=fit.scores * light)
+        cov, count, alone, sizes = jackknife(rest, whiten, codes)
+        eta, Z = self.observed(design).offset + basis @ fit.theta, (basis @ whiten).T
+        for cluster in np.flatnonzero(leverages > _MUCH_LEVERAGE):
+            kept, gradient, curvature = codes != cluster, 0 * Z[:, 0], 0 * cov
+            if design.y[kept].any():
+                sets = RiskSets(
+                    design.times[kept], design.y[kept] > 0, design.strata[kept]
+                )
+                loss = PartialLoss(sets, design.row_weights[kept], sets.efron)
+                gradient, curvature = loss.at(eta[kept]).along(Z[:, kept])
+            curves, axes = np.linalg.eigh(curvature)
+            lone = curves < _ALONE
+            step = axes @ (gradient @ axes / np.where(lone, np.inf, curves))
+            cov = cov + np.outer(step, step) * (count - 1) / count
+            alone = np.vstack([alone, axes.T[lone]])
+            sizes = np.append(sizes, np.full(lone.sum(), np.sum(~kept)))
+        return Jackknife(cov, count, alone, sizes)
+
+    def events(self, design: Design) -> int:
+        return int(design.y.sum())
+
+    def refit_options(self, design: Design) -> dict[str, Any]:
+        if design.clusters is None:
+            return {}
+        codes = design.clusters.codes
+        return {"groups": np.arange(len(design.y)) if codes is None else codes}
 
     def predict(self, coefficients: Coefficients, rows: Rows) -> Floats:
         with np.errstate(over="ignore"):
@@ -136,6 +192,7 @@ class Cox(LossFamily):
         return {"mean_ci_lower": lower, "mean_ci_upper": upper}
 
     def survival(self, design: Design) -> Hazards:
+        design = with_sampling_weights(design)
         return Hazards(design, self.observed(design))
 
     def resid(self, design: Design, predict: Any) -> Floats:

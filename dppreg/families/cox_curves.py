@@ -87,7 +87,8 @@ class Hazards:
         units = np.sqrt(np.maximum(curvature.diagonal(), 1e-100))
         units = np.outer(units, units)
         cov = np.linalg.pinv(curvature / units, 1e-12, hermitian=True) / units
-        scores = loss.scores(eta, Z) / np.maximum(loss.weights, 1)
+        copies = 1 if self.design.clusters else np.maximum(loss.weights, 1)
+        scores = loss.by_row(eta, Z)[0] / copies
         scaled = self.observed.n * cov @ loss.schoenfeld(eta, Z)
         return (
             self.stops[loss.sets.events],

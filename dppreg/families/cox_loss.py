@@ -77,14 +77,16 @@ class PartialLoss(Loss):
         pooled = np.add.reduceat(means, sets.starts, axis=1) / sets.ties
         return Z[:, sets.events] - pooled[:, sets.at]
 
-    def scores(self, eta: Floats, Z: Floats) -> Floats:
-        """By row of Z and of the data, its part of the gradient: the score residuals."""
-        sets, bands = self.sets, list(self._bands(eta))
-        means, found = self._means(bands, Z, self.counts), -Z * self.at(eta).curves
+    def by_row(self, eta: Floats, Z: Floats) -> tuple[Floats, Floats]:
+        """By row of Z and of the data: its part of the gradient, which is the score residual;
+        and a root of its part of the curvature, less what the means' drift adds to that."""
+        sets, bands, expected = self.sets, list(self._bands(eta)), self.at(eta).curves
+        means, gaps = self._means(bands, Z, self.counts), Z * expected
         for hazards, inverse, _ in bands:
-            found += hazards * sets.spread(means * inverse, self.shares)
-        found[:, sets.events] += self.weights[sets.events] * self.schoenfeld(eta, Z)
-        return found
+            gaps -= hazards * sets.spread(means * inverse, self.shares)
+        scores = -gaps
+        scores[:, sets.events] += self.weights[sets.events] * self.schoenfeld(eta, Z)
+        return scores, gaps / np.sqrt(np.maximum(expected, _FAINT))
 
     def _means(self, bands: list[_Band], Z: Floats, factors: Floats | float) -> Floats:
         """Of Z over each event's risk set, weighted by hazard, times the event's factor."""

@@ -54,8 +54,37 @@ class LossFamily(Family):
             )
         return "bayes" if inference is None else inference
 
+    @abstractmethod
+    def observed(self, design: Design) -> Observed: ...
+
+    def check(self, design: Design) -> None:
+        """Raise if the response cannot be of this family; see `refuse`."""
+
     def scales(self, sigma2: Setting) -> dict[str, Setting]:
         return {}
+
+    def precisions(self, design: Design) -> Floats | None:
+        return None
+
+    def copies(self, design: Design) -> Floats:
+        return design.row_weights
+
+    def working(self, design: Design, eta: Floats) -> tuple[Floats, Floats]:
+        # A row that is predicted wrongly and surely would have an infinite residual.
+        return self.observed(design).working(eta, 1e-13)
+
+    @property
+    def working_sd(self) -> float:
+        return 1.0
+
+    def full_failure(self, design: Design, columns: int) -> str:
+        if columns >= len(design.y):
+            return super().full_failure(design, columns)
+        return diagnosis.full_failure(design, self.observed(design))
+
+    def separating(self, design: Design, terms: Sequence[int]) -> list[int]:
+        self.check(design)
+        return diagnosis.separated(design, self.observed(design), terms)[1]
 
 
 @dataclass(frozen=True)
@@ -90,9 +119,6 @@ class Glm(LossFamily):
     def below(self, total: Floats, mu: Floats, trials: Floats) -> Floats:
         """The probability that the sum over so many trials is at most `total`."""
 
-    def check(self, design: Design) -> None:
-        """Raise if the response cannot be of this family; see `refuse`."""
-
     def counts(self, y: Floats, weights: Floats) -> Counts | None:
         """The same log likelihood in the form that is compiled, if it may have that."""
         return None
@@ -112,12 +138,6 @@ class Glm(LossFamily):
     def trials(self, weights: Floats) -> Floats:
         """Over how many trials a new observation with each weight is the mean."""
         return np.ones(len(weights))
-
-    def precisions(self, design: Design) -> Floats | None:
-        return None
-
-    def copies(self, design: Design) -> Floats:
-        return design.row_weights
 
     def deviances(self, y: Floats, eta: Floats) -> Floats:
         with np.errstate(divide="ignore"):
@@ -170,15 +190,6 @@ class Glm(LossFamily):
             roots.T @ roots, roots, basis * at.slopes[:, None], float(weights @ resid**2),
         )  # fmt: skip
 
-    def full_failure(self, design: Design, columns: int) -> str:
-        if columns >= len(design.y):
-            return super().full_failure(design, columns)
-        return diagnosis.full_failure(design, self.observed(design))
-
-    def separating(self, design: Design, terms: Sequence[int]) -> list[int]:
-        self.check(design)
-        return diagnosis.separated(design, self.observed(design), terms)[1]
-
     def events(self, design: Design) -> int | None:
         sides = self.observed(design).loss.sides()
         return int(min(np.sum(sides >= 0), np.sum(sides <= 0))) if sides.any() else None
@@ -208,14 +219,6 @@ class Glm(LossFamily):
         how = "the fit of all terms" if design.clusters else "Laplace's approximation"
         own = {"Family": f"{family}; evidence by {how}"}
         return own | super().facts(design)
-
-    def working(self, design: Design, eta: Floats) -> tuple[Floats, Floats]:
-        # A row that is predicted wrongly and surely would have an infinite residual.
-        return self.observed(design).working(eta, 1e-13)
-
-    @property
-    def working_sd(self) -> float:
-        return 1.0
 
     def residuals(self, design: Design, mu: Floats) -> Residuals:
         """Dunn and Smyth's, which are standard normal if the model holds.

@@ -10,7 +10,7 @@ from scipy import linalg, special
 from dppreg.families.base import Family
 from dppreg.formula import Design
 from dppreg.formula.roles import Roles, columns_of
-from dppreg.likelihoods.jackknife import Jackknife, jackknife
+from dppreg.likelihoods.jackknife import Jackknife
 from dppreg.likelihoods.laplace.null import NewtonError
 from dppreg.likelihoods.reduced import Quadratic
 from dppreg.support.linalg import independent, lengths
@@ -53,7 +53,7 @@ def with_sampling_weights(design: Design) -> Design:
 
 def unshrunk(family: Family, design: Design, columns: Ints) -> Unshrunk:
     """Raises NewtonError if there is no maximum, or no residual to judge it by."""
-    design = with_sampling_weights(design)
+    design = family.centred(with_sampling_weights(design))
     require_room(32.0 * len(design.y) * len(columns), "The fit", "Use fewer columns.")
     basis, root, kept = _basis(design, columns)
     if (spare := len(basis) - len(root)) < 1 and design.clusters:
@@ -66,7 +66,7 @@ def unshrunk(family: Family, design: Design, columns: Ints) -> Unshrunk:
     cov: Floats = np.eye(len(root))
     found, df = None, np.inf
     if design.clusters:
-        found = jackknife(fit, np.linalg.inv(upper), design.clusters.codes)
+        found = family.jackknife(design, basis, fit, np.linalg.inv(upper))
         cov, df = found.cov + scale * found.alone.T @ found.alone, found.clusters - 1
     elif family.working_sd is None:
         cov, df = scale * cov, spare

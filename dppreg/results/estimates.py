@@ -13,10 +13,12 @@ from dppreg.formula import Design, NewRows
 from dppreg.formula.offsets import add_up, given_offsets
 from dppreg.formula.roles import columns_of
 from dppreg.likelihoods.base import Coefficients, Rows
+from dppreg.likelihoods.laplace.coefficients import MOST_PREDICTING, LaplaceCoefficients
 from dppreg.priors.space import Model
 from dppreg.results.legacy import state_of_estimates
 from dppreg.results.record import Record
 from dppreg.support.checks import check_choice, check_number
+from dppreg.support.thinning import thin
 from dppreg.support.types import Floats, Ints
 from dppreg.support.wording import Caution, listing, warn_of
 
@@ -74,6 +76,11 @@ class Estimates(ABC):
     @property
     @abstractmethod
     def _coefficients(self) -> Coefficients: ...
+
+    @property
+    def _models(self) -> tuple[list[Model], Floats]:
+        """Those that are averaged, and their weights."""
+        return self._posterior.shortlist.models, self._posterior.shortlist.weights
 
     @property
     def params(self) -> pd.Series:
@@ -174,7 +181,12 @@ class Estimates(ABC):
 
     @cached_property
     def _by_model(self) -> tuple[Floats, Floats]:
-        return self._coefficients.by_model()  # type: ignore[attr-defined]
+        """The weights of some models that stand for all, and a row of slopes for each."""
+        if isinstance(self._coefficients, LaplaceCoefficients):
+            return self._coefficients.by_model()
+        posterior, (models, weights) = self._posterior, self._models
+        kept, weights, _ = thin(weights, MOST_PREDICTING, 1e-8)
+        return weights, np.array([posterior.given(models[i]).mean for i in kept])
 
     def get_prediction(
         self,
@@ -289,6 +301,10 @@ class ModelEstimates(Estimates):
     @property
     def _terms(self) -> Model:
         return self._record.roles.in_design(self._model)
+
+    @property
+    def _models(self) -> tuple[list[Model], Floats]:
+        return [self._model], np.ones(1)
 
     @cached_property
     def _coefficients(self) -> Coefficients:

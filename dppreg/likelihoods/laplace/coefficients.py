@@ -28,7 +28,7 @@ from dppreg.support.thinning import thin
 from dppreg.support.types import Bools, Floats
 
 #: The most models that coefficients are averaged over, and predictions; see `thin`.
-MOST_AVERAGED, _MOST_PREDICTING = 2**15, 2**9
+MOST_AVERAGED, MOST_PREDICTING = 2**15, 2**9
 #: In quantiles and draws, this many of the best models keep their values of g apart.
 _APART, _APART_PREDICTING, _SLOTS = 128, 16, 64
 #: The error allowed in a log evidence, and the most models, where their weights have
@@ -146,7 +146,7 @@ class LaplaceCoefficients(Coefficients):
 
     def by_model(self) -> tuple[Floats, Floats]:
         """The weights of the models that predict, and a row for the mean of each's normal."""
-        mixture, (level, rows) = self._mixture(_MOST_PREDICTING, 1e-8, 0), self._flat
+        mixture, (level, rows) = self._mixture(MOST_PREDICTING, 1e-8, 0), self._flat
         fit, column, mean, _ = mixture.fits.entries
         means = np.zeros((mixture.fits.width, len(mixture.weights)))
         means[column, fit] = mean
@@ -192,12 +192,12 @@ class LaplaceCoefficients(Coefficients):
     def _few(self) -> Mixture | Draws:
         if self.is_sample:
             return self._few_apart
-        return self._few_draws or self._mixture(_MOST_PREDICTING, 1e-8, 0)
+        return self._few_draws or self._mixture(MOST_PREDICTING, 1e-8, 0)
 
     @cached_property
     def _few_apart(self) -> Mixture | Draws:
         return self._few_draws or self._mixture(
-            _MOST_PREDICTING, 1e-6, _APART_PREDICTING
+            MOST_PREDICTING, 1e-6, _APART_PREDICTING
         )
 
     def _mixture(self, most: int, least: float, apart: int) -> Mixture:
