@@ -152,12 +152,18 @@ def separation(design: Design, names: list[str], posterior: Posterior) -> list[s
     ]
 
 
-def best_fit(posterior: Posterior) -> tuple[Floats, int]:
-    """The most probable model's mean in each row, and its number of coefficients."""
+def best_predictor(posterior: Posterior) -> tuple[Floats, int]:
+    """The most probable model's linear predictor, and its number of coefficients."""
     likelihood, (model,) = _laplace(posterior), posterior.top(1)[0]
     eta = likelihood.linear_predictor(model, 1e-3)
     size = likelihood.table.flat + len(likelihood.space.columns(model))
-    return likelihood.observed.family.link.mean(eta), size
+    return eta, size
+
+
+def best_fit(posterior: Posterior) -> tuple[Floats, int]:
+    """The same with its mean in each row."""
+    eta, size = best_predictor(posterior)
+    return _laplace(posterior).observed.family.link.mean(eta), size
 
 
 def pearson(gaps: Floats, variances: Floats) -> tuple[Floats, Floats]:

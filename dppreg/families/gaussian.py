@@ -9,12 +9,14 @@ from scipy.special import ndtr
 from dppreg.engine.posterior import Posterior
 from dppreg.engine.problem import Problem
 from dppreg.engine.request import Request
+from dppreg.families import assumptions
 from dppreg.families.base import Family, reduce_design
 from dppreg.families.degeneracies import degeneracies
 from dppreg.families.links import Identity, Link
 from dppreg.formula import Design
 from dppreg.formula.roles import Roles
 from dppreg.likelihoods.jackknife import RowFit
+from dppreg.likelihoods.units import in_data_units
 from dppreg.priors.kernels import Kernel
 from dppreg.priors.space import ModelSpace
 from dppreg.support.types import Floats
@@ -64,7 +66,9 @@ class Gaussian(Family):
         self, design: Design, names: list[str], request: Request, posterior: Posterior
     ) -> list[str]:
         notes, y = degeneracies(request, posterior, names), design.y
-        if ((y == y.min()) | (y == y.max())).all():
+        if not _has_two_values(y):
+            notes += _broken_assumptions(design, names, posterior)
+        else:
             notes.append(
                 f"The response {design.response} has only two values, but this fit is "
                 "linear, so predictions can fall outside them. For two classes use "
@@ -80,8 +84,7 @@ class Gaussian(Family):
         curvature = basis.T @ basis
         theta = np.linalg.solve(curvature, y @ basis)
         resid = y - basis @ theta
-        scores = basis * resid[:, None]
-        return RowFit(theta, curvature, basis, scores, float(resid @ resid))
+        return RowFit(theta, curvature, basis, resid, float(resid @ resid))
 
     def new_observation(self, scale: float) -> Any:
         return _Errors(scale)
@@ -94,3 +97,25 @@ class Gaussian(Family):
         if design.weights is None:
             return OLS(endog, exog)
         return WLS(endog, exog, design.weights.copy())
+
+
+def _has_two_values(y: Floats) -> bool:
+    return all(((own == own.min()) | (own == own.max())).all() for own in (y[:100], y))
+
+
+def _broken_assumptions(
+    design: Design, names: list[str], posterior: Posterior
+) -> list[str]:
+    data, (model,) = posterior.problem.data, posterior.top(1)[0]
+    columns, slopes = posterior.problem.space.columns(model), np.zeros(data.X.shape[1])
+    slopes[columns] = np.linalg.lstsq(data.X[:, columns], data.y, rcond=1e-7)[0]
+    coefficients = in_data_units(data, slopes)
+    eta = design.X @ coefficients[int(design.intercept) :]
+    eta += coefficients[0] if design.intercept else 0
+    resid = design.y - eta if design.offset is None else design.y - design.offset - eta
+    scaled = resid if design.weights is None else resid * np.sqrt(design.weights)
+    size = design.intercept + len(data.flat.columns) + len(columns)
+    return [
+        *assumptions.far_rows(design, scaled, size, 0.0),
+        *assumptions.overturned(design, names, posterior, resid, design.weights, eta),
+    ]

@@ -12,7 +12,7 @@ from scipy.special import ndtri
 from dppreg.engine.posterior import Posterior
 from dppreg.engine.problem import LossProblem, Problem
 from dppreg.engine.request import Request
-from dppreg.families import diagnosis
+from dppreg.families import assumptions, diagnosis
 from dppreg.families.base import Family, Setting, reduce_design
 from dppreg.formula import Design
 from dppreg.formula.groups import without_one_sided_groups
@@ -184,10 +184,11 @@ class Glm(LossFamily):
         unit = np.sqrt(observed.weights.sum())
         eta = observed.mode(basis * unit)[0]
         at, (resid, weights) = observed.loss.at(eta), self.working(design, eta)
-        roots = basis * np.sqrt(at.curves)[:, None]
+        sizes = np.sqrt(np.maximum(at.curves, 1e-200))
+        roots = basis * sizes[:, None]
         return RowFit(
             observed.weights * (eta - observed.offset) @ basis,
-            roots.T @ roots, roots, basis * at.slopes[:, None], float(weights @ resid**2),
+            roots.T @ roots, roots, at.slopes / sizes, float(weights @ resid**2),
         )  # fmt: skip
 
     def events(self, design: Design) -> int | None:
@@ -206,6 +207,8 @@ class Glm(LossFamily):
     ) -> list[str]:
         notes = diagnosis.unlogged_exposure(design, self.observed(design))
         notes = notes or diagnosis.separation(design, names, posterior)
+        if not notes:
+            notes = self._broken_assumptions(design, names, posterior)
         if (self.copies(design) % 1).any():
             notes.append(
                 "Some weights are fractional. A weight counts its row that many times, so "
@@ -213,6 +216,21 @@ class Glm(LossFamily):
                 "For sampling weights, pass robust=True."
             )
         return notes
+
+    def _broken_assumptions(
+        self, design: Design, names: list[str], posterior: Posterior
+    ) -> list[str]:
+        (eta, size), copies = diagnosis.best_predictor(posterior), self.copies(design)
+        resid, weights = self.working(design, eta)
+        squares = self.deviances(design.y, eta) * design.row_weights / copies
+        signed = np.copysign(np.sqrt(squares), resid)
+        notes = assumptions.far_rows(design, signed, size, float(self.discrete))
+        if (copies != 1).any():  # robust=True would read the weights in another way
+            return notes
+        eta = eta - self.observed(design).offset
+        return notes + assumptions.overturned(
+            design, names, posterior, resid, weights, eta
+        )
 
     def facts(self, design: Design) -> dict[str, str]:
         family = f"{self.label}, {self.link.label} link"

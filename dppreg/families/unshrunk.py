@@ -19,6 +19,7 @@ from dppreg.support.types import Bools, Floats, Ints
 
 #: A maximum with a direction this much flatter than the others lies at infinity.
 _FLAT = 1e-11
+_BLOCK = 2048
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +113,9 @@ def _basis(design: Design, columns: Ints) -> tuple[Floats, Floats, Bools]:
     q, r = np.linalg.qr(R[:, kept])
     turn = np.zeros((len(columns), first + len(r)))
     turn[kept, first:] = np.linalg.inv(r)
-    basis, root = (X - first * form.x_mean) @ turn, q.T @ R
+    basis, root = np.empty((len(X), turn.shape[1])), q.T @ R
+    for rows in (slice(i, i + _BLOCK) for i in range(0, len(X), _BLOCK)):
+        np.matmul(X[rows] - first * form.x_mean, turn, out=basis[rows])
     if first:
         basis[:, 0], kept = 1 / level, np.append(True, kept)
         root = np.vstack([level * np.append(1, form.x_mean), np.insert(root, 0, 0, 1)])

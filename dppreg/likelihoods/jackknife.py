@@ -24,6 +24,7 @@ class RowFit(NamedTuple):
     #: Minus the second derivative of the log likelihood.
     curvature: Floats
     #: By row: a vector whose outer product is its share of that, and its share of the score.
+    #: Where the second is a multiple of the first, `scores` may hold just that number.
     roots: Floats
     scores: Floats
     #: Pearson's statistic: the sum of the squared residuals over their variances.
@@ -44,8 +45,9 @@ def jackknife(fit: RowFit, whiten: Floats, codes: Ints | None) -> Jackknife:
     width = len(whiten)
     total, count, alone, sizes = np.zeros((width, width)), 0, [], []
     for rows in _equal_clusters(codes, len(fit.roots), width):
-        scores = fit.scores[rows].sum(axis=1) @ whiten
-        shares, axes = _principal(fit.roots[rows], whiten)
+        roots, own = fit.roots.take(rows, axis=0), fit.scores.take(rows, axis=0)
+        sums = own.sum(axis=1) if own.ndim == 3 else (own[:, None] @ roots)[:, 0]
+        scores, (shares, axes) = sums @ whiten, _principal(roots, whiten)
         lone = shares > 1 - _ALONE
         along = np.einsum("cij,cj->ci", axes, scores) / np.where(lone, -1, 1 - shares)
         steps = scores + np.einsum("ci,cij->cj", along, axes)
@@ -60,7 +62,9 @@ def jackknife(fit: RowFit, whiten: Floats, codes: Ints | None) -> Jackknife:
 def _equal_clusters(codes: Ints | None, n: int, width: int) -> Iterator[Ints]:
     """Batches of clusters of one size, each with its rows."""
     codes = np.arange(n) if codes is None else codes
-    order, sizes = np.argsort(codes, kind="stable"), np.bincount(codes)
+    sizes = np.bincount(codes)
+    # NumPy sorts short integers in linear time.
+    order = np.argsort(codes.astype(np.min_scalar_type(len(sizes))), kind="stable")
     starts = sizes.cumsum() - sizes
     for size in np.unique(sizes[sizes > 0]):
         own, step = starts[sizes == size], max(1, _BATCH // (size * max(width, 1)))

@@ -2,23 +2,26 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from dppreg.likelihoods.base import Coefficients, Rows, Summary
 from dppreg.likelihoods.laplace.responses import new_quantiles, normal_moment
+from dppreg.likelihoods.mixture import Mixture, t_variance
 from dppreg.likelihoods.quadratic.coefficients import NormalCoefficients
 from dppreg.support.types import Floats
+
+_MOST_PREDICTING, _BATCH = 2**9, 2**19
 
 
 @dataclass(frozen=True, eq=False)
 class LinkedCoefficients(Coefficients):
     """The form's sigma squared is only a factor on the covariance, so it is not shown.
 
-    A t distribution's exponential has no mean. So the moments of a mean response are
-    those of a normal linear predictor with the same mean and variance.
+    A t distribution's exponential has no mean. So for the moments of a mean response, each
+    model's linear predictor is taken as normal, with the same mean and variance.
     """
 
     own: NormalCoefficients
@@ -46,7 +49,7 @@ class LinkedCoefficients(Coefficients):
         return self.own.linear_limits(rows, probs)
 
     def predict(self, rows: Rows) -> Floats:
-        return self._moments(rows)[0]
+        return self._moment(rows, 1) if self.link.scale else self.linear(rows)
 
     def spread(self, rows: Rows, weights: Floats, probs: Sequence[float]) -> Floats:
         quantiles = partial(self.linear_limits, rows)
@@ -55,8 +58,11 @@ class LinkedCoefficients(Coefficients):
             new = new_quantiles(
                 self.distribution, 0 * weights, quantiles, weights, probs
             )
-        limits = self.link.mean(quantiles(probs))
-        return np.column_stack([self._moments(rows)[1], limits, new])
+        table = self.own.spread(rows, weights, probs)[:, : 1 + len(probs)]
+        if self.link.scale:
+            variances = self._moment(rows, 2) - self._moment(rows, 1) ** 2
+            table[:, 0] = np.sqrt(np.maximum(variances, 0))
+        return np.column_stack([table[:, 0], self.link.mean(table[:, 1:]), new])
 
     def draw(
         self, size: int, rng: np.random.Generator
@@ -67,11 +73,20 @@ class LinkedCoefficients(Coefficients):
         found = self.own.hyperparameters(probs)
         return {name: found[name] for name in found if name != "sigma2"}
 
-    def _moments(self, rows: Rows) -> tuple[Floats, Floats]:
-        """The mean response's posterior mean and standard deviation."""
-        eta, sd = self.linear(rows), self.own.predictive_sd(rows, 0.0)
-        if not self.link.scale:
-            return eta, sd
-        sd = np.where(np.isnan(eta), 0, sd)
-        mean, square = (normal_moment(self.link, eta, sd, power) for power in (1, 2))
-        return mean, np.sqrt(np.maximum(square - mean**2, 0))
+    @cached_property
+    def _few(self) -> Mixture:
+        return self.own.listed().thinned(_MOST_PREDICTING).moments
+
+    def _moment(self, rows: Rows, power: int) -> Floats:
+        """For each row, the posterior mean of this power of the mean response."""
+        eta, few, unit = self.linear(rows), self._few, self.own.data.y_scale
+        form = self.own.mean_form(rows._replace(X=np.nan_to_num(rows.X)))
+        # The few models give the shape, and all of them the centre.
+        level, found = eta - unit * form.rows @ few.mean, np.empty(len(eta))
+        count, widen = len(few.nodes.fit), unit * np.sqrt(t_variance(few.dof))
+        for some in np.array_split(np.arange(len(eta)), 1 + len(eta) * count // _BATCH):
+            parts = few.along(form.rows[some], form.noise[some])
+            centres = np.repeat(level[some], count) + unit * parts.location
+            values = normal_moment(self.link, centres, widen * parts.scale, power)
+            found[some] = values.reshape(-1, count) @ few.nodes.weight
+        return np.minimum(found, self.link.mean(np.inf) ** power)

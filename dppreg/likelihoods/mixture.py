@@ -121,9 +121,9 @@ class Mixture:
             found[columns] = mixture_quantiles(components, self.dof, probs)
         return found
 
-    def along(self, rows: Floats) -> Components:
-        """The mixture of each row's product with the coefficients."""
-        return self._components(*self.fits.project(rows), np.zeros(len(rows)))
+    def along(self, rows: Floats, noise: Floats | float = 0.0) -> Components:
+        """The mixture of each row's product with the coefficients, plus N(0, noise scale)."""
+        return self._components(*self.fits.project(rows), noise + np.zeros(len(rows)))
 
     def row_quantiles(
         self,

@@ -168,11 +168,20 @@ def test_predictions_reports_and_saving(family, tmp_path):
     for again in (dppreg.load(tmp_path / "fit"), pickle.loads(pickle.dumps(res))):
         assert again.summary().as_text() == text
     assert res.to_statsmodels().cov_type == "cluster"
-    ordinary = dppselect(FORMULA, d.round(), family=family, inference="bayes")
-    robust = dppselect(FORMULA, d.round(), family=family, robust=True)
-    assert "only one of the fits is robust" in " ".join(
-        str(compare(ordinary, robust)).split()
-    )
+
+
+@pytest.mark.parametrize(
+    "formula, options, words",
+    [
+        (FORMULA, {"inference": "bayes"}, "only one of the fits is robust"),
+        (FORMULA, {"cluster": "unit"}, "different clusters"),
+        ("y ~ a + b", {"robust": True}, "depends on all the terms"),
+    ],
+)
+def test_evidences_that_cannot_be_ranked(formula, options, words):
+    d = panel().assign(y=lambda d: d.z)
+    fits = dppselect(FORMULA, d, robust=True), dppselect(formula, d, **options)
+    assert words in " ".join(str(compare(*fits)).split())
 
 
 def test_too_few_clusters():

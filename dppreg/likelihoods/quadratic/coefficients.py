@@ -77,16 +77,16 @@ class NormalCoefficients(Coefficients):
         return predict(self.data, self.moments.mean, rows)
 
     def spread(self, rows: Rows, weights: Floats, probs: Sequence[float]) -> Floats:
-        means = self._means(rows)
+        means = self.mean_form(rows)
         limits = self._quantiles(
             probs, means, np.array([0 * weights, 1 / weights]), True
         )
         offset = 0.0 if rows.offset is None else rows.offset[:, None]
         return np.column_stack([self._sds(means), limits + offset])
 
-    def predictive_sd(self, rows: Rows, noise: float = 1.0) -> Floats:
-        """The posterior standard deviation of a new observation of weight 1 / `noise`."""
-        return self._sds(self._means(rows), noise)
+    def predictive_sd(self, rows: Rows) -> Floats:
+        """The posterior standard deviation of a new observation of weight 1."""
+        return self._sds(self.mean_form(rows), 1.0)
 
     def draw(
         self, size: int, rng: np.random.Generator
@@ -117,7 +117,7 @@ class NormalCoefficients(Coefficients):
             return np.where(variances > 0, np.inf, 0)
         return np.sqrt(variances)
 
-    def _means(self, rows: Rows) -> LinearForm:
+    def mean_form(self, rows: Rows) -> LinearForm:
         data, flat = self.data, self.data.flat
         used = np.isin(flat.candidates, rows.used)
         x = (rows.X[:, flat.candidates] - data.x_mean) * used

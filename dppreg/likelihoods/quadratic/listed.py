@@ -18,6 +18,7 @@ from dppreg.likelihoods.quadratic.scales import (
 )
 from dppreg.likelihoods.quadratic.sweeps import Sweeper
 from dppreg.priors.space import Model
+from dppreg.support.thinning import thin
 from dppreg.support.types import Floats
 
 #: With fewer components, solving each row's mixture to the last digit is quick enough.
@@ -36,7 +37,8 @@ class ListedSlopes:
     ) -> None:
         models, weights = within_room(likelihood.space, models, weights)
         self._fits, order, k, rss = fit_all(likelihood.data, likelihood.space, models)
-        self._likelihood, self._share = likelihood, share
+        self._likelihood, self._share, self._listed = likelihood, share, models
+        self._weights = weights
         #: All that g and sigma squared see of the models.
         self._models = k, rss, weights[order]
 
@@ -44,6 +46,10 @@ class ListedSlopes:
     def moments(self) -> Mixture:
         nodes = for_moments(self._likelihood, *self._models)
         return Mixture(self._fits, nodes, self._likelihood.t_dof)
+
+    def thinned(self, most: int) -> "ListedSlopes":
+        kept, weights, _ = thin(self._weights, most, 1e-8)
+        return ListedSlopes(self._likelihood, [self._listed[i] for i in kept], weights)
 
     def for_quantiles(self, probs: Sequence[float]) -> Mixture:
         return self._mixture(far=True) if self._needs_all_digits(probs) else self._usual
