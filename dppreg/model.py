@@ -80,7 +80,8 @@ def dppselect(
         "gaussian"; "binomial", "probit" or "cloglog"; "poisson" or "negbin"; or "gamma".
         A binary response is 0/1, boolean, a factor of two levels,
         ``cbind(successes, failures)``, or a proportion with `weights` as its trials.
-        All but "gaussian" imply ``inference="bayes"``.
+        A formula with ``Surv(time, event)`` or ``Surv(start, stop, event)`` on its left is
+        Cox's model. All but "gaussian" imply ``inference="bayes"``.
     inference : {"empirical", "bayes"}, optional
         "empirical", the default, is the paper's fit. "bayes" integrates out every
         hyperparameter that is left as None, and averages the estimates over the models.

@@ -58,8 +58,11 @@ def within_limit(
     if not space.has_column_limit:
         return space, []
     beyond = " beyond those in every model" * (rows < total)
+    what = (
+        f"{len(design.y) or total} rows" if design.times is None else f"{total} events"
+    )
     return space, [
-        f"{len(design.columns)} columns could fit these {len(design.y) or total} rows "
+        f"{len(design.columns)} columns could fit these {what} "
         f"exactly, so models are limited to {counted(space.spare_columns, 'column')}{beyond}. "
         "Set max_size to choose another limit."
     ]
@@ -212,6 +215,8 @@ def named_terms(design: Design, terms: Iterable[int]) -> str:
 
 def _stand_in_notes(design: Design, optional: list[int]) -> list[str]:
     """Without an intercept the first factor has a column for every level."""
+    if not len(design.y):
+        return []
     for term in (design.terms[j] for j in optional if len(design.terms[j].columns) > 1):
         if len(design.terms) > 1 and np.allclose(
             design.X[:, term.columns].sum(axis=1), 1

@@ -50,11 +50,11 @@ def with_confounders(
     roles = allowed_models(design, given)[0]
     others = _names(design, set(roles.adjusted) - involved)
     plain = Restrictions((), others, None, None, None, given.heredity)
-    linear = replace(design, intercept=True)
+    linear = replace(family.centred(design), intercept=True, times=None)
     # A weight that says how often its row occurred adds to the evidence.
     extra = 0 if design.clusters else round(family.copies(design).sum()) - len(design.y)
     roles, space, _ = allowed_models(linear, plain, involved)
-    Y = design.X[:, columns_of(design, sorted(treatments))]
+    Y = linear.X[:, columns_of(design, sorted(treatments))]
     found: set[int] = set()
     notes: list[str] = []
     reduced, kernel = reduce_design(
@@ -76,7 +76,7 @@ def with_confounders(
                     "seed may find others, and give another effect."
                 )
             ]
-    notes += _overlap_notes(design, found | {*roles.adjusted}, treatments)
+    notes += _overlap_notes(linear, found | {*roles.adjusted}, treatments)
     if modifiers := involved - treatments:
         notes.append(
             Caution(

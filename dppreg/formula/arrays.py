@@ -13,7 +13,7 @@ from dppreg.formula.algebra import Expansion, Mention
 from dppreg.formula.build import build_design
 from dppreg.formula.design import Design
 from dppreg.formula.offsets import given_offsets
-from dppreg.formula.precoded import patsy_info, read_layout
+from dppreg.formula.precoded import PatsyLayout, patsy_info, read_layout
 from dppreg.formula.response import MEASUREMENT, Response
 from dppreg.formula.variables import from_column
 
@@ -30,6 +30,7 @@ def design_from_arrays(
     exposure: Any = None,
     cluster: Any = None,
     kind: Response = MEASUREMENT,
+    layout: PatsyLayout | None = None,
 ) -> Design:
     """Build a design with one term for each column of ``exog``.
 
@@ -45,6 +46,8 @@ def design_from_arrays(
         Whether the model has one. If so, a constant column is dropped with a note.
     weights, subset, missing, offset, exposure, cluster, kind
         As in `design_from_formula`.
+    layout : PatsyLayout, optional
+        The terms of a frame that does not state its own.
 
     Returns
     -------
@@ -74,7 +77,7 @@ def design_from_arrays(
         )
     if isinstance(cluster, str):
         raise TypeError("Without a formula, cluster takes a label for each row.")
-    layout, notes = None, []
+    notes = []
     if (info := patsy_info(exog)) is not None:
         layout = read_layout(info, bool(intercept))
         if intercept and not layout.intercept:
