@@ -124,8 +124,9 @@ def dppselect(
     weights, subset : str or array, optional
         Precision weights, and the rows to use, as in ``lm``. For a binary response a
         weight is a number of trials, and for a count how often it occurred.
-    missing : {"drop", "raise"}
-        What to do with rows that lack a value that the formula uses.
+    missing : {"drop", "raise", "mean"}
+        What to do with rows that lack a value that the formula uses. "mean" fills the
+        gaps of numeric predictors, in new rows too, and drops a row for any other gap.
     method : {"auto", "exact", "mcmc"}
         "auto" sums over all models while that takes seconds, and samples otherwise.
     screen : int, optional

@@ -67,8 +67,8 @@ def select_rows(
 
     The first of ``variables`` is the response.
     """
-    if not isinstance(missing, str) or missing not in ("drop", "raise"):
-        raise ValueError(f"missing must be 'drop' or 'raise', not {missing!r}.")
+    if not isinstance(missing, str) or missing not in ("drop", "raise", "mean"):
+        raise ValueError(f"missing must be 'drop', 'raise' or 'mean', not {missing!r}.")
     shifted = shift_note(table)
     notes = [*shifted]
     rows: Ints = np.arange(table.n)
@@ -112,7 +112,7 @@ def select_rows(
             note = Caution(
                 f"{note} That leaves {len(rows) - n_missing:,} of "
                 f"{counted(len(rows), 'row')}. "
-                f"{_recovery(incomplete, worst, variables[0].name)}"
+                f"{_recovery(incomplete, worst, variables[0].name, missing)}"
             )
         notes.append(note)
         rows = rows[~dropped]
@@ -135,7 +135,9 @@ def select_rows(
     return ChosenRows(None if everything else rows, len(rows), kept, n_missing, notes)
 
 
-def _recovery(incomplete: dict[str, Bools], worst: list[str], response: str) -> str:
+def _recovery(
+    incomplete: dict[str, Bools], worst: list[str], response: str, missing: str
+) -> str:
     """Say how many of the ``worst`` predictors must go, to keep most of the rows."""
     predictors = [name for name in worst if name != response]
     lost = incomplete.get(response, np.zeros_like(incomplete[worst[0]]))
@@ -144,8 +146,9 @@ def _recovery(incomplete: dict[str, Bools], worst: list[str], response: str) -> 
         predictors.pop()
     if lost.mean() > 1 / 4:
         return "They may not be typical of the rest."
+    how = ' (missing="mean" does so for numbers)' * (missing != "mean")
     return (
-        f"Fill in the gaps, or leave out {listing(predictors, 10)} to keep "
+        f"Fill in the gaps{how}, or leave out {listing(predictors, 10)} to keep "
         f"{counted(int(np.sum(~lost)), 'row')}."
     )
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +14,7 @@ from dppreg.data.newdata import as_new_table
 from dppreg.data.table import DataTable
 from dppreg.formula.assembly import Coding, Variable, assemble
 from dppreg.formula.factors import Factor, Level
+from dppreg.formula.filling import filled
 from dppreg.formula.precoded import Precoded
 from dppreg.formula.sources import main_terms
 from dppreg.formula.variables import from_column, from_recipe
@@ -36,6 +37,8 @@ class Blueprint:
     left_out: tuple[tuple[tuple[int, ...], list[tuple[Level, ...]]], ...] = ()
     #: The factors whose combinations each have a baseline hazard.
     strata: tuple[int, ...] = ()
+    #: By variable, what fills its gaps.
+    means: dict[int, Any] = field(default_factory=dict)
 
     @cached_property
     def main_terms(self) -> dict[int, int]:
@@ -63,7 +66,10 @@ class Blueprint:
             f"{table.n:,} new rows of {columns:,} columns",
             "Predict fewer rows at a time.",
         )
-        values = {v: _replayed(self.variables[v], table) for v in needed}
+        values = {
+            v: filled(_replayed(self.variables[v], table), self.means.get(v))
+            for v in needed
+        }
         self._to_fitted_levels(values, table.index, strict)
         X = assemble(codings, self.variables, values, table.n)
         blocks, start = [], 0

@@ -18,6 +18,7 @@ from dppreg.formula.blueprint import Blueprint, total_offset
 from dppreg.formula.clusters import Clusters, read_clusters
 from dppreg.formula.design import Design
 from dppreg.formula.factors import Factor, resolve_contrast
+from dppreg.formula.filling import fill_with_means
 from dppreg.formula.matrix import build_matrix, full_rank
 from dppreg.formula.offsets import add_up
 from dppreg.formula.precoded import PatsyLayout
@@ -77,6 +78,10 @@ def build_design(
                 f"{reading.name} has several columns, but an offset is one column."
             )
 
+    for v, reading in readings.items() if missing == "mean" else ():
+        if v not in offsets and not isinstance(reading.values, Factor):
+            reading.missing = None
+
     rows = choose_rows(table, everything, weights, subset, missing, namespace)
     response.check(rows.positions, table.index, _REMEDY)
     y, event, rows = kind.numbers(response, rows, table.index)
@@ -110,6 +115,15 @@ def build_design(
         else:
             variables.append(_described(reading, value))
         values.append(value)
+
+    means: dict[int, Any] = {}
+    if missing == "mean":
+        numeric = [v for v, own in enumerate(variables) if own.levels is None]
+        gappy = {v: values[v] for v in numeric if v not in offsets}
+        for v in gappy:  # an expression may have returned the user's own array
+            values[v] = gappy[v] = gappy[v].copy() if block is None else block[:, v]
+        means, said = fill_with_means([v.name for v in variables], gappy, rows.weights)
+        notes += said
 
     offset = total_offset(offsets, values)
     if vectors:
@@ -168,6 +182,7 @@ def build_design(
             tuple(table.names) if arrays else None,
             layout.precoded if layout else None,
             strata=strata,
+            means=means,
         ),
         sources=sources,
     )

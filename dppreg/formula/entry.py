@@ -46,7 +46,7 @@ def design_from_formula(
         A column, an expression, or a number for each row.
     subset : str or array_like, optional
         A column, a condition, a truth value for each row, positions or labels.
-    missing : {"drop", "raise"}
+    missing : {"drop", "raise", "mean"}
         What to do about a row that lacks a value which the formula uses.
     namespace : Mapping, optional
         The caller's variables and functions; see `caller_namespace`.

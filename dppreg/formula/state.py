@@ -27,6 +27,7 @@ def blueprint_to_state(blueprint: Blueprint) -> State:
         "positional": blueprint.positional,
         "left_out": blueprint.left_out,
         "strata": blueprint.strata,
+        "means": list(blueprint.means.items()),
     }
 
 
@@ -47,6 +48,7 @@ def blueprint_from_state(state: State) -> Blueprint:
         None if state["positional"] is None else tuple(state["positional"]),
         left_out=state.get("left_out", ()),
         strata=tuple(state.get("strata", ())),
+        means=dict(state.get("means", ())),
     )
 
 
