@@ -48,6 +48,12 @@ class Log(Link):
         return np.exp(np.minimum(eta, MAX_ETA))
 
 
+class Unnamed(Identity):
+    """That of a model fitted elsewhere, of which only the linear predictor is known."""
+
+    label, scale = "unknown", "linear predictor"
+
+
 class BinaryLink(Link):
     """A link for a probability, which keeps its digits in both tails."""
 

@@ -1,10 +1,11 @@
-"""A matrix that the caller built with patsy: its terms, and its columns for new rows."""
+"""A matrix that was built elsewhere: its terms, and its columns for new rows."""
 
 from __future__ import annotations
 
 import contextlib
 import re
-from collections.abc import Sequence
+import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -21,14 +22,14 @@ from dppreg.formula.scope import Captured, capture
 from dppreg.formula.syntax import parse_expression
 from dppreg.formula.variables import from_column
 from dppreg.support.types import Floats
-from dppreg.support.wording import shown
+from dppreg.support.wording import listing, shown
 
-_KEY = "patsy formula"
+_KEY, _FORMULAIC_KEY = "patsy formula", "formulaic formula"
 
 
 @dataclass(frozen=True)
 class Precoded:
-    """The labels of each term's columns, and the ``DesignInfo`` that made them."""
+    """The labels of each term's columns, and any formula that made them."""
 
     labels: dict[str, list[str]]
     captured: Captured
@@ -55,6 +56,11 @@ class Precoded:
         for coding, labels in zip(codings, kept, strict=True):
             if all(label in table for label in labels):
                 columns = [table[label] for label in labels]
+            elif not self.captured:
+                raise ValueError(
+                    f"newdata lacks {listing([n for n in labels if n not in table])}. "
+                    "The fit knows no formula, so it needs a column for each estimate."
+                )
             else:
                 built = self._built(coding.name, table, strict)
                 columns = list(built[:, list(coding.kept)].T)
@@ -69,16 +75,19 @@ class Precoded:
         return blocks, table.index
 
     def _built(self, term: str, table: DataTable, strict: bool) -> Floats:
-        """Have patsy make a term's columns, which are NaN where a value is missing."""
+        """Have the formula make a term's columns: NaN where a value is missing."""
         import patsy
 
-        info = self.captured[_KEY].subset([term])
         data = pd.DataFrame(index=pd.RangeIndex(table.n))
         for name in (name for name in table.names if name in term):
             cells = pd.Series(table[name]).array
             # patsy refuses a Categorical whose categories are not exactly the fit's.
             loose = isinstance(cells, pd.Categorical) and ".cat" not in term
             data[name] = np.asarray(cells) if loose else cells
+        if _FORMULAIC_KEY in self.captured:
+            built = _by_formulaic(self.captured[_FORMULAIC_KEY], term, data)
+            return built.reindex(range(table.n))[self.labels[term]].to_numpy(float)
+        info = self.captured[_KEY].subset([term])
         try:
             data = _seen(info, data, strict)
             (built,) = patsy.build_design_matrices(
@@ -90,6 +99,28 @@ class Precoded:
                 f"{error.message}"
             ) from error
         return built.reindex(range(table.n)).to_numpy()
+
+
+def _by_formulaic(spec: Any, term: str, data: pd.DataFrame) -> pd.DataFrame:
+    from formulaic.errors import DataMismatchWarning, FormulaicError
+
+    own = spec.subset([one for one in spec.terms if _name(one) == term])
+    with warnings.catch_warnings():
+        # It would code a new level as the first one.
+        warnings.simplefilter("error", DataMismatchWarning)
+        try:
+            return own.get_model_matrix(data, output="pandas", na_action="drop")
+        except DataMismatchWarning:
+            problem = "It has a level that the fit has not seen; leave such rows out."
+        except FormulaicError as error:
+            problem = str(error)
+    raise ValueError(
+        f"newdata lacks the columns of {term}, and formulaic cannot make them. {problem}"
+    )
+
+
+def _name(term: Any) -> str:
+    return ":".join(factor.expr for factor in term.factors)
 
 
 def _seen(info: Any, data: pd.DataFrame, strict: bool) -> pd.DataFrame:
@@ -110,7 +141,7 @@ def _seen(info: Any, data: pd.DataFrame, strict: bool) -> pd.DataFrame:
 
 
 class PatsyLayout(NamedTuple):
-    """What a patsy matrix says of itself. ``labels`` follow the order of the terms."""
+    """What a coded matrix says of itself. ``labels`` follow the order of the terms."""
 
     variables: list[Variable]
     codings: list[Coding]
@@ -134,31 +165,54 @@ def read_layout(info: Any, intercept: bool) -> PatsyLayout:
     """Read the terms. Without ``intercept``, patsy's Intercept is a term like another."""
     constant = any(not term.factors for term in info.terms)
     terms = [term for term in info.terms if term.factors or not intercept]
-    variables: list[Variable] = []
+    layout = labelled_layout(
+        {term.name(): info.column_names[info.term_slices[term]] for term in terms},
+        {term.name(): [factor.name() for factor in term.factors] for term in terms},
+        intercept and constant,
+        Captured({_KEY: capture(info)}, {_KEY: info}),
+    )
+    number = {variable.name: v for v, variable in enumerate(layout.variables)}
+    for term in (term for term in terms if len(term.factors) == 1):
+        for factor, contrast in info.term_codings[term][0].contrast_matrices.items():
+            v = number[factor.name()]
+            layout.variables[v] = layout.variables[v]._replace(
+                levels=[as_level(one) for one in info.factor_infos[factor].categories],
+                contrast=np.array(contrast.matrix, dtype=float),
+            )
+    return layout
+
+
+def formulaic_layout(spec: Any) -> PatsyLayout:
+    """The same from a ``ModelSpec``."""
+    terms = [term for term in spec.terms if _name(term) != "1"]
+    return labelled_layout(
+        {_name(t): [spec.column_names[j] for j in spec.term_indices[t]] for t in terms},
+        {_name(term): [factor.expr for factor in term.factors] for term in terms},
+        len(terms) < len(spec.terms),
+        Captured.of({_FORMULAIC_KEY: spec}),
+    )
+
+
+def labelled_layout(
+    labels: Mapping[str, list[str]],
+    factors: Mapping[str, Sequence[str]],
+    intercept: bool,
+    captured: Captured | None = None,
+) -> PatsyLayout:
+    """From each term's columns, and the variables that it is a product of, if any."""
     number: dict[str, int] = {}
     codings = []
-    for term in terms:
-        names = [factor.name() for factor in term.factors] or [term.name()]
-        for name in names:
-            if number.setdefault(name, len(number)) == len(variables):
-                variables.append(_variable(name))
-        members = tuple(number[name] for name in names)
-        codings.append(Coding(term.name(), members, (False,) * len(names), ()))
-        if len(members) == 1:
-            contrasts = info.term_codings[term][0].contrast_matrices
-            for factor, contrast in contrasts.items():
-                variables[members[0]] = variables[members[0]]._replace(
-                    levels=[as_level(v) for v in info.factor_infos[factor].categories],
-                    contrast=np.array(contrast.matrix, dtype=float),
-                )
+    for term in labels:
+        names = factors.get(term) or [term]
+        members = tuple(number.setdefault(name, len(number)) for name in names)
+        codings.append(Coding(term, members, (False,) * len(names), ()))
     parents = lower_order([coding.variables for coding in codings])
     if any(q > t for t, some in enumerate(parents) for q in some):
         codings.sort(key=lambda coding: len(coding.variables))
-    columns = info.column_names
-    labels = {c.name: columns[info.term_name_slices[c.name]] for c in codings}
-    flat = [label for some in labels.values() for label in some]
-    precoded = Precoded(labels, Captured({_KEY: capture(info)}, {_KEY: info}))
-    return PatsyLayout(variables, codings, flat, intercept and constant, precoded)
+    ordered = {coding.name: labels[coding.name] for coding in codings}
+    flat = [label for some in ordered.values() for label in some]
+    precoded = Precoded(ordered, captured or Captured({}))
+    return PatsyLayout(list(map(_variable, number)), codings, flat, intercept, precoded)
 
 
 def _variable(name: str) -> Variable:

@@ -1,8 +1,6 @@
 """A fit to estimates and their covariance, against the least squares fit on the rows."""
 
-import inspect
 import pickle
-from types import SimpleNamespace
 
 import pytest
 import statsmodels.api as sm
@@ -13,7 +11,6 @@ from numpy.testing import assert_allclose
 import dppreg
 from dppreg import DPPRegression
 from dppreg.families.estimates import Estimated
-from dppreg.model import _fit
 
 DATA = simulate("poisson")
 
@@ -29,19 +26,15 @@ def both(formula, **options):
     df = len(X) - design.intercept - sum(len(term.columns) for term in adjusted)
     # Of the sum of squares that the form holds, this leaves `df` to the residuals.
     cov = ols.normalized_cov_params * ols.ssr / df
-    family = Estimated(ols.params, cov, len(X), df)
-    defaults = inspect.signature(model.fit).parameters
-    given = {name: one.default for name, one in defaults.items()} | options
-    res = _fit(
-        SimpleNamespace(**given | {"family": family}), lambda _: design.without_rows
-    )
+    family = Estimated(ols.params, cov, len(X), df, "Identity", has_mean=True)
+    res = DPPRegression._of(design.without_rows, family).fit(**options)
     return res, model.fit(**options)
 
 
 @pytest.mark.parametrize(
     "options",
     [
-        {},
+        {"inference": "bayes", "g": 90, "w": 0.5},
         {"inference": "bayes"},
         {"inference": "bayes", "method": "mcmc", "random_state": 0},
     ],

@@ -58,18 +58,19 @@ class GTable:
 
     prior: GPrior
     #: The prior on g sees n and the number of coefficients with a flat prior; the
-    #: likelihood sees only the degrees of freedom.
+    #: likelihood sees only the degrees of freedom, or T / sigma^2 if that is `known`.
     n: int
     flat: int
-    dof: int
+    dof: float
     max_k: int
     floor: float
+    known: bool = False
 
     @cached_property
     def log_bayes_factors(self) -> Floats:
         """Coefficients of log p(y | model), of shape (max_k + 1, pieces, ORDER)."""
         logs = self._log_integrals(0)
-        logs[0] = 0.0
+        logs[0] = -self.dof / 2 if self.known else 0.0
         return _interpolate(logs)
 
     @cached_property
@@ -109,7 +110,7 @@ class GTable:
 
     def _log_fit(self, rss: Floats, log_u: Floats) -> Floats:
         q = rss[:, None] + (1 - rss[:, None]) * np.exp(log_u)
-        return -self.dof / 2 * np.log(q)
+        return -self.dof / 2 * (q if self.known else np.log(q))
 
     def _log_integrals(self, power: int) -> Floats:
         """log of the integral of u**power times the likelihood, at every node."""

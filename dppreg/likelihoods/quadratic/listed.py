@@ -76,8 +76,6 @@ class ListedSlopes:
 
     def hyperparameters(self, probs: Sequence[float]) -> dict[str, Floats]:
         """As `Coefficients.hyperparameters`, with sigma squared as a share of T."""
-        if self._likelihood.t_dof == np.inf:
-            return {}
         return summarise_scales(self._likelihood, *self._models, probs)
 
     def _needs_all_digits(self, probs: Sequence[float]) -> bool:

@@ -34,7 +34,7 @@ def for_quantiles(
 ) -> Nodes:
     """As many as each model needs, or for the `far` tails all that can be afforded."""
     budget = max(6, min(200_000 // len(k), BATCH // max(int(k.sum()), 1)))
-    order, few_rows = min(budget, _HIGHEST_ORDER), normal.data.dof < _FEW_ROWS
+    order, few_rows = min(budget, _HIGHEST_ORDER), normal.t_dof < _FEW_ROWS
     if not isinstance(normal.g, GPrior) or (len(k) < MANY and not few_rows):
         return _gauss_nodes(normal, k, rss, weights, order)
     if len(k) < MANY:  # heavy tails want the whole grid
@@ -44,8 +44,8 @@ def for_quantiles(
         return _nodes(normal, rss, weights, np.nonzero(used)[0], u, mass[used])
     # Across u's posterior the slopes move by about sqrt(2 E u) standard deviations,
     # and each node divides the error by the square of that.
-    noise = (k + 1) * np.maximum(rss, 1e-20)
-    ratio = 2 * noise / np.maximum(normal.data.dof * (1 - rss), 3 * noise)
+    noise = (k + 1) * (np.maximum(rss, 1e-20) if normal.t_dof < np.inf else 1.0)
+    ratio = 2 * noise / np.maximum(2 * normal.rate * (1 - rss), 3 * noise)
     allowed = 1e-30 if far else _ERROR * min(len(k) / _LONG, 1) ** 3 / len(k)
     needed = np.log(allowed / np.maximum(weights, 1e-300)) / np.log(ratio)
     counts = np.clip(np.ceil(needed), 1, order).astype(np.intp)

@@ -5,7 +5,7 @@ With u = 1 / (1 + g) and Q = RSS + (1 - RSS) u, in units where T = 1, its log is
     (k / 2) log u - Q / (2 sigma^2) + a constant    for a given sigma^2,
     (k / 2) log u - (dof / 2) log Q                 under Jeffreys' prior,
 
-and under a prior on g it is the second, integrated, and read from a `GTable`.
+and under a prior on g it is either, integrated, and read from a `GTable`.
 """
 
 from collections.abc import Callable, Sequence
@@ -170,11 +170,12 @@ class Normal(Likelihood):
 
     def form(self, max_k: int, min_rss: float) -> Form:
         """For models of at most this k and at least this RSS."""
+        logged = self.t_dof < np.inf
         if isinstance(self.g, GPrior):
-            table = self.table(max_k, min_rss)
-            return Form(1.0, 0.0, self.rate, True, table.log_bayes_factors, table.floor)
+            own = self.table(max_k, min_rss)
+            return Form(1.0, 0.0, self.rate, logged, own.log_bayes_factors, own.floor)
         u, per_column = 1 / (1 + self.g), float(-np.log1p(self.g) / 2)
-        return Form(u, per_column, self.rate, self.t_dof < np.inf, NO_TABLE, 0.0)
+        return Form(u, per_column, self.rate, logged, NO_TABLE, 0.0)
 
     def shrinkage_tables(self, max_k: int, min_rss: float) -> Floats:
         if isinstance(self.g, GPrior):
@@ -185,14 +186,15 @@ class Normal(Likelihood):
         assert isinstance(self.g, GPrior)
         data, bounds = self.data, gtable.rounded_bounds(max_k, min_rss)
         if bounds not in self._tables:
-            counts = data.nobs, data.intercept + len(data.flat.columns), data.dof
-            self._tables[bounds] = _recent_table(self.g, *counts, *bounds)
+            counts = data.nobs, data.intercept + len(data.flat.columns), 2 * self.rate
+            known = self.t_dof == np.inf
+            self._tables[bounds] = _recent_table(self.g, *counts, *bounds, known)
         return self._tables[bounds]
 
     @property
     def rate(self) -> float:
         if isinstance(self.sigma2, VariancePrior):
-            return self.data.dof / 2
+            return self.t_dof / 2
         return 0.5 / self.sigma2
 
     @property

@@ -33,6 +33,8 @@ class NormalModel(Protocol):
     def sigma2(self) -> float | Hyperprior: ...
     @property
     def t_dof(self) -> float: ...
+    @property
+    def rate(self) -> float: ...
     def table(self, max_k: int, min_rss: float) -> GTable: ...
 
 
@@ -58,7 +60,7 @@ def draw_scales(
 def summarise_scales(
     normal: NormalModel, k: Ints, rss: Floats, weights: Floats, probs: Sequence[float]
 ) -> dict[str, Floats]:
-    """The mean and quantiles of sigma squared, and of g / (1 + g) if g has a prior."""
+    """The mean and quantiles of sigma squared and of g / (1 + g), if they have priors."""
     dof, found = normal.t_dof, {}
     grids, squares, masses = [], [], []
     for u, mass, some in _by_k(normal, k, rss, weights):
@@ -68,6 +70,8 @@ def summarise_scales(
         masses.append(mass[counts])
     if isinstance(normal.g, GPrior):
         found["g"] = _shrinkage(grids, probs)
+    if dof == np.inf:
+        return found
     every = np.concatenate(squares)
     q, mass = _merged(np.log(every) * np.sqrt(dof / 2), every, np.concatenate(masses))
 
@@ -104,7 +108,9 @@ def _by_k(
 ) -> Iterator[tuple[Floats, Floats, Floats]]:
     """Values of u, their joint mass with some values of RSS (rows), and those."""
     # Like a t statistic, this moves by about 1 where either posterior changes much.
-    signal = np.sqrt(-normal.t_dof * np.log(np.clip(rss, 1e-300, 1)))
+    left = np.clip(rss, 1e-300, 1)
+    gain = 1 - left if normal.t_dof == np.inf else -np.log(left)
+    signal = np.sqrt(2 * normal.rate * gain)
     for size in np.unique(k[weights > 0]).tolist():
         own = (k == size) & (weights > 0)
         some, weight = _merged(signal[own], rss[own], weights[own])

@@ -1,0 +1,158 @@
+"""Cautions on a statsmodels fit whose estimates are far from normal, or not to be trusted."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dppreg.families.diagnosis import overdispersion, pearson
+from dppreg.likelihoods.laplace.separation import separate
+from dppreg.support.types import Floats
+from dppreg.support.wording import Caution, counted, listing
+
+#: The approximation wants this many events, rows or clusters for each column.
+_ENOUGH = 10
+#: A standard error of a log hazard or log odds that only an infinite estimate gives.
+_UNBOUNDED = 10.0
+#: With fewer of Rubin's degrees of freedom, the pooled covariance is itself noisy.
+_FEW_DF = 30
+_BINARY, _COUNT = (
+    {"Binomial", "BinaryModel"},
+    {"Poisson", "NegativeBinomial", "CountModel"},
+)
+
+
+def sample_size(model: Any, rows: int) -> int:
+    """The n in a prior on g, as the family would count it on the rows."""
+    if _is(model, {"PHReg"}):
+        return round(np.sum(model.status))
+    return rows if model.endog is None else max(round(_copies(model).sum()), 1)
+
+
+def of_fit(
+    result: Any, rows: int, clusters: int | None, names: list[str], cov: pd.DataFrame
+) -> list[str]:
+    """`names` are those of `exog`, and `cov` has any intercept first."""
+    model = result.model
+    if model.exog is None:  # after remove_data()
+        return too_few(clusters or rows, "cluster" if clusters else "row", len(cov))
+    X = pd.DataFrame(model.exog, columns=names)[cov.columns]
+    slopes = X.columns[np.ptp(X.to_numpy(), axis=0) > 0]
+    notes = too_few(clusters or np.inf, "cluster", len(slopes))
+    if _is(model, {"MixedLM"}):
+        between = (
+            (X[slopes].groupby(np.asarray(model.groups)).nunique() == 1).all().sum()
+        )
+        notes += too_few(model.n_groups, "group", between, "group-level column")
+    notes += too_few(*_events(result, rows), len(slopes))
+    return (
+        notes + _separation(model, X, slopes, cov.to_numpy()) + _overdispersion(result)
+    )
+
+
+def too_few(count: float, what: str, width: int, of: str = "column") -> list[str]:
+    if count >= _ENOUGH * width:
+        return []
+    text = (
+        f"The estimates rest on {counted(round(count), what)} for {counted(width, of)}. "
+        "Selection takes them to be normal with the covariance given, which needs about "
+        f"{_ENOUGH} for each column, so the probabilities may be far out."
+    )
+    return [Caution(text)]
+
+
+def unconverged(results: list[Any]) -> list[str]:
+    for result in results:
+        own = getattr(result, "mle_retvals", None) or {}
+        if not own.get("converged", getattr(result, "converged", True)):
+            text = (
+                "statsmodels' fit did not converge, so neither its estimates nor these "
+                "probabilities can be trusted. Refit it with a larger maxiter, another "
+                "method or scaled columns."
+            )
+            return [Caution(text)]
+    return []
+
+
+def few_imputations(count: int, missing_shares: Floats) -> list[str]:
+    share = float(np.max(missing_shares))
+    text = (
+        f"{counted(count, 'imputation')} are too few when {share:.0%} of an estimate's "
+        "information is missing: the probabilities will change from run to run. Use at "
+        f"least {int(_FEW_DF * share**2) + 2}."
+    )
+    return [Caution(text)] * (count - 1 < _FEW_DF * share**2)
+
+
+def _is(model: Any, classes: set[str]) -> bool:
+    """Whether the model, or its family if it has one, is of one of these."""
+    kinds = type(getattr(model, "family", model)).__mro__
+    return any(kind.__name__ in classes for kind in kinds)
+
+
+def _copies(model: Any) -> Floats:
+    """How many observations each row stands for."""
+    trials = getattr(model, "n_trials", 1) * getattr(model, "var_weights", 1)
+    copies = getattr(model, "freq_weights", 1) * np.ones(len(model.endog))
+    return copies * trials if _is(model, _BINARY) else copies
+
+
+def _events(result: Any, rows: int) -> tuple[float, str]:
+    """How many of what the estimates rest on."""
+    model, y = result.model, result.model.endog
+    n, copies = sample_size(model, rows), _copies(model)
+    if _is(model, _BINARY):
+        return min(copies @ y, n - copies @ y), "event"
+    if _is(model, _COUNT):
+        events = copies @ (y * getattr(model, "var_weights", 1))
+        # Where the variance is estimated too, large counts are no substitute for rows.
+        return (events, "event") if events < n or _is_poisson(result) else (n, "row")
+    if _is(model, {"OrderedModel"}):
+        return n - np.bincount(y).max(), "less common response"
+    if _is(model, {"QuantReg"}):
+        return n * min(result.q, 1 - result.q), "tail row"
+    return n, "event" if _is(model, {"PHReg"}) else "row"
+
+
+def _separation(model: Any, X: pd.DataFrame, slopes: pd.Index, V: Floats) -> list[str]:
+    """Decided exactly for a binary or count response, and else from the standard errors."""
+    y, Z = model.endog, X.to_numpy(float)
+    if _is(model, _BINARY | _COUNT):
+        sides, used = (
+            1 * ((y == 1) & _is(model, _BINARY)) - (y == 0),
+            _copies(model) > 0,
+        )
+        found = separate(Z[used], sides[used])
+        causes = found.columns & bool(found)
+    elif _is(model, {"OrderedModel", "PHReg", "ConditionalLogit"}):
+        Z = Z - Z.mean(axis=0)
+        far = ((Z @ V) * Z).sum(axis=1).max() > _UNBOUNDED**2
+        causes = far & (np.sqrt(np.diag(V)) * np.ptp(Z, axis=0) > _UNBOUNDED)
+    else:
+        return []
+    if not (which := list(slopes.intersection(X.columns[causes]))):
+        return []
+    text = (
+        f"The data appear to be separated by {listing(which)}, so a true "
+        "estimate is infinite and its standard error means nothing. Such a term can get "
+        "a low probability however much it matters. Use dppselect if it has the family; "
+        "or merge levels, or leave the term out."
+    )
+    return [Caution(text)]
+
+
+def _is_poisson(result: Any) -> bool:
+    """Whether the covariance takes the variance to be the mean."""
+    plain = getattr(result, "cov_type", "") == "nonrobust" and result.scale == 1
+    return plain and _is(result.model, {"Poisson"})
+
+
+def _overdispersion(result: Any) -> list[str]:
+    if not _is_poisson(result):
+        return []
+    model, exposure = result.model, getattr(result.model, "var_weights", 1)
+    mean = result.predict() * exposure
+    squares = pearson(model.endog * exposure - mean, mean)
+    text = overdispersion("Poisson", *squares, _copies(model), len(result.params))
+    text = text.replace("most probable model", "fit of all terms")
+    return [Caution(f'{text} Refit with cov_type="HC1".')] * bool(text)
