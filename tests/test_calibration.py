@@ -10,7 +10,8 @@ SCRIPT = Path(__file__).parents[1] / "benchmarks" / "calibration.py"
 
 
 @pytest.mark.parametrize(("method", "count"), [("exact", 100), ("mcmc", 25)])
-def test_data_from_the_prior(method, count):
+def test_data_from_the_prior(method, count, monkeypatch):
+    monkeypatch.syspath_prepend(SCRIPT.parent)
     terms, covered = runpy.run_path(str(SCRIPT))["calibration"](method, count, seed=0)
     data_sets = np.arange(len(terms)) * count // len(terms)
     for chosen in (terms.prob < 0.3, terms.prob.between(0.3, 0.9), terms.prob > 0.9):

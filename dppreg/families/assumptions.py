@@ -18,6 +18,8 @@ _FALSE_ALARMS = 0.002
 _FAR = 8.0
 #: The median absolute deviation of a normal, and its efficiency as a scale.
 _MAD, _EFFICIENCY = 0.6745, 0.37
+#: Far rows that add less than this share to the error variance get only a note.
+_NOTABLE = 0.05
 _CERTAIN = 0.95
 #: Of more rows, the checks read about this many, and every row with a large residual.
 _MOST_ROWS, _LARGE = 20_000, 4.0
@@ -41,15 +43,14 @@ def far_rows(design: Design, resid: Floats, size: int, least_sd: float) -> list[
     labels = [f"{shown(design.index[row])} ({design.y[row]:.6g})" for row in far[:5]]
     labels += [f"{len(far) - 5:,} more"] * (len(far) > 5)
     one = len(far) == 1
-    return [
-        Caution(
-            f"The response of {counted(len(far), 'row')} lies far outside the errors of the "
-            f"rest, by {'' if one else 'up to '}{gaps.max():,.0f} standard deviations: "
-            f"{'row' if one else 'rows'} {listing(labels, 6)}. Such a row can hide a real "
-            "term or make a false one. Check for a slip, or a code for a missing value; if "
-            "the value is right, transform the response or pass robust=True."
-        )
-    ]
+    note = (
+        f"The response lies far outside the errors of the rest in {counted(len(far), 'row')}"
+        f", by {'' if one else 'up to '}{gaps.max():,.0f} standard deviations: "
+        f"{'row' if one else 'rows'} {listing(labels, 6)}. Such a row can hide a real "
+        "term or make a false one. Check for a slip, or a code for a missing value; if "
+        "the value is right, transform the response or pass robust=True."
+    )
+    return [Caution(note) if gaps @ gaps > _NOTABLE * len(resid) else note]
 
 
 def overturned(
@@ -81,7 +82,8 @@ def overturned(
     kept = independent(X)
     Q, R = np.linalg.qr(X[:, kept])
     free = np.maximum(1 - (Q**2).sum(axis=1) / copies, 1e-6)
-    errors, fitted = root * resid[rows], Q.T @ (root * eta[rows])
+    errors, fitted = root * resid[rows], Q.T @ (root * (eta[rows] + resid[rows]))
+    errors -= Q @ (Q.T @ errors)  # what shrinking the slopes added
     scale = errors @ errors / (len(resid) - len(R))
     inverse, weak = np.linalg.inv(R), []
     owners = np.repeat(model, [space.widths[term] for term in model])

@@ -67,7 +67,7 @@ class Gaussian(Family):
     ) -> list[str]:
         notes, y = degeneracies(request, posterior, names), design.y
         if not _has_two_values(y):
-            notes += _broken_assumptions(design, names, posterior)
+            notes += self._broken_assumptions(design, names, posterior)
         else:
             notes.append(
                 f"The response {design.response} has only two values, but this fit is "
@@ -75,6 +75,30 @@ class Gaussian(Family):
                 'family="binomial".'
             )
         return notes
+
+    def _broken_assumptions(
+        self, design: Design, names: list[str], posterior: Posterior
+    ) -> list[str]:
+        data, (model,) = posterior.problem.data, posterior.top(1)[0]
+        columns, slopes = (
+            posterior.problem.space.columns(model),
+            np.zeros(data.X.shape[1]),
+        )
+        slopes[columns] = np.linalg.lstsq(data.X[:, columns], data.y, rcond=1e-7)[0]
+        coefficients = in_data_units(data, slopes)
+        eta = design.X @ coefficients[int(design.intercept) :]
+        eta += coefficients[0] if design.intercept else 0
+        resid = (
+            design.y - eta if design.offset is None else design.y - design.offset - eta
+        )
+        scaled = resid if design.weights is None else resid * np.sqrt(design.weights)
+        size = design.intercept + len(data.flat.columns) + len(columns)
+        return [
+            *assumptions.far_rows(design, scaled, size, 0.0),
+            *assumptions.overturned(
+                design, names, posterior, resid, design.weights, eta
+            ),
+        ]
 
     def maximum(self, design: Design, basis: Floats) -> RowFit:
         y = design.y if design.offset is None else design.y - design.offset
@@ -101,21 +125,3 @@ class Gaussian(Family):
 
 def _has_two_values(y: Floats) -> bool:
     return all(((own == own.min()) | (own == own.max())).all() for own in (y[:100], y))
-
-
-def _broken_assumptions(
-    design: Design, names: list[str], posterior: Posterior
-) -> list[str]:
-    data, (model,) = posterior.problem.data, posterior.top(1)[0]
-    columns, slopes = posterior.problem.space.columns(model), np.zeros(data.X.shape[1])
-    slopes[columns] = np.linalg.lstsq(data.X[:, columns], data.y, rcond=1e-7)[0]
-    coefficients = in_data_units(data, slopes)
-    eta = design.X @ coefficients[int(design.intercept) :]
-    eta += coefficients[0] if design.intercept else 0
-    resid = design.y - eta if design.offset is None else design.y - design.offset - eta
-    scaled = resid if design.weights is None else resid * np.sqrt(design.weights)
-    size = design.intercept + len(data.flat.columns) + len(columns)
-    return [
-        *assumptions.far_rows(design, scaled, size, 0.0),
-        *assumptions.overturned(design, names, posterior, resid, design.weights, eta),
-    ]

@@ -39,8 +39,10 @@ def table(view: View, style: Style, numbers: pd.DataFrame) -> Table:
             rows.append([f"({kind})", *cells])
     given = [t for t in view.forced if t not in (*view.treatments, *view.confounders)]
     found = listing(view.confounders, len(labels) if style.full else _MOST_NAMED)
+    plural = "s" * (len(view.confounders) > 1)
     caption = [
-        f"The effect is adjusted for the confounders {found}, which predict the treatment."
+        f"The effect is adjusted for the confounder{plural} {found}, found to "
+        "predict the treatment."
         if view.confounders
         else "No candidate was found to predict the treatment.",
         f"{'It is also' if view.confounders else 'The effect is'} adjusted for {listing(given)}."
