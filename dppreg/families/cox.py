@@ -166,7 +166,7 @@ class Cox(LossFamily):
             curves, axes = np.linalg.eigh(curvature)
             lone = curves < _ALONE
             step = axes @ (gradient @ axes / np.where(lone, np.inf, curves))
-            cov = cov + np.outer(step, step) * (count - 1) / count
+            cov += np.outer(step, step) * (count - 1) / count
             alone = np.vstack([alone, axes.T[lone]])
             sizes = np.append(sizes, np.full(lone.sum(), np.sum(~kept)))
         return Jackknife(cov, count, alone, sizes)

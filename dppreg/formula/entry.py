@@ -14,6 +14,7 @@ from dppreg.data.table import DataTable, as_table
 from dppreg.formula.algebra import Expansion, Mention, expand, mention, names_in
 from dppreg.formula.build import build_design
 from dppreg.formula.design import Design
+from dppreg.formula.groups import without_baseline_columns
 from dppreg.formula.offsets import as_terms, given_offsets, inputs_of
 from dppreg.formula.response import MEASUREMENT, Response
 from dppreg.formula.syntax import parse_formula, walk
@@ -101,6 +102,10 @@ def design_from_formula(
         if isinstance(namespace.get(name.partition(".")[0]), pd.DataFrame)
         and name not in table
     ]
+    calls = (node for node in walk(right) if node.kind == "call")
+    for function, *arguments in (node.args for node in calls if kind.has_baseline):
+        if function[:2] == ("name", "strata"):
+            names += [own.value for own in arguments if own.kind in ("name", "quoted")]
     spent = {table.find(name) for name in (*names, *inputs)}
     dot = [name for name in table.names if name not in spent]
     expansion = expand(right, formula, dot, table.find)
@@ -132,6 +137,8 @@ def design_from_formula(
         cluster=cluster,
     )
     design = replace(design, offset_arguments=tuple(offsets))
+    if design.blueprint.strata:
+        design = without_baseline_columns(design, slice(None), design.strata)
     if not any(node[:2] == ("name", ".") for node in walk(right)):
         return design
     brought = set(dot).difference(names_in(right))

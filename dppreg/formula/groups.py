@@ -66,7 +66,7 @@ def without_one_sided_groups(
     return fewer if wanted <= {term.name for term in fewer.terms} else design
 
 
-def without_baseline_columns(design: Design, rows: Bools, blocks: Ints) -> Design:
+def without_baseline_columns(design: Design, rows: Any, blocks: Ints) -> Design:
     """Drop the columns that tell apart no two of these `rows` within any of their `blocks`,
     beyond what the rest of their term and its parents do. The strata's own go unremarked."""
     blueprint, X = design.blueprint, design.X[rows]
