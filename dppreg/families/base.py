@@ -185,7 +185,7 @@ class Family(ABC):
         """Its distribution in a robust fit with this dispersion, if it has one."""
         return None
 
-    def refit_options(self, design: Design) -> dict[str, Any]:
+    def refit_options(self, design: Design, exog: pd.DataFrame) -> dict[str, Any]:
         """Keywords for the `fit` of `refit`."""
         if design.clusters is None:
             return {}

@@ -1,6 +1,7 @@
 """Cox's proportional hazards model."""
 
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -18,7 +19,7 @@ from dppreg.families.cox_loss import ObservedTimes, PartialLoss
 from dppreg.families.cox_risk import RiskSets
 from dppreg.families.glm import LossFamily
 from dppreg.families.links import Log
-from dppreg.families.unshrunk import with_sampling_weights
+from dppreg.families.unshrunk import unshrunk, with_sampling_weights
 from dppreg.formula import Design
 from dppreg.formula.groups import without_baseline_columns, without_one_sided_groups
 from dppreg.formula.response import Survival
@@ -29,7 +30,7 @@ from dppreg.likelihoods.laplace.null import NewtonError, tabulate
 from dppreg.priors.kernels import Kernel
 from dppreg.priors.space import ModelSpace
 from dppreg.support.memory import require_room
-from dppreg.support.types import Floats, Ints
+from dppreg.support.types import Bools, Floats, Ints
 
 #: Leverages sum to at most the number of columns, so ten clusters to a column can pass this.
 _MUCH_LEVERAGE = 0.1
@@ -107,9 +108,9 @@ class Cox(LossFamily):
         self, design: Design, names: list[str], request: Request, posterior: Posterior
     ) -> list[str]:
         notes = diagnosis.separation(design, names, posterior)
-        if (design.row_weights % 1).any():
+        if (design.row_weights != 1).any():
             notes.append(
-                "Some weights are fractional. A weight counts its row that many times, so "
+                "A weight counts its row that many times, so "
                 f"the fit takes there to be {design.row_weights @ design.y:,.6g} events. For "
                 "sampling weights, pass robust=True."
             )
@@ -174,12 +175,6 @@ class Cox(LossFamily):
     def events(self, design: Design) -> int:
         return int(design.y.sum())
 
-    def refit_options(self, design: Design) -> dict[str, Any]:
-        if design.clusters is None:
-            return {}
-        codes = design.clusters.codes
-        return {"groups": np.arange(len(design.y)) if codes is None else codes}
-
     def predict(self, coefficients: Coefficients, rows: Rows) -> Floats:
         with np.errstate(over="ignore"):
             return np.exp(coefficients.linear(rows))
@@ -207,17 +202,39 @@ class Cox(LossFamily):
                 "statsmodels' PHReg takes no weights, and this fit has them."
             )
         assert design.times is not None
-        start, stop = design.times.T
+        rows = self._refitted(design)
+        start, stop = design.times[rows].T
         return PHReg(
-            pd.Series(stop, design.index, name=design.response, copy=True),
-            exog,
-            design.y.copy(),
+            pd.Series(stop, design.index[rows], name=design.response),
+            exog[rows],
+            design.y[rows],
             # statsmodels has a row at risk at its entry, and not only after it.
             entry=np.nextafter(start, np.inf) if np.isfinite(start).all() else None,
-            strata=design.strata.copy() if design.blueprint.strata else None,
-            offset=None if design.offset is None else design.offset.copy(),
+            strata=design.strata[rows] if design.blueprint.strata else None,
+            offset=None if design.offset is None else design.offset[rows],
             ties="efron",
         )
+
+    def refit_options(self, design: Design, exog: pd.DataFrame) -> dict[str, Any]:
+        """PHReg never shortens a step, so from zero a skewed column can throw it off."""
+        options: dict[str, Any] = {}
+        with suppress(NewtonError):
+            fit = unshrunk(
+                self,
+                replace(design, X=exog.to_numpy(), clusters=None),
+                np.arange(exog.shape[1]),
+            )
+            if fit.kept.all():
+                options["start_params"] = fit.coefficients(fit.theta)
+        if design.clusters:
+            codes = design.clusters.codes
+            codes = np.arange(len(design.y)) if codes is None else codes
+            options["groups"] = codes[self._refitted(design)]
+        return options
+
+    def _refitted(self, design: Design) -> Bools:
+        """A row that is never at risk would make PHReg's robust covariance NaN."""
+        return self.observed(design).sets.ever | (design.clusters is None)
 
 
 def _centred(X: Floats, strata: Ints, weights: Floats) -> Floats:

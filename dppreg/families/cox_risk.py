@@ -32,9 +32,9 @@ class RiskChains(NamedTuple):
     #: By piece: its row, and the link at which it joins.
     row: Any
     link: Any
-    #: By link: its time, and 0 if it starts a chain, or else 1.
+    #: By link: its time, and whether it follows another on its chain.
     time: Any
-    carry: Floats
+    follows: Bools
     #: By event: its time, and the K + k of that.
     at: Any
     tied: Any
@@ -74,22 +74,31 @@ class RiskSets:
         across = np.bincount(first, None, count) - np.bincount(last, None, count)
         return np.r_[0, (across.cumsum() == 0).cumsum()][first]
 
-    def sums(
-        self, hazards: Floats, Z: Floats, shares: Floats, scales: Floats
-    ) -> Floats:
-        """By model, row of Z and event: `scales` times the sum of `hazards` times Z.
+    def scaled(self, logs: Floats) -> tuple[Floats, Floats]:
+        """For each model's log hazards: the factors that `sums` and `spread` multiply by; and
+        by event, the log of the unit of their results, which is its highest hazard."""
+        chains = self._chains
+        factors = np.empty((len(logs), len(chains.row) + 2 * len(chains.time)))
+        units = np.empty((len(logs), len(self.ties)))
+        _scale(chains, logs, self._room()[0], units, factors)
+        return np.exp(factors, out=factors), units[:, self.at]
+
+    def sums(self, factors: Floats, Z: Floats, shares: Floats, by: Floats) -> Floats:
+        """By model, row of Z and event: `by` times the sum of the hazards times Z.
 
         The rows that are tied with the event count with its share.
         """
-        out = np.empty((*Z.shape[:2], len(self.at)))
-        Z = np.ascontiguousarray(Z)
-        _sums(self._chains, hazards, Z, shares, scales, *self._room(), out)
+        out, Z = np.empty((*Z.shape[:2], len(self.at))), np.ascontiguousarray(Z)
+        _sums(self._chains, factors, Z, shares, by, *self._room(), out)
         return out
 
-    def spread(self, values: Floats, shares: Floats) -> Floats:
-        """The transpose: by model and row, the sum of the values of its risk sets."""
-        out = np.zeros((len(values), len(self.ever)))
-        _spread(self._chains, np.ascontiguousarray(values), shares, *self._room(), out)
+    def spread(self, factors: Floats, values: Floats, shares: Floats) -> Floats:
+        """The transpose: by model and row, its hazard times the values of its risk sets."""
+        out, values = (
+            np.zeros((len(values), len(self.ever))),
+            np.ascontiguousarray(values),
+        )
+        _spread(self._chains, factors, values, shares, *self._room(), out)
         return out
 
     @cached_property
@@ -127,63 +136,86 @@ class RiskSets:
         stops = lengths.cumsum() - 1
         left = stops.repeat(lengths) - np.arange(lengths.sum())
         time = (keys // 2).repeat(lengths) + left * (1 - keys % 2 * 2).repeat(lengths)
-        link, carry = stops[chain] - np.abs(joins - ends), 1.0 * (np.roll(left, 1) > 0)
+        link, follows = stops[chain] - np.abs(joins - ends), np.roll(left, 1) > 0
         # Unsigned indices spare the kernels a test for negative ones.
         row, link, time, at = (v.astype(np.uint32) for v in (row, link, time, self.at))
-        return RiskChains(row, link, time, carry, at, at + np.uint32(count))
+        return RiskChains(row, link, time, follows, at, at + np.uint32(count))
 
     def _room(self) -> tuple[Floats, Floats]:
         return np.empty(len(self._chains.time)), np.empty(2 * len(self.ties))
 
 
 @compiled
+def _scale(
+    chains: RiskChains, logs: Floats, tops: Floats, units: Floats, out: Floats
+) -> None:
+    """A link counts in units of the highest hazard so far on its chain, so nothing overflows.
+
+    `out` gets the logs of the factors: from each piece to its link; and for each link, from
+    the one before, and to its time.
+    """
+    row, link, time, follows, _, _ = chains
+    carry, lift, count = len(row), len(row) + len(time), units.shape[1]
+    for m in range(len(logs)):
+        tops[:], units[m] = -np.inf, -np.inf
+        for i in range(len(row)):
+            tops[link[i]] = max(tops[link[i]], logs[m, row[i]])
+        for i in range(len(time)):
+            before = tops[i - 1] if follows[i] else -np.inf
+            tops[i], k = max(tops[i], before), time[i] - count * (time[i] >= count)
+            out[m, carry + i], units[m, k] = before - tops[i], max(units[m, k], tops[i])
+        for i in range(len(row)):
+            out[m, i] = logs[m, row[i]] - tops[link[i]]
+        for i in range(len(time)):
+            out[m, lift + i] = tops[i] - units[m, time[i] - count * (time[i] >= count)]
+
+
+@compiled
 def _sums(
     chains: RiskChains,
-    hazards: Floats,
+    factors: Floats,
     Z: Floats,
     shares: Floats,
-    scales: Floats,
+    by: Floats,
     by_link: Floats,
     by_time: Floats,
     out: Floats,
 ) -> None:
-    row, link, time, carry, at, tied = chains
-    for m in range(Z.shape[0]):
+    row, link, time, _, at, tied = chains
+    for m in range(len(Z)):
+        carry, lift = factors[m, len(row) :], factors[m, len(row) + len(time) :]
         for j in range(Z.shape[1]):
-            for i in range(len(by_link)):
-                by_link[i] = 0.0
-            for i in range(len(by_time)):
-                by_time[i] = 0.0
+            by_link[:], by_time[:], running = 0.0, 0.0, 0.0
             for i in range(len(row)):
-                by_link[link[i]] += hazards[m, row[i]] * Z[m, j, row[i]]
-            running = 0.0
+                by_link[link[i]] += factors[m, i] * Z[m, j, row[i]]
             for i in range(len(time)):
                 running = running * carry[i] + by_link[i]
-                by_time[time[i]] += running
+                by_time[time[i]] += running * lift[i]
             for i in range(len(at)):
-                total = by_time[at[i]] + shares[i] * by_time[tied[i]]
-                out[m, j, i] = total * scales[m, i]
+                out[m, j, i] = (by_time[at[i]] + shares[i] * by_time[tied[i]]) * by[
+                    m, i
+                ]
 
 
 @compiled
 def _spread(
     chains: RiskChains,
+    factors: Floats,
     values: Floats,
     shares: Floats,
     by_link: Floats,
     by_time: Floats,
     out: Floats,
 ) -> None:
-    row, link, time, carry, at, tied = chains
+    row, link, time, _, at, tied = chains
     for m in range(len(values)):
-        for i in range(len(by_time)):
-            by_time[i] = 0.0
+        carry, lift = factors[m, len(row) :], factors[m, len(row) + len(time) :]
+        by_time[:], running = 0.0, 0.0
         for i in range(len(at)):
             by_time[at[i]] += values[m, i]
             by_time[tied[i]] += values[m, i] * shares[i]
-        running = 0.0
         for i in range(len(time) - 1, -1, -1):
-            by_link[i] = running = running + by_time[time[i]]
+            by_link[i] = running = running + by_time[time[i]] * lift[i]
             running *= carry[i]
         for i in range(len(row)):
-            out[m, row[i]] += by_link[link[i]]
+            out[m, row[i]] += by_link[link[i]] * factors[m, i]

@@ -257,9 +257,9 @@ class DPPResults(Reports, Estimates):
             raise ValueError(
                 "The selected model has no terms and no intercept: there is nothing to refit."
             )
-        family = self._record.family
-        model = family.refit(design, formula.frame(design.X, design.index))
-        return carry(model, formula).fit(**family.refit_options(design))
+        family, exog = self._record.family, formula.frame(design.X, design.index)
+        model = carry(family.refit(design, exog), formula)
+        return model.fit(**family.refit_options(design, exog))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result, with the data that it was fitted to, for `dppreg.load`."""
