@@ -8,6 +8,8 @@ from typing import Any
 from dppreg.engine.methods import fit
 from dppreg.engine.request import check_request
 from dppreg.families import Family, check_family
+from dppreg.families.fitted import of_results
+from dppreg.families.given import of_estimates
 from dppreg.families.robust import made_robust, problem_of
 from dppreg.fitting.allowed import Restrictions, allowed_models, within_limit
 from dppreg.fitting.settings import check_method, check_runner, implied_inference
@@ -261,6 +263,71 @@ class DPPRegression:
         return cls._of(design, family)
 
     @classmethod
+    def from_results(cls, result: Any) -> "DPPRegression":
+        """Select among the terms of a model that statsmodels has fitted.
+
+        Only its estimates and their covariance are used, which needs about ten events,
+        rows or clusters for each column. OLS and WLS give exactly the fit on their rows.
+        `fit` then implies ``inference="bayes"``.
+
+        Parameters
+        ----------
+        result : a statsmodels result
+            Of least squares, a GLM or GEE, a binary, count, ordinal, mixed or Cox model,
+            quantile or robust regression, or MICE, with any `cov_type`. Terms and
+            heredity come from its formula; without one, each column is a term.
+
+        Examples
+        --------
+        >>> import statsmodels.formula.api as smf
+        >>> from dppreg import DPPRegression, datasets
+        >>> fat = datasets.load_bodyfat()
+        >>> median = smf.quantreg("bodyfat ~ abdomen + weight + knee", fat).fit(q=0.5)
+        >>> DPPRegression.from_results(median).fit().selected
+        ['abdomen', 'weight']
+        """
+        return cls._of(*of_results(result))
+
+    @classmethod
+    def from_estimates(
+        cls,
+        params: Any,
+        cov: Any,
+        nobs: int,
+        *,
+        df: float | None = None,
+        terms: Any = None,
+    ) -> "DPPRegression":
+        """Select from any estimates that are about normal, with a known covariance.
+
+        `fit` then implies ``inference="bayes"``.
+
+        Parameters
+        ----------
+        params : Series or array of shape (p,)
+            The estimates of the model of all terms. One labelled Intercept or const is
+            the intercept. Leave out of both `params` and `cov` any other that is not to
+            be selected, such as a threshold or a variance.
+        cov : DataFrame or array of shape (p, p)
+            Their covariance. A frame is matched to `params` by its labels.
+        nobs : int
+            The n in a prior on g.
+        df : float, optional
+            The degrees of freedom of `cov`, such as the number of clusters less one.
+        terms : dict or list, optional
+            For a term of several estimates, their labels or positions; or the term of
+            each estimate. Any other is a term by itself. A term "a:b" needs a and b.
+
+        Examples
+        --------
+        >>> from dppreg import DPPRegression
+        >>> cov = [[0.01, 0.002], [0.002, 0.01]]
+        >>> DPPRegression.from_estimates({"a": 0.5, "b": 0.1}, cov, 200).fit().selected
+        ['a']
+        """
+        return cls._of(*of_estimates(params, cov, nobs, df, terms))
+
+    @classmethod
     def _of(cls, design: Design, family: Any) -> "DPPRegression":
         model = cls.__new__(cls)
         model._design, model._family = design, family
@@ -299,6 +366,8 @@ class DPPRegression:
 
         `family` is by default the one that the regression was made with.
         """
+        if family is not None and not len(self._design.y):
+            raise ValueError("A regression that has no rows cannot change its family.")
         family = self._family if family is None else family
         formula, cluster = self._design.formula, self._design.clusters
         return _fit(SimpleNamespace(**locals()), lambda family: self._design)

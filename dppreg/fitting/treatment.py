@@ -111,7 +111,7 @@ def _involving(design: Design, treatments: set[int]) -> set[int]:
 
 
 def _overlap_notes(design: Design, others: set[int], treatments: set[int]) -> list[str]:
-    """Refuse a treatment that these other terms determine, and warn if they nearly do."""
+    """Refuse a treatment that these other terms determine, and note if they nearly do."""
     own = columns_of(design, sorted(treatments))
     X = design.X[:, np.append(columns_of(design, sorted(others)), own)]
     R = Quadratic.of_rows(X, design.y[:, None], design.weights).R
@@ -130,10 +130,8 @@ def _overlap_notes(design: Design, others: set[int], treatments: set[int]) -> li
     if (share := lengths(left).min() ** 2) > _LITTLE_LEFT:
         return []
     return [
-        Caution(
-            f"Only {share:.2%} of the treatment's variance is left by {what}, and its "
-            "effect rests on that. Check that none is another form of the treatment."
-        )
+        f"Only {share:.2%} of the treatment's variance is left by {what}, and its effect "
+        "rests on that. Check that none is another form of the treatment."
     ]
 
 
