@@ -1,8 +1,11 @@
 """The sampled posterior of each family, against the exact one."""
 
 import pickle
+from collections import Counter
+from itertools import combinations
 
 import numpy as np
+import pandas as pd
 import pytest
 from checks import quietly
 from glm_twin import simulate
@@ -11,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from dppreg import DPPWarning, dppselect
 from dppreg.engine import stopping
 from dppreg.engine.glm import chain, sample
+from dppreg.engine.glm.jumps import Jumps
 from dppreg.engine.glm.weighting import ImportanceSampler
 
 PLAIN = "y ~ a + b + c + log(t) + twice + near"
@@ -72,6 +76,39 @@ def test_the_chain(true_chains, formula, family, options):
 )
 def test_the_compiled_chain(compiled, formula, family, options):
     assert_agree(formula, family, 3000, **options)
+
+
+def test_jumps_are_drawn_with_the_probabilities_that_they_claim():
+    rng = np.random.default_rng(0)
+    models = [model for size in range(5) for model in combinations(range(4), size)]
+    jumps = Jumps.of([(0, 1)] * 3000 + [(2,)] * 2000, 4)
+    probs, counts = np.exp(jumps.log_probs(models)), Counter(jumps.draw(50_000, rng))
+    assert probs.sum() == pytest.approx(1)
+    gaps = np.array([counts[model] for model in models]) - 50_000 * probs
+    assert (np.abs(gaps) < 4 * np.sqrt(50_000 * probs)).all()
+    # Independent terms would give the first of these 0.22, and the second 0.14.
+    assert probs[models.index((0, 1))] > 0.35 > 0.1 > probs[models.index((0, 1, 2))]
+
+
+def separated_twice():
+    """a + b separates the rows narrowly, and so does c + d, but no three others do."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(40, 7)), columns=list("abcdefg"))
+    y = data.a + data.b > 0
+    return data.assign(d=(2 * y - 1) * rng.uniform(0.05, 1.5, 40) - data.c, y=y)
+
+
+@pytest.mark.parametrize("many", [0, 99])
+def test_the_chains_pass_between_sets_that_separate(monkeypatch, true_chains, many):
+    monkeypatch.setattr(sample, "_MANY_TERMS", many)
+    exact, res = (
+        quietly("y ~ .", separated_twice(), family="binomial", **options)
+        for options in ({"method": "exact"}, {"method": "mcmc", "random_state": 0})
+    )
+    assert 0.1 < exact.inclusion_probs["a"] < 0.9
+    errors = res.diagnostics.mcse
+    assert errors.max() <= 0.01
+    assert ((res.inclusion_probs - exact.inclusion_probs).abs() <= 4 * errors).all()
 
 
 def test_it_runs_until_its_errors_are_small_and_is_saved():

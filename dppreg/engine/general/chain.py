@@ -13,7 +13,6 @@ from dppreg.engine.hyper import Hyper
 from dppreg.engine.problem import Problem
 from dppreg.priors.model import ModelPrior
 from dppreg.priors.space import Model, ModelSpace
-from dppreg.support.types import Floats
 
 #: Nominal seconds for Python's part of a step that meets nothing new, and of a fit.
 STEP_SECONDS, FIT_SECONDS = 1.5e-5, 2e-4
@@ -30,6 +29,8 @@ class Piece(NamedTuple):
     once: dict[Any, float]
     #: The steps that were rejected because their model could not be scored.
     failures: float = 0
+    #: The jumps to a whole new model that were accepted, and tried.
+    jumps: tuple[int, int] = (0, 0)
 
 
 class PlainChain:
@@ -58,10 +59,13 @@ class PlainChain:
             model = wider if self.log_density(wider) > -np.inf else model
         return model
 
+    def learn(self, past: list[Model], acceptance: float) -> Any:
+        """What later proposals may take from the models so far, and the last jumps' luck."""
+
     def walk(
-        self, model: Model, last: Any, steps: int, shares: Floats | None, seed: int
+        self, model: Model, last: Any, steps: int, learnt: Any, seed: int
     ) -> Piece:
-        """`shares` are the inclusion probabilities so far, and `last` a `Piece.state`."""
+        """`last` is a `Piece.state`, and `learnt` is from `learn`; both are None at first."""
         rng, walk, fitted = np.random.default_rng(seed), [], {}
         for _ in range(steps):
             other = tuple(sorted({*model} ^ toggled(self.space, model, rng)))

@@ -84,7 +84,7 @@ class _Run:
         self.chain, self.rng, self.runner = chain, rng, runner
         self.walks = [[chain.start(rng)] for _ in range(count)]
         self.states: list[Any] = [None] * count
-        self.shares: Floats | None = None
+        self.learnt: Any = None
         self.spent = self.failures = 0.0
         self.paid: set[Any] = set()
 
@@ -93,12 +93,12 @@ class _Run:
 
         The proposals learn only here, between ever longer stretches.
         """
-        chain, walks = self.chain, self.walks
+        chain, walks, jumps = self.chain, self.walks, np.array([1, 10])
         while len(walks[0]) < length and self.spent < budget:
             each = max(chain.step_seconds(walk[-1]) for walk in walks)
             count = min(max(int(_TASK_SECONDS / each), 4), length - len(walks[0]))
             tasks = [
-                (walk[-1], state, count, self.shares, self.rng.integers(2**63))
+                (walk[-1], state, count, self.learnt, self.rng.integers(2**63))
                 for walk, state in zip(walks, self.states, strict=True)
             ]
             pieces = self.runner.map(
@@ -107,15 +107,14 @@ class _Run:
             for i, piece in enumerate(pieces):
                 walks[i] += piece.models
                 self.failures += piece.failures
+                jumps += piece.jumps
                 self.states[i], new = piece.state, piece.once.keys() - self.paid
                 self.spent += piece.seconds + math.fsum(
                     map(piece.once.__getitem__, new)
                 )
                 self.paid |= new
-        models = Models.of(
-            [m for w in self.last(None) for m in w[:: 1 + len(w) // 2000]]
-        )
-        self.shares = np.bincount(models.terms, None, chain.space.n_terms) / len(models)
+        past = [m for w in self.last(None) for m in w[:: 1 + len(w) // 2000]]
+        self.learnt = chain.learn(past, jumps[0] / jumps[1])
         return len(walks[0]) >= length
 
     def last(self, steps: int | None) -> list[list[Model]]:

@@ -12,6 +12,8 @@ corrects it with one fit. The posterior that is sampled is Laplace's.
 
 Among thousands of terms most bases are new, but only by a term or two of noise. So the
 tests are made at the base's *core*, its terms that the chains often hold, and kept.
+
+After the warm-up these *moves* take turns with `jumps`, each of which is a step too.
 """
 
 import math
@@ -29,10 +31,11 @@ from dppreg.engine.general.chain import (
     toggled,
 )
 from dppreg.engine.glm import moves
+from dppreg.engine.glm.jumps import Jumps
 from dppreg.engine.glm.proposal import Proposal
 from dppreg.engine.problem import LossProblem
-from dppreg.likelihoods.laplace.likelihood import Laplace
-from dppreg.likelihoods.laplace.newton import Work
+from dppreg.likelihoods.laplace.likelihood import Laplace, ModelError
+from dppreg.likelihoods.laplace.newton import MOMENTS, Work
 from dppreg.priors.space import Model
 from dppreg.support import lanes
 from dppreg.support.types import Floats
@@ -48,6 +51,13 @@ _CORE_SHARE = 0.02
 _MOVES, _TESTED = 32, 16
 #: A term is tested in proportion to its probability, up to this one.
 _MOST_WORTH = 0.05
+#: Jumps come in runs of this many, once there are so many past models to learn from.
+_JUMPS, _LEAST_PAST = 32, 500
+#: Jumps get as much time as moves if this share of them is accepted, and in proportion
+#: within these bounds. Only moves can find what the past has not seen.
+_EVEN, _ODDS = 0.1, (0.05, 3.0)
+#: A jump of this log probability will be drawn again.
+_RECURRING = math.log(5e-4)
 
 
 def log_evidences(likelihood: Laplace, models: Sequence[Model]) -> Floats:
@@ -79,10 +89,69 @@ class InformedChain(PlainChain):
     def step_seconds(self, model: Model) -> float:
         return self.fit_seconds(model) + self.test_seconds(model)
 
+    def learn(self, past: list[Model], acceptance: float) -> tuple[Jumps, float]:
+        """With the share of the steps that are to be jumps."""
+        some = past[:: 1 + len(past) // 100]
+        odds = sum(map(self.step_seconds, some)) / sum(map(self.fit_seconds, some))
+        odds *= np.clip(acceptance / _EVEN, *_ODDS) * (len(past) >= _LEAST_PAST)
+        return Jumps.of(past, self.space.n_terms), odds / (1 + odds)
+
     def walk(
-        self, model: Model, last: Any, steps: int, shares: Floats | None, seed: int
+        self, model: Model, last: Any, steps: int, learnt: Any, seed: int
     ) -> Piece:
-        space, rng = self.space, np.random.default_rng(seed)
+        """Runs of jumps and of moves take turns."""
+        rng, (jumps, share) = np.random.default_rng(seed), learnt or (None, 0)
+        count = min(round(share * steps), steps - 1)
+        if not (jumps and count):
+            return self.move(model, last, steps, jumps and jumps.shares, rng)
+        drawn, runs = jumps.draw(count, rng), min(-(-count // _JUMPS), steps - count)
+        logs, seconds, once = self._log_weights(drawn, jumps)
+        walk: list[Model] = []
+        failures, accepted = 0.0, 0
+        for i in range(runs):
+            first, now = model, self.log_density(model) - jumps.log_probs([model])[0]
+            for other in drawn[i::runs]:
+                if logs.get(other, -np.inf) - now > -rng.exponential():
+                    model, now, accepted = other, logs[other], accepted + 1
+                walk.append(model)
+            last = last if model == first else self._state_at(model, last, rng)
+            piece = self.move(
+                model, last, (steps - count + i) // runs, jumps.shares, rng
+            )
+            model, last = piece.models[-1], piece.state
+            walk, once = walk + piece.models, once | piece.once
+            seconds += piece.seconds + 2 * self.fit_seconds(model)
+            failures += piece.failures
+        return Piece(walk, last, seconds, once, failures, (accepted, count))
+
+    def _log_weights(
+        self, drawn: list[Model], jumps: Jumps
+    ) -> tuple[dict[Model, float], float, dict[Any, float]]:
+        """Of the allowed models, density over proposal; and the costs, as in a `Piece`."""
+        models = sorted(filter(self.space.allows, set(drawn)))
+        chances = dict(zip(models, jumps.log_probs(models).tolist(), strict=True))
+        # Fits side by side are quicker, but depend on their company and so are not kept.
+        logs = {m: self.log_density(m) for m in models if chances[m] > _RECURRING}
+        once = {("fit", model): self.fit_seconds(model) for model in logs}
+        if rare := [model for model in models if model not in logs]:
+            found = log_evidences(self.likelihood, rare) + self.prior.log_probs(rare)
+            logs.update(zip(rare, found.tolist(), strict=True))
+        seconds = len(drawn) * STEP_SECONDS + sum(map(self.fit_seconds, rare))
+        return {m: logs[m] - chances[m] for m in models}, seconds, once
+
+    def _state_at(self, model: Model, last: Any, rng: np.random.Generator) -> Any:
+        """The `Piece.state` after a jump."""
+
+    def move(
+        self,
+        model: Model,
+        last: Any,
+        steps: int,
+        shares: Floats | None,
+        rng: np.random.Generator,
+    ) -> Piece:
+        """`shares` are the inclusion probabilities so far."""
+        space = self.space
         forced, none = set(space.always), space.n_terms
         often = (
             range(none)
@@ -133,11 +202,26 @@ class CompiledChain(InformedChain):
         size, rows = len(model) + 2, len(self.problem.table.y) + 60
         return _MOVES * rows * (3e-8 + 8e-9 * size + 2e-10 * size * size)
 
-    def walk(
-        self, model: Model, last: Any, steps: int, shares: Floats | None, seed: int
+    def _state_at(self, model: Model, last: Any, rng: np.random.Generator) -> Any:
+        """Draw g and the shape given the model. The nodes of the integral over g serve,
+        since they integrate any smooth function of it as well as they do the evidence."""
+        try:
+            by_g = self.likelihood.fit([model], _TOLERANCE, 1, True).by_node[0]
+        except ModelError:  # its coefficients need more precision than its evidence did
+            return last
+        both = by_g, self.prior.log_by_node([model])[:, 0]
+        return [(logs + rng.gumbel(size=len(logs))).argmax() for logs in both], last[1]
+
+    def move(
+        self,
+        model: Model,
+        last: Any,
+        steps: int,
+        shares: Floats | None,
+        rng: np.random.Generator,
     ) -> Piece:
         space, table, grid = self.space, self.problem.table, self.likelihood.grid
-        rng, depth = np.random.default_rng(seed), self._prior.log_a.shape[1]
+        depth = self._prior.log_a.shape[1]
         worth = (
             np.zeros(space.n_terms)
             if shares is None
@@ -159,6 +243,7 @@ class CompiledChain(InformedChain):
         count, out = steps * _MOVES, np.empty((steps, depth + 1), dtype=np.int64)
         draws = urn[rng.integers(len(urn), size=(count, _TESTED))]
         work, randoms = Work.of(table, depth, 2), rng.random((count, 4))
+        work.notes[MOMENTS] = False
         failures = moves.run(
             table, grid, prior, work, state, _MOVE_TOLERANCE, randoms, draws, out
         )

@@ -24,7 +24,7 @@ from dppreg.likelihoods.laplace.integral import (
 )
 from dppreg.likelihoods.laplace.newton import RowTable, Work
 from dppreg.support.jit import called, compiled
-from dppreg.support.lanes import WIDTH, fill, load, store, total
+from dppreg.support.lanes import WIDTH, by_reference, fill, load, store, total
 from dppreg.support.types import Floats, Ints
 
 #: The levels of `Work`.
@@ -76,10 +76,13 @@ def run(
     """Make a move for each row of `draws`, and fill the rows of `out` at even intervals
     with the number of terms and the terms. Returns how many moves were rejected because
     Newton's method failed."""
+    # Copying these for each call would cost as much as the arithmetic on a few rows.
+    rows, nodes, odds = by_reference(table), by_reference(grid), by_reference(prior)
+    room, at = by_reference(work), by_reference(state)
     terms, forced, places = state.terms, state.forced, state.places
     least, most = table.flat, prior.log_a.shape[1] - 1
     for term in terms[:forced]:
-        least = newton.extend(table, work, least, table.starts[term])
+        least = newton.extend(rows, room, least, table.starts[term])
     built, every, now, failures = forced, len(draws) // len(out), -np.inf, 0
     for move in range(len(draws)):
         count, node, shape, u = places[0], places[1], places[2], randoms[move]
@@ -90,46 +93,32 @@ def run(
             for i in range(place, count):
                 terms[i] = terms[i + 1]
         for i in range(built, count):
-            newton.extend(table, work, least + i - forced, table.starts[terms[i]])
+            newton.extend(rows, room, least + i - forced, table.starts[terms[i]])
         built, work.sizes[_BASE] = count, least + count - forced
-        _project(table, work, state)
+        newton.project(rows, room, _BASE, state.shift)
         if hyper and move > 0:
             node += round((4 * u[2] - 2) * grid.per_unit / math.sqrt(1 + count / 4))
             if u[1] < 0.5:
                 shape = int(2 * u[1] * len(prior.ridges))
-        log_base = _log_density(
-            table, grid, prior, work, state, _BASE, count, node, shape, tolerance
-        )
+        log_base = _log_evidence(rows, nodes, room, _BASE, node, tolerance)
         new, log_new, log_ratio, level = -1, log_base, 0.0, _BASE
         if not hyper and count < most and (count > forced or old >= 0 or u[1] >= 0.5):
-            # The base may be impossible at this g, and is then not fitted yet.
             precision = precision_at(grid, work.sizes[_BASE] - table.flat, node)
-            if log_base == -np.inf:
-                newton.settle(table, work, _BASE, precision, tolerance, -np.inf)
             if old >= 0:
                 draws[move, 0] = old
             new, log_ratio = _choose(
-                table, prior, work, state, count, precision, draws[move], old, u[2]
+                rows, odds, room, at, count, precision, draws[move], old, u[2]
             )
         if new >= 0 and new != old:
             size, level, log_new = work.sizes[_BASE], _WIDER, -np.inf
             terms[count] = new
-            work.sizes[_WIDER] = newton.extend(table, work, size, table.starts[new])
+            work.sizes[_WIDER] = newton.extend(rows, room, size, table.starts[new])
             if work.sizes[_WIDER] > size:
-                newton.inherit(work, _BASE, _WIDER)
-                log_new = _log_density(
-                    table,
-                    grid,
-                    prior,
-                    work,
-                    state,
-                    _WIDER,
-                    count + 1,
-                    node,
-                    shape,
-                    tolerance,
-                )
+                newton.inherit(room, _BASE, _WIDER)
+                log_new = _log_evidence(rows, nodes, room, _WIDER, node, tolerance)
         failures += math.isnan(log_new)
+        if hyper or new != old:
+            log_new += _log_prior(odds, at, count + level, shape)
         if (hyper or new != old) and math.log1p(-u[3]) < log_new - now + log_ratio:
             now, built = log_new, count + level
             places[0], places[1], places[2] = count + level, node, shape
@@ -152,47 +141,29 @@ def run(
 
 
 @called
-def _project(table: RowTable, work: Work, state: State) -> None:
-    """Start the base from the nearest that it can come to the state's linear predictor."""
-    groups, theta = len(table.y) // WIDTH, work.theta[_BASE]
-    theta[:] = 0.0
-    newton.multiply(state.shift, table.weights, 0, groups, work.spare)
-    newton.add_products(work.basis, work.sizes[_BASE], work.spare, 0, groups, theta)
-    newton.evaluate(table, work, _BASE)
-
-
-@called
-def _log_density(
-    table: RowTable,
-    grid: Grid,
-    prior: Prior,
-    work: Work,
-    state: State,
-    level: int,
-    count: int,
-    node: int,
-    shape: int,
-    tolerance: float,
+def _log_evidence(
+    table: RowTable, grid: Grid, work: Work, level: int, node: int, tolerance: float
 ) -> float:
-    """Of the first `count` terms, whose basis is at this level, and of these nodes."""
-    k = work.sizes[level] - table.flat
+    """Of the basis at this level and this node of g, with the node's prior mass."""
     if not 0 <= node < len(grid.log_g):
         return -np.inf
-    reach = 0.0
+    k, reach = work.sizes[level] - table.flat, 0.0
+    precision = precision_at(grid, k, node)
+    log = newton.settle(table, work, level, precision, tolerance, -np.inf)
     for j in range(table.flat, work.sizes[level]):
         reach = max(reach, table.reach[work.kept[j]])
-    cut = cut_of(grid, k) + int(reach * grid.per_unit)
-    if node > cut:
-        precision = precision_at(grid, k, cut)
-        if math.isnan(newton.settle(table, work, level, precision, tolerance, -np.inf)):
-            return np.nan
+    if node > cut_of(grid, k) + int(reach * grid.per_unit) and not math.isnan(log):
         # With one slope, any separation leaves it free.
         drifting = drift(table, work, level, precision) > DRIFT
         if drifting and (k == 1 or separates_all(table, work.spare)):
             return -np.inf
-    precision = precision_at(grid, k, node)
-    log = newton.settle(table, work, level, precision, tolerance, -np.inf)
-    log += grid.log_mass[node] + prior.log_a[shape, count]
+    return log + grid.log_mass[node]
+
+
+@called
+def _log_prior(prior: Prior, state: State, count: int, shape: int) -> float:
+    """Of the first `count` terms, and this node of the shape."""
+    log = prior.log_a[shape, count]
     # Modified Gram and Schmidt on B, below which the i-th term has the ridge's i-th row.
     rank, groups = prior.roots.shape[1], (prior.roots.shape[1] + count - 1) // WIDTH + 1
     for i in range(count):
