@@ -34,6 +34,8 @@ from dppreg.support.types import Bools, Floats, Ints
 
 #: Leverages sum to at most the number of columns, so ten clusters to a column can pass this.
 _MUCH_LEVERAGE = 0.1
+#: Up to this many clusters times rows, which take about a second, all are left out in fact.
+_FEW_CELLS = 1e6
 #: With less than this share of the information left in a direction, there is none.
 _ALONE = 1e-8
 
@@ -152,11 +154,14 @@ class Cox(LossFamily):
         codes = design.clusters.codes
         codes = np.arange(len(basis)) if codes is None else codes
         leverages = np.bincount(codes, ((fit.roots @ whiten) ** 2).sum(axis=1))
-        light = (leverages <= _MUCH_LEVERAGE)[codes, None]
+        held = np.bincount(codes) > 0
+        few = held.sum() * len(codes) <= _FEW_CELLS
+        heavy = held if few else leverages > _MUCH_LEVERAGE
+        light = ~heavy[codes, None]
         rest = fit._replace(roots=fit.roots * light, scores=fit.scores * light)
         cov, count, alone, sizes = jackknife(rest, whiten, codes)
         eta, Z = self.observed(design).offset + basis @ fit.theta, (basis @ whiten).T
-        for cluster in np.flatnonzero(leverages > _MUCH_LEVERAGE):
+        for cluster in np.flatnonzero(heavy):
             kept, gradient, curvature = codes != cluster, 0 * Z[:, 0], 0 * cov
             if design.y[kept].any():
                 sets = RiskSets(

@@ -139,7 +139,7 @@ class Design:
         """The row at which the slopes add nothing. A hazard is relative to the mean row's."""
         if self.times is None:
             return np.zeros(len(self.columns))
-        return np.average(self.X, axis=0, weights=self.weights)
+        return self.row_weights @ self.X / self.row_weights.sum()
 
     @cached_property
     def strata(self) -> Ints:
