@@ -10,7 +10,8 @@ from dppreg.likelihoods.laplace.separation import separate
 from dppreg.support.types import Floats
 from dppreg.support.wording import Caution, counted, listing
 
-#: The approximation wants this many events, rows or clusters for each column.
+#: The approximation wants this many events, rows or clusters for each column. Fewer events
+#: are a warning. Of the others, fewer are a note, and under half as many a warning.
 _ENOUGH = 10
 #: A standard error of a log hazard or log odds that only an infinite estimate gives.
 _UNBOUNDED = 10.0
@@ -44,10 +45,10 @@ def of_fit(
             (X[slopes].groupby(np.asarray(model.groups)).nunique() == 1).all().sum()
         )
         notes += too_few(model.n_groups, "group", between, "group-level column")
-    notes += too_few(*_events(result, rows), len(slopes))
-    return (
-        notes + _separation(model, X, slopes, cov.to_numpy()) + _overdispersion(result)
-    )
+    few = too_few(*_events(result, rows), len(slopes))
+    separated = _separation(model, X, slopes, cov.to_numpy())
+    notes += few + separated or _near_separation(result, len(slopes))
+    return notes + _overdispersion(result)
 
 
 def too_few(count: float, what: str, width: int, of: str = "column") -> list[str]:
@@ -56,9 +57,9 @@ def too_few(count: float, what: str, width: int, of: str = "column") -> list[str
     text = (
         f"The estimates rest on {counted(round(count), what)} for {counted(width, of)}. "
         "Selection takes them to be normal with the covariance given, which needs about "
-        f"{_ENOUGH} for each column, so the probabilities may be far out."
+        f"{_ENOUGH} for each column, so the probabilities are rough."
     )
-    return [Caution(text)]
+    return [Caution(text) if what == "event" or 2 * count < _ENOUGH * width else text]
 
 
 def unconverged(results: list[Any]) -> list[str]:
@@ -108,7 +109,7 @@ def _events(result: Any, rows: int) -> tuple[float, str]:
         # Where the variance is estimated too, large counts are no substitute for rows.
         return (events, "event") if events < n or _is_poisson(result) else (n, "row")
     if _is(model, {"OrderedModel"}):
-        return n - np.bincount(y).max(), "less common response"
+        return n - np.bincount(y).max(), "event"
     if _is(model, {"QuantReg"}):
         return n * min(result.q, 1 - result.q), "tail row"
     return n, "event" if _is(model, {"PHReg"}) else "row"
@@ -133,12 +134,30 @@ def _separation(model: Any, X: pd.DataFrame, slopes: pd.Index, V: Floats) -> lis
     if not (which := list(slopes.intersection(X.columns[causes]))):
         return []
     text = (
-        f"The data appear to be separated by {listing(which)}, so a true "
-        "estimate is infinite and its standard error means nothing. Such a term can get "
-        "a low probability however much it matters. Use dppselect if it has the family; "
-        "or merge levels, or leave the term out."
+        f"The data appear to be separated by {listing(which)}, so an estimate may be "
+        "infinite, whatever its standard error. Such a term can get a low probability "
+        "however much it matters. Use dppselect if it has the family; or merge levels, "
+        "or leave the term out."
     )
     return [Caution(text)]
+
+
+def _near_separation(result: Any, width: int) -> list[str]:
+    """Only rows whose outcome is in doubt add to the curvature at the estimates. Where
+    they are few, standard errors grow faster than estimates (Hauck and Donner's effect)."""
+    if not _is(result.model, {*_BINARY, "OrderedModel"}):
+        return []
+    p = result.predict()
+    doubt = _copies(result.model) @ (
+        2 * p * (1 - p) if p.ndim == 1 else 1 - (p * p).sum(1)
+    )
+    text = (
+        f"The data are nearly separated: the fit would misclassify only about {doubt:.0f} "
+        f"observations, for {counted(width, 'column')}. Standard errors are then too "
+        "large, and terms that matter can get low probabilities. Use dppselect if it has "
+        "the family."
+    )
+    return [Caution(text)] * bool(2 * doubt < _ENOUGH * width)
 
 
 def _is_poisson(result: Any) -> bool:
