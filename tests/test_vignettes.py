@@ -170,6 +170,17 @@ def test_meat_spectra(run):
     assert len(verdicts) == 5
 
 
+def test_clusters_and_confounders(run):
+    names, _ = run("clusters_and_confounders", figures=2)
+    noise, effects = names["noise"], names["effects"]
+    assert (
+        noise.clustered.max() < 0.95 and noise.ordinary.mean() > noise.clustered.mean()
+    )
+    alone = smf.ols("rate ~ beertax", names["states"]).fit()
+    wanted = [alone.params.beertax, *alone.conf_int().loc["beertax"]]
+    assert list(effects.iloc[0]) == pytest.approx(wanted)
+
+
 def test_fine_mapping(run):
     third_party("n3finemapping.csv.gz")
     names, verdicts = run("fine_mapping", figures=1)

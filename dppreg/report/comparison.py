@@ -58,7 +58,10 @@ def side_by_side(fits: Sequence[View], labels: Any, digits: int) -> Summary:
     probs = pd.concat([fit.inclusion_probs for fit in fits], axis=1, sort=False)
     return Summary(
         f"Comparison of {counted(len(fits), 'fit')}",
-        [Table("", headers, rows, align), _inclusion(fits, probs, headers, digits)],
+        [
+            Table("", headers, rows, align, key="fits"),
+            _inclusion(fits, probs, headers, digits),
+        ],
         notes + _fit_notes(fits, labels),
         {"fits": frame, "inclusion_probs": probs.set_axis(labels, axis=1)},
     )
@@ -167,7 +170,7 @@ def _inclusion(
     if any(fit.forced for fit in fits):
         caption += " A term marked always or adjust was put in every model."
     title, align = "Posterior inclusion probabilities", "l" + "r" * len(fits)
-    return Table(title, headers, rows, align, caption.strip())
+    return Table(title, headers, rows, align, caption.strip(), "inclusion_probs")
 
 
 def _fit_notes(fits: Sequence[View], labels: list[str]) -> list[str]:

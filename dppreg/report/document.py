@@ -10,6 +10,7 @@ from tabulate import tabulate
 
 from dppreg.report import latex
 from dppreg.report.lines import wrap
+from dppreg.support.checks import check_choice
 
 WIDTH = 80
 
@@ -25,6 +26,8 @@ class Table:
         column of prose, which is wrapped.
     caption
         A sentence to go below.
+    key
+        The name by which it can be asked for alone.
     """
 
     title: str
@@ -32,6 +35,7 @@ class Table:
     rows: Sequence[Sequence[str]]
     align: str
     caption: str = ""
+    key: str = ""
 
     def room(self, column: int) -> int:
         """The width, out of 80, that the other columns leave for this one."""
@@ -73,7 +77,11 @@ class Table:
 
 @dataclass(frozen=True, repr=False)
 class Summary:
-    """Prints as text, and shows as HTML in a notebook."""
+    """Prints as text, and shows as HTML in a notebook.
+
+    Each form takes `table`, a key of `as_frames` such as "coefficients", to give only that
+    table with its title and caption.
+    """
 
     _title: str
     _tables: Sequence[Table]
@@ -83,53 +91,55 @@ class Summary:
     #: Names with spaces or signs in them, within which a line must not end.
     _names: Sequence[str] = field(default=(), compare=False)
 
-    def as_text(self) -> str:
+    def as_text(self, table: str | None = None) -> str:
         """Plain text within 80 columns."""
-        names = self._names
-        parts = [f"{_wrap(self._title, names)}\n{'=' * WIDTH}"]
-        for table in self._tables:
-            title, caption = _wrap(table.title, names), _wrap(table.caption, names)
-            pieces = title, _text_table(table, names), caption
+        (title, tables, notes), names = self._parts(table), self._names
+        parts = [f"{_wrap(title, names)}\n{'=' * WIDTH}"] * bool(title)
+        for one in tables:
+            title, caption = _wrap(one.title, names), _wrap(one.caption, names)
+            pieces = title, _text_table(one, names), caption
             parts.append("\n".join(filter(None, pieces)) + "\n")
-        if self._notes:
-            notes = (_wrap(note, names, "- ") for note in self._notes)
-            parts.append("\n".join(["Notes", *notes]))
+        if notes:
+            parts.append("\n".join(["Notes", *(_wrap(n, names, "- ") for n in notes)]))
         return "\n".join(parts).rstrip()
 
-    def as_html(self) -> str:
+    def as_html(self, table: str | None = None) -> str:
         """An HTML fragment."""
-        parts = [f"<h4>{_html(self._title)}</h4>"]
-        for table in self._tables:
-            if table.title:
-                parts.append(f"<p><strong>{_html(table.title)}</strong></p>")
-            markup = str(table.render("unsafehtml", _html))
+        title, tables, notes = self._parts(table)
+        parts = [f"<h4>{_html(title)}</h4>"] * bool(title)
+        for one in tables:
+            if one.title:
+                parts.append(f"<p><strong>{_html(one.title)}</strong></p>")
+            markup = str(one.render("unsafehtml", _html))
             # Notebooks align every cell to the right unless they are told otherwise.
             parts.append(re.sub("<(t[dh])>", r'<\1 style="text-align: left;">', markup))
-            if table.caption:
-                parts.append(f"<p>{_html(table.caption)}</p>")
-        if self._notes:
-            items = "".join(f"<li>{_html(note)}</li>\n" for note in self._notes)
+            if one.caption:
+                parts.append(f"<p>{_html(one.caption)}</p>")
+        if notes:
+            items = "".join(f"<li>{_html(note)}</li>\n" for note in notes)
             parts.append(f"<p><strong>Notes</strong></p>\n<ul>\n{items}</ul>")
         return "\n".join(["<div>", *parts, "</div>"])
 
-    def as_latex(self) -> str:
-        """A LaTeX fragment. It needs the packages array, booktabs and longtable."""
-        return latex.document(self._title, self._tables, self._notes, self._names)
+    def as_latex(self, table: str | None = None) -> str:
+        """A LaTeX fragment. It needs the packages array, booktabs and longone."""
+        title, tables, notes = self._parts(table)
+        return latex.document(title, tables, notes, self._names)
 
-    def as_markdown(self) -> str:
+    def as_markdown(self, table: str | None = None) -> str:
         """Markdown with pipe tables."""
-        parts = [f"### {_markdown(self._title)}"]
-        for table in self._tables:
-            if table.title:
-                parts.append(f"**{_markdown(table.title)}**")
+        title, tables, notes = self._parts(table)
+        parts = [f"### {_markdown(title)}"] * bool(title)
+        for one in tables:
+            if one.title:
+                parts.append(f"**{_markdown(one.title)}**")
             headed = Table(
-                "", table.headers or [""] * len(table.align), table.rows, table.align
+                "", one.headers or [""] * len(one.align), one.rows, one.align
             )
-            parts += [headed.render("pipe", _markdown), _markdown(table.caption)]
-        if self._notes:
+            parts += [headed.render("pipe", _markdown), _markdown(one.caption)]
+        if notes:
             parts += [
                 "**Notes**",
-                "\n".join(f"- {_markdown(note)}" for note in self._notes),
+                "\n".join(f"- {_markdown(note)}" for note in notes),
             ]
         return "\n\n".join(filter(None, parts))
 
@@ -141,6 +151,18 @@ class Summary:
                 "Make it again from the result."
             )
         return {name: frame.copy() for name, frame in self._frames.items()}
+
+    def _parts(self, key: str | None) -> tuple[str, Sequence[Table], Sequence[str]]:
+        """The title, the tables and the notes; or only the table with this key."""
+        if key is None:
+            return self._title, self._tables, self._notes
+        tables = {table.key: table for table in self._tables if table.key}
+        if not tables:
+            raise ValueError(
+                "This summary was pickled before its tables had names. Make it again from "
+                "the result."
+            )
+        return "", [tables[check_choice("table", key, tables)]], ()
 
     def __repr__(self) -> str:
         return self.as_text()

@@ -88,7 +88,7 @@ def document(
     title: str, tables: Sequence[Cells], notes: Sequence[str], names: Sequence[str]
 ) -> str:
     # The title is in the first table's head, or a page might end between them.
-    headings = [rf"\large {_escaped(title)}"]
+    headings = [rf"\large {_escaped(title)}"] * bool(title)
     parts = []
     for table in tables:
         if table.title:

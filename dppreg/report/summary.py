@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -37,25 +38,22 @@ def summarise(view: View, style: Style) -> Summary:
         "sets": view.credible_sets(0.95, 0.5),
         "models": view.model_probs(style.top),
     }
+    tables = {
+        "fit": Table("", (), _overview(view), "lp"),
+        "hyperparameters": _hyperparameters(view, style, frames["hyperparameters"]),
+        "coefficients": coefficients.table(view, style, frames),
+        "sets": _substitutes(view, style, frames["sets"]),
+        "models": _models(style, frames["models"]),
+    }
     if view.treatments:
-        frames["treatment"] = treatment.frame(view, style)
-    tables = [
-        *(
-            [treatment.table(view, style, frames["treatment"])]
-            if view.treatments
-            else ()
-        ),
-        Table("", (), _overview(view), "lp"),
-        _hyperparameters(view, style, frames["hyperparameters"]),
-        coefficients.table(view, style, frames),
-        *_substitutes(view, style, frames["sets"]),
-        _models(style, frames["models"]),
-    ]
+        effects = frames["treatment"] = treatment.frame(view, style)
+        tables = {"treatment": treatment.table(view, style, effects)} | tables
+    named = [replace(table, key=key) for key, table in tables.items() if table]
     notes = list(view.notes)
     if style.estimator == "mpm" and view.median_note():
         notes.append(view.median_note())
     title = f"Bayesian variable selection with the {view.prior_label} prior"
-    return Summary(title, tables, notes, frames, _odd_names(view))
+    return Summary(title, named, notes, frames, _odd_names(view))
 
 
 def _odd_names(view: View) -> list[str]:
@@ -163,10 +161,10 @@ def _hyperparameters(view: View, style: Style, frame: pd.DataFrame) -> Table:
     return Table("Hyperparameters", headers, rows, "llrrrp", caption)
 
 
-def _substitutes(view: View, style: Style, sets: pd.DataFrame) -> list[Table]:
+def _substitutes(view: View, style: Style, sets: pd.DataFrame) -> Table | None:
     several = [one for one in sets.itertuples() if len(one.terms) > 1]
     if not several:
-        return []
+        return None
     shown = several if style.full else several[:_MOST_NAMED]
     rows = []
     for one in shown:
@@ -183,7 +181,7 @@ def _substitutes(view: View, style: Style, sets: pd.DataFrame) -> list[Table]:
     if more := len(several) - len(shown):
         caption += f" credible_sets() has {counted(more, 'more such row')}."
     title = "Terms that stand in for each other (95% credible sets)"
-    return [Table(title, ["P(any)", "corr", "the model needs"], rows, "rrp", caption)]
+    return Table(title, ["P(any)", "corr", "the model needs"], rows, "rrp", caption)
 
 
 def _models(style: Style, models: pd.DataFrame) -> Table:

@@ -67,7 +67,8 @@ class Reports(ABC):
         -------
         Summary
             Prints as text and shows as HTML. It has ``as_text``, ``as_html``,
-            ``as_latex``, ``as_markdown`` and ``as_frames``.
+            ``as_latex``, ``as_markdown`` and ``as_frames``. The first four can give one
+            table alone, as in ``as_latex("coefficients")``.
         """
         from dppreg.report.coefficients import Style
         from dppreg.report.summary import summarise

@@ -312,3 +312,21 @@ def test_what_0_1_0_pickled_still_renders(name):
         assert "x1" in getattr(old, f"as_{form}")()
     with pytest.raises(ValueError, match="only its text"):
         old.as_frames()
+
+
+@pytest.mark.parametrize("form", ["as_text", "as_html", "as_latex", "as_markdown"])
+def test_one_table_alone(form):
+    res = dppselect("y ~ .", datasets.load_hald(), "dpp")
+    write = getattr(res.summary(), form)
+    marks = {
+        "fit": "Observations",
+        "hyperparameters": "Hyperparameters",
+        "coefficients": "Intercept",
+        "sets": "stand in",
+        "models": "Most probable",
+    }
+    for key, mark in marks.items():
+        assert [m for m in [*marks.values(), "Bayesian"] if m in write(key)] == [mark]
+    assert "Rank" not in getattr(compare(res, res), form)(table="inclusion_probs")
+    with pytest.raises(ValueError, match="'coefficients'"):
+        write("coefficient")
