@@ -162,7 +162,7 @@ class Cox(LossFamily):
         cov, count, alone, sizes = jackknife(rest, whiten, codes)
         eta, Z = self.observed(design).offset + basis @ fit.theta, (basis @ whiten).T
         for cluster in np.flatnonzero(heavy):
-            kept, gradient, curvature = codes != cluster, 0 * Z[:, 0], 0 * cov
+            kept, gradient, curvature = codes != cluster, 0 * fit.theta, 0 * whiten
             if design.y[kept].any():
                 sets = RiskSets(
                     design.times[kept], design.y[kept] > 0, design.strata[kept]

@@ -35,7 +35,7 @@ def diagnostics(view: View, fig: "Figure | None", estimator: str) -> "Figure":
         _influence(view, estimator, fitted.index, *panels[-2:])
     else:
         _hazards(view, estimator, *panels)
-    for ax in panels:
+    for ax in (ax for ax in panels if ax.figure):
         ax.locator_params(nbins=5)
         ax.spines[["top", "right"]].set_visible(False)
     fig.suptitle(f"Residuals of the {ESTIMATORS[estimator]}", fontsize="medium")
@@ -75,7 +75,13 @@ def _hazards(
     across, of = "Fitted log hazard", ", in the best model" * (estimator == "bma")
     _trend(left, eta.to_numpy(), resid, across, "Martingale residual", eta.index)
     order = np.arange(1.0, len(cooks) + 1)
-    _scatter(right, order, cooks, "Row, in order", f"Cook's distance{of}")
+    _scatter(
+        right,
+        order,
+        cooks,
+        "Row, in order",
+        "Cook's distance" + of.replace(" ", "\n", 1),
+    )
     _name_rows(right, order, cooks, cooks, eta.index)
     times, gaps = slopes.index.to_numpy(), slopes - slopes.mean()
     trends = (slopes.index.to_series().rank().to_numpy() @ gaps / gaps.std()).abs()
@@ -85,13 +91,13 @@ def _hazards(
         _scatter(ax, times, own, "Time", f"Slope of {plain(name, 20)}")
         ax.plot(*smooth(times, own), color=RED, lw=1.5)
         ax.axhline(own.mean(), color=GREY, lw=0.8)
-    for ax in rest[len(shown) :]:
-        ax.remove()
     title = f"Scaled Schoenfeld residuals{of}"
     rest[0].set_title(title, fontsize=8, loc="left", color="#444444")
     if len(shown) < len(trends):
         note = f"The {len(shown)} of {len(trends)} columns that drift most"
         rest[1].set_title(note, fontsize=8, loc="left", color="#444444")
+    for ax in rest[len(shown) :]:
+        ax.remove()
 
 
 def _trend(
