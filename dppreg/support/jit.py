@@ -1,5 +1,6 @@
 """Declare kernels: compiled by Numba where it works, and run as Python where it does not."""
 
+import gc
 import re
 import warnings
 from collections.abc import Callable, Iterator
@@ -19,6 +20,7 @@ _OPTIONS: dict[str, Any] = {
     "no_cfunc_wrapper": True,
     "fastmath": {"contract"},
 }
+_HELPER_OPTIONS: dict[str, Any] = {"no_cpython_wrapper": True}
 #: Whether compiled code is used. While this is false every kernel runs as Python.
 ENABLED = False
 #: Run once, before any kernel. Each returns whether compiled code gave right numbers.
@@ -79,7 +81,8 @@ def inlined(function: Any) -> Any:
     function.py_func = function
     if ENABLED:
         with guarded():
-            numba.extending.register_jitable(forceinline=True, **_OPTIONS)(function)
+            options = _OPTIONS | _HELPER_OPTIONS
+            numba.extending.register_jitable(forceinline=True, **options)(function)
     return function
 
 
@@ -88,7 +91,7 @@ def called(function: Any) -> Any:
     if ENABLED:
         with guarded():
             # register_jitable would compile it again for each caller's options.
-            return _dispatcher(function, no_cpython_wrapper=True)
+            return _dispatcher(function, **_HELPER_OPTIONS)
     function.py_func = function
     return function
 
@@ -107,8 +110,21 @@ def guarded() -> Iterator[None]:
 
 def _dispatcher(function: Callable[..., Any], **options: Any) -> Any:
     dispatcher: Any = numba.njit(**options, **_OPTIONS)(function)
-    dispatcher.compile = interrupts.postponed()(dispatcher.compile)
+    dispatcher.compile = _compiling()(dispatcher.compile)
     return dispatcher
+
+
+@contextmanager
+def _compiling() -> Iterator[None]:
+    # Numba makes so many objects that looking for garbage would take a tenth of its time.
+    collecting = gc.isenabled()
+    with interrupts.postponed():
+        try:
+            gc.disable()
+            yield
+        finally:
+            if collecting:
+                gc.enable()
 
 
 def _ran(dispatcher: Any, arguments: tuple[Any, ...]) -> bool:
@@ -167,6 +183,10 @@ with guarded():
     import numba.extending
 
     ENABLED = not vars(numba.config)["DISABLE_JIT"]
+    with suppress(Exception):  # without it compiling is only slower
+        from dppreg.support.pipeline import HelperCompiler
+
+        _HELPER_OPTIONS["pipeline_class"] = HelperCompiler
 if not ENABLED and not _reasons:
     _reasons.append(
         "NUMBA_DISABLE_JIT is set, so dppreg's code cannot be compiled. "

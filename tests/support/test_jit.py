@@ -1,5 +1,6 @@
 """What happens when Numba is switched off, missing, changed or interrupted."""
 
+import gc
 import json
 import os
 import re
@@ -106,6 +107,17 @@ def test_helpers_are_compiled_with_their_kernel(declare, afresh):
     square = declare(lambda x: x * x)
     assert jit.compiled(lambda x: square(x) + 1)(3) == 10
     assert jit.obstacle() is None
+
+
+def test_machine_code_is_made_of_the_kernel_alone(afresh):
+    inner = jit.called(lambda x: x * x)
+    outer = jit.called(lambda x: inner(x) + inner(x + 1))
+    kernel = jit.compiled(lambda x: outer(x) + inner(x))
+    kernel.dispatcher._cache = type(inner._cache)()  # so that it is compiled now
+    assert kernel.dispatcher(3) == 34 and gc.isenabled()
+    for helper in (inner, outer):
+        (result,) = helper.overloads.values()
+        assert not list(result.library.get_defined_functions())
 
 
 @pytest.mark.parametrize("declare", [jit.inlined, jit.called, jit.compiled])
