@@ -1,4 +1,4 @@
-"""Cautions on a statsmodels fit whose estimates are far from normal, or not to be trusted."""
+"""Cautions on a fit of all terms whose estimates are far from normal, or not to be trusted."""
 
 from typing import Any
 
@@ -143,19 +143,22 @@ def _separation(model: Any, X: pd.DataFrame, slopes: pd.Index, V: Floats) -> lis
 
 
 def _near_separation(result: Any, width: int) -> list[str]:
-    """Only rows whose outcome is in doubt add to the curvature at the estimates. Where
-    they are few, standard errors grow faster than estimates (Hauck and Donner's effect)."""
     if not _is(result.model, {*_BINARY, "OrderedModel"}):
         return []
     p = result.predict()
     doubt = _copies(result.model) @ (
         2 * p * (1 - p) if p.ndim == 1 else 1 - (p * p).sum(1)
     )
+    return in_doubt(float(doubt), width, " Use dppselect if it has the family.")
+
+
+def in_doubt(doubt: float, width: int, remedy: str = "") -> list[str]:
+    """Only rows whose outcome is in doubt add to the curvature at the estimates. Where
+    they are few, standard errors grow faster than estimates (Hauck and Donner's effect)."""
     text = (
         f"The data are nearly separated: the fit would misclassify only about {doubt:.0f} "
         f"observations, for {counted(width, 'column')}. Standard errors are then too "
-        "large, and terms that matter can get low probabilities. Use dppselect if it has "
-        "the family."
+        f"large, and terms that matter can get low probabilities.{remedy}"
     )
     return [Caution(text)] * bool(2 * doubt < _ENOUGH * width)
 

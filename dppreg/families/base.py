@@ -173,9 +173,9 @@ class Family(ABC):
         """Those of these terms that have no finite estimate in their unshrunk fit."""
         return []
 
-    def events(self, design: Design) -> int | None:
-        """How many rows have the rarer outcome, if that limits what they can estimate."""
-        return None
+    def far_from_normal(self, design: Design, eta: Floats, columns: int) -> list[str]:
+        """Cautions if the estimates of an unshrunk fit of so many columns may be that."""
+        return []
 
     def has_trials(self, design: Design) -> bool:
         """Whether a row's response is the mean of as many trials as its weight."""

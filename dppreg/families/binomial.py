@@ -9,6 +9,7 @@ from scipy import special
 from dppreg.engine.posterior import Posterior
 from dppreg.engine.request import Request
 from dppreg.families import assumptions, diagnosis, links
+from dppreg.families.approximation import in_doubt, too_few
 from dppreg.families.glm import Glm, refuse
 from dppreg.formula import Design
 from dppreg.formula.response import Classes
@@ -55,6 +56,13 @@ class Binomial(Glm):
 
     def has_trials(self, design: Design) -> bool:
         return _is_grouped(design) and _are_whole(design.y * design.row_weights).all()
+
+    def far_from_normal(self, design: Design, eta: Floats, columns: int) -> list[str]:
+        trials = design.row_weights if self.has_trials(design) else np.ones(len(eta))
+        mu = self.link.mean(eta + self.observed(design).offset)
+        events = min(trials @ design.y, trials @ (1 - design.y))
+        doubt = float(2 * trials @ self.variance(mu))
+        return too_few(float(events), "event", columns) or in_doubt(doubt, columns)
 
     def copies(self, design: Design) -> Floats:
         return np.ones(len(design.y)) if _is_grouped(design) else design.row_weights

@@ -12,6 +12,7 @@ from dppreg.engine.posterior import Posterior
 from dppreg.engine.problem import LossProblem, Problem
 from dppreg.engine.request import Request
 from dppreg.families import diagnosis
+from dppreg.families.approximation import too_few
 from dppreg.families.base import Family, reduce_design
 from dppreg.families.counts import Poisson
 from dppreg.families.cox_curves import Hazards
@@ -160,7 +161,8 @@ class Cox(LossFamily):
         light = ~heavy[codes, None]
         rest = fit._replace(roots=fit.roots * light, scores=fit.scores * light)
         cov, count, alone, sizes = jackknife(rest, whiten, codes)
-        eta, Z = self.observed(design).offset + basis @ fit.theta, (basis @ whiten).T
+        eta: Floats = self.observed(design).offset + basis @ fit.theta
+        Z: Floats = (basis @ whiten).T
         for cluster in np.flatnonzero(heavy):
             kept, gradient, curvature = codes != cluster, 0 * fit.theta, 0 * whiten
             if design.y[kept].any():
@@ -177,8 +179,8 @@ class Cox(LossFamily):
             sizes = np.append(sizes, np.full(lone.sum(), np.sum(~kept)))
         return Jackknife(cov, count, alone, sizes)
 
-    def events(self, design: Design) -> int:
-        return int(design.y.sum())
+    def far_from_normal(self, design: Design, eta: Floats, columns: int) -> list[str]:
+        return too_few(design.y.sum(), "event", columns)
 
     def predict(self, coefficients: Coefficients, rows: Rows) -> Floats:
         with np.errstate(over="ignore"):

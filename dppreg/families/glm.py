@@ -13,6 +13,7 @@ from dppreg.engine.posterior import Posterior
 from dppreg.engine.problem import LossProblem, Problem
 from dppreg.engine.request import Request
 from dppreg.families import assumptions, diagnosis
+from dppreg.families.approximation import too_few
 from dppreg.families.base import Family, Setting, reduce_design
 from dppreg.formula import Design
 from dppreg.formula.groups import without_one_sided_groups
@@ -81,6 +82,10 @@ class LossFamily(Family):
         if columns >= len(design.y):
             return super().full_failure(design, columns)
         return diagnosis.full_failure(design, self.observed(design))
+
+    def far_from_normal(self, design: Design, eta: Floats, columns: int) -> list[str]:
+        events = int(np.count_nonzero(design.y))
+        return too_few(events, "event", columns) * (events < len(design.y))
 
     def separating(self, design: Design, terms: Sequence[int]) -> list[int]:
         self.check(design)
@@ -191,10 +196,6 @@ class Glm(LossFamily):
             roots.T @ roots, roots, at.slopes / sizes, float(weights @ resid**2),
         )  # fmt: skip
 
-    def events(self, design: Design) -> int | None:
-        sides = self.observed(design).loss.sides()
-        return int(min(np.sum(sides >= 0), np.sum(sides <= 0))) if sides.any() else None
-
     def new_observation(self, scale: float) -> Any:
         return self
 
@@ -264,9 +265,10 @@ class Glm(LossFamily):
         if link is None or not self.statsmodels:
             return super().refit(design, exog)
         endog = pd.Series(design.y, design.index, name=design.response)
-        weights = self.glm_data(design, endog)
-        if design.clusters and not self.has_trials(design):
-            weights = {"var_weights": design.weights}
+        sampled = design.clusters and not self.has_trials(design)
+        weights = (
+            {"var_weights": design.weights} if sampled else self.glm_data(design, endog)
+        )
         given = {"endog": endog, "offset": design.offset} | weights
         copied = {name: data.copy() for name, data in given.items() if data is not None}
         family = getattr(families, self.statsmodels)(link(), **self.glm_parameters())

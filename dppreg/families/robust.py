@@ -22,8 +22,6 @@ from dppreg.support.wording import Caution, counted, listing
 #: The clusters need not outnumber the adjusted columns, so given the slopes those may
 #: have no variance left. They get this share of the model's own.
 _LEAST_VARIANCE = 1e-9
-#: A fit of all terms is near normal with this many events for each column.
-_EVENTS_EACH = 10
 _FULL = "A robust fit starts from the model of all terms"
 
 
@@ -52,7 +50,7 @@ def problem_of(
     if design.clusters is None:
         return family.problem(design, roles, space, kernel)
     trials = design.row_weights.mean() if family.has_trials(design) else 1.0
-    design = with_sampling_weights(design)
+    given, design = design, with_sampling_weights(design)
     # The kernel and the n in a prior on g stay those of the rows.
     family, rows = family.problem(design, roles, space, kernel)
     flat, first = rows.data.flat, int(design.intercept)
@@ -65,7 +63,8 @@ def problem_of(
         raise ValueError(f"{_FULL}, which cannot be fitted: {cause}") from None
     nuisance = int(fit.kept[: first + len(flat.columns)].sum())
     judged = len(fit.theta) - nuisance + len(columns_of(design, roles.treatments))
-    notes = _check_clusters(design, judged) + _few_events(family, design, fit)
+    notes = _check_clusters(design, judged)
+    notes += family.far_from_normal(given, fit.eta, len(fit.theta) - first)
     notes += _determined_alone(design, roles, fit, columns.tolist())
     if (
         family.working_sd
@@ -121,17 +120,6 @@ def _check_clusters(design: Design, columns: int) -> list[str]:
         "can be missed, and the probabilities are rough. Twice as many are advisable."
     )
     return [caution] * (count < 2 * columns)
-
-
-def _few_events(family: Family, design: Design, fit: Unshrunk) -> list[str]:
-    events, columns = family.events(design), len(fit.theta) - design.intercept
-    if events is None or events >= _EVENTS_EACH * columns:
-        return []
-    note = (
-        f"{_FULL}, and takes its estimates to be normal. That needs about {_EVENTS_EACH} "
-        f"events for each column, and there are {events:,} for {columns:,}."
-    )
-    return [Caution(note) if 2 * events < _EVENTS_EACH * columns else note]
 
 
 def _determined_alone(

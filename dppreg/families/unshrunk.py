@@ -39,6 +39,8 @@ class Unshrunk:
     #: Pearson's estimate of the dispersion.
     scale: float
     robust: Jackknife | None
+    #: The linear predictor, less any offset.
+    eta: Floats
 
     def coefficients(self, vectors: Floats) -> Floats:
         """Those of the columns that are kept, for each of these values of `theta`."""
@@ -73,7 +75,8 @@ def unshrunk(family: Family, design: Design, columns: Ints) -> Unshrunk:
         cov, df = scale * cov, spare
     if df < 1:
         raise NewtonError
-    return Unshrunk(upper @ fit.theta, upper @ root, kept, cov, df, scale, found)
+    eta = basis @ fit.theta
+    return Unshrunk(upper @ fit.theta, upper @ root, kept, cov, df, scale, found, eta)
 
 
 def plain_effects(

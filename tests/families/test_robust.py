@@ -77,6 +77,7 @@ def by_listing(b, V, df, left_out, g=50.0):
     return probs @ models, np.append(others, slopes)
 
 
+@pytest.mark.filterwarnings("ignore:The estimates rest on")
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize("cluster", ["unit", None])
 def test_against_leaving_each_cluster_out(family, cluster):
@@ -182,6 +183,20 @@ def test_evidences_that_cannot_be_ranked(formula, options, words):
     d = panel().assign(y=lambda d: d.z)
     fits = dppselect(FORMULA, d, robust=True), dppselect(formula, d, **options)
     assert words in " ".join(str(compare(*fits)).split())
+
+
+def test_a_full_fit_that_is_far_from_normal():
+    d = panel(groups=30)
+    with pytest.warns(DPPWarning, match="events for 3 columns"):
+        dppselect("I(y > 3) ~ a + b + c", d, family="binomial", robust=True)
+    with pytest.warns(DPPWarning, match="nearly separated"):
+        dppselect("I(a > z / 5) ~ a + b + c + y", d, family="binomial", robust=True)
+
+
+def test_a_share_that_is_no_count():
+    d = panel().assign(y=lambda d: expit(d.y))
+    res = dppselect("y ~ a", d, family="binomial", robust=True, adjust="a")
+    np.testing.assert_allclose(res.params, res.to_statsmodels().params, atol=1e-7)
 
 
 def test_too_few_clusters():
