@@ -17,7 +17,6 @@ from dppreg.families.base import Family, reduce_design
 from dppreg.families.counts import Poisson
 from dppreg.families.cox_curves import Hazards
 from dppreg.families.cox_loss import ObservedTimes, PartialLoss
-from dppreg.families.cox_risk import RiskSets
 from dppreg.families.glm import LossFamily
 from dppreg.families.links import Log
 from dppreg.families.unshrunk import unshrunk, with_sampling_weights
@@ -28,6 +27,7 @@ from dppreg.formula.roles import Roles, columns_of
 from dppreg.likelihoods.base import Coefficients, Rows
 from dppreg.likelihoods.jackknife import Jackknife, RowFit, jackknife
 from dppreg.likelihoods.laplace.null import NewtonError, tabulate
+from dppreg.likelihoods.laplace.risk import RiskSets
 from dppreg.priors.kernels import Kernel
 from dppreg.priors.space import ModelSpace
 from dppreg.support.memory import require_room

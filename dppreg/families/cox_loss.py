@@ -5,9 +5,16 @@ from functools import cached_property
 
 import numpy as np
 
-from dppreg.families.cox_risk import RiskSets
 from dppreg.likelihoods.laplace.loss import Derivatives, Loss
 from dppreg.likelihoods.laplace.null import Observed
+from dppreg.likelihoods.laplace.risk import (
+    RiskSets,
+    RiskTable,
+    RiskWork,
+    expected_events,
+    risk_means,
+    spread,
+)
 from dppreg.support.types import Floats, Ints
 
 
@@ -23,18 +30,14 @@ class PartialLoss(Loss):
     shares: Floats
 
     def at(self, eta: Floats) -> Derivatives:
-        (factors, sums, logs), sets = self._totals(eta), self.sets
-        observed, roots = self.weights * sets.is_event, np.sqrt(self.counts)
-        expected = sets.spread(factors, self.counts / sums, self.shares).reshape(
-            eta.shape
-        )
+        (work, expected), counts = self._worked(eta), self.risks.counts
 
         def coupling(Z: Floats) -> Floats:
-            stack = Z.reshape(len(factors), *Z.shape[-2:])
-            means = sets.sums(factors, stack, self.shares, roots / sums)
-            return (means @ means.swapaxes(1, 2)).reshape(*Z.shape[:-1], Z.shape[-2])
+            totals = self._totals(work, Z)
+            return totals / counts @ totals.swapaxes(-1, -2)
 
-        log = eta @ observed - (logs @ self.counts).reshape(eta.shape[:-1])
+        observed = self.weights * self.sets.is_event
+        log = eta @ observed - (work.logs @ counts).reshape(eta.shape[:-1])
         return Derivatives(log, observed - expected, expected, coupling)
 
     def sides(self) -> Ints:
@@ -45,11 +48,10 @@ class PartialLoss(Loss):
         return Z[..., above] - Z[..., below]
 
     @cached_property
-    def counts(self) -> Floats:
-        sets = self.sets
-        return (np.bincount(sets.at, self.weights[sets.events]) / sets.ties)[sets.at]
+    def risks(self) -> RiskTable:  # type: ignore[override]
+        return self.sets.table(self.weights, self.shares)
 
-    @property
+    @cached_property
     def breslow(self) -> "PartialLoss":
         """With all tied events at risk together."""
         return replace(self, shares=np.ones(len(self.shares)))
@@ -57,41 +59,46 @@ class PartialLoss(Loss):
     @property
     def highest(self) -> float:
         """The log likelihood if the events were alone in their risk sets, and alike."""
-        totals = self.counts * self.sets.ties[self.sets.at] * self.shares
-        return float(-self.counts @ np.log(totals))
+        counts, ties = self.risks.counts, self.sets.ties[self.sets.at]
+        return float(-counts @ np.log(counts * ties * self.shares))
 
     def log_jumps(self, eta: Floats) -> Floats:
         """By event, the log of what it adds to the cumulative hazard where eta is 0."""
-        return np.log(self.counts) - self._totals(eta)[2][0]
+        return np.log(self.risks.counts) - self._worked(eta)[0].logs[0]
 
     def schoenfeld(self, eta: Floats, Z: Floats) -> Floats:
         """By row of Z and event: its own value, less the mean of those at risk."""
-        (factors, sums, _), sets = self._totals(eta), self.sets
-        (means,) = sets.sums(factors, Z[None], self.shares, 1 / sums)
+        sets, means = (
+            self.sets,
+            self._totals(self._worked(eta)[0], Z) / self.risks.counts,
+        )
         pooled = np.add.reduceat(means, sets.starts, axis=1) / sets.ties
         return Z[:, sets.events] - pooled[:, sets.at]
 
     def by_row(self, eta: Floats, Z: Floats) -> tuple[Floats, Floats]:
         """By row of Z and of the data: its part of the gradient, which is the score residual;
         and a root of its part of the curvature, less what the means' drift adds to that."""
-        (factors, sums, _), sets = self._totals(eta), self.sets
-        (means,) = sets.sums(factors, Z[None], self.shares, self.counts / sums**2)
-        expected = self.at(eta).curves
-        gaps = Z * expected - sets.spread(factors.repeat(len(Z), 0), means, self.shares)
+        (work, expected), sets, risks = self._worked(eta), self.sets, self.risks
+        gaps, means = np.empty(Z.shape), self._totals(work, Z) / risks.counts
+        spread(risks, work, means * work.jumps, gaps)
+        gaps = Z * expected - gaps
         scores = -gaps
         scores[:, sets.events] += self.weights[sets.events] * self.schoenfeld(eta, Z)
         return scores, gaps / np.sqrt(np.maximum(expected, 1e-200))
 
-    def _totals(self, eta: Floats) -> tuple[Floats, Floats, Floats]:
-        """By model: the `RiskSets.scaled` factors, each event's S in its unit, and log S."""
-        factors, units = self.sets.scaled(eta.reshape(-1, eta.shape[-1]) + self._logs)
-        ones = np.ones((len(factors), 1, eta.shape[-1]))
-        sums = self.sets.sums(factors, ones, self.shares, np.ones(units.shape))[:, 0]
-        return factors, sums, np.log(sums) + units
+    def _worked(self, eta: Floats) -> tuple[RiskWork, Floats]:
+        """With each row's expected number of events."""
+        etas = np.array(eta.reshape(-1, eta.shape[-1]), order="C")
+        work, expected = self.risks.room(len(etas)), np.empty(etas.shape)
+        expected_events(self.risks, work, etas, expected)
+        return work, expected.reshape(eta.shape)
 
-    @cached_property
-    def _logs(self) -> Floats:
-        return np.log(self.weights)
+    def _totals(self, work: RiskWork, Z: Floats) -> Floats:
+        """By row of Z and event: its count times the mean over its risk set, by hazard."""
+        stack = np.ascontiguousarray(Z.reshape(len(work.logs), *Z.shape[-2:]))
+        out = np.empty((*stack.shape[:2], len(self.shares)))
+        risk_means(self.risks, work, stack, out)
+        return out.reshape(*Z.shape[:-1], len(self.shares))
 
 
 @dataclass(frozen=True, eq=False)

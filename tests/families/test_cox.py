@@ -15,7 +15,8 @@ from dppreg import DPPRegression, DPPWarning, dppselect
 from dppreg.engine.glm.surrogate import _expansion
 from dppreg.families.cox import Cox
 from dppreg.families.cox_loss import PartialLoss
-from dppreg.families.cox_risk import RiskSets
+from dppreg.likelihoods.laplace.likelihood import Laplace
+from dppreg.likelihoods.laplace.risk import RiskSets
 from dppreg.likelihoods.laplace.separation import separate
 
 GIVEN = {"g": 100, "w": 1, "theta": 0.7}
@@ -325,6 +326,18 @@ def test_a_level_with_no_events(veteran):
     assert_allclose(res.params, rest.params)
     with pytest.raises(ValueError, match="Put them in `always`"):
         dppselect(SURV + "age + spared", data, adjust="spared")
+
+
+def test_the_compiled_fit_is_that_of_numpy(heart, monkeypatch):
+    formula = LATE + "age + year + transplant + strata(surgery) + offset(age / 50)"
+    model = DPPRegression.from_formula(formula, heart, weights=1 + heart.id % 3)
+    res = model.fit(adjust="year")
+    wanted = res.inclusion_probs, res.params, res.log_evidence
+    monkeypatch.setattr(Laplace, "is_compiled", False)
+    res = model.fit(adjust="year")
+    assert_allclose(
+        np.r_[res.inclusion_probs, res.params, res.log_evidence], np.r_[wanted], 1e-5
+    )
 
 
 def test_sampling_finds_the_exact_posterior(veteran):

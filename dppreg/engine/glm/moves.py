@@ -114,7 +114,7 @@ def run(
             terms[count] = new
             work.sizes[_WIDER] = newton.extend(rows, room, size, table.starts[new])
             if work.sizes[_WIDER] > size:
-                newton.inherit(room, _BASE, _WIDER)
+                newton.inherit(rows, room, _BASE, _WIDER)
                 log_new = _log_evidence(rows, nodes, room, _WIDER, node, tolerance)
         failures += math.isnan(log_new)
         if hyper or new != old:

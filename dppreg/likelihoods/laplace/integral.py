@@ -161,7 +161,7 @@ def _score(
         if orphan:
             newton.project(table, work, level, shift)
         if near < level and not (orphan and work.fit[level] > work.fit[near]):
-            newton.inherit(work, near, level)
+            newton.inherit(table, work, near, level)
         found.rank[i], path[level, 1] = size - table.flat, level
         given = len(grid.log_g) == 1  # then no choice of nodes waits on the tolerance
         work.notes[newton.BUDGET] = bars[i] if given else np.inf

@@ -36,6 +36,8 @@ _TASK_SECONDS = 0.02
 _COMPILED_COST = 1.8e-6, 4e-9, 5e-11, 3e-10
 _PLAIN_COST = 2e-5, 1.3e-7, 2e-10, 3e-10
 _SPARSE_COST = 5e-4, 2e-7, 0.0, 2.5e-10
+#: Cox's loss adds this for each column and piece or link, and lacks `newton._corrected`.
+_RISK_COST, _MORE_PASSES = 1e-9, 1.5
 #: From this many columns on, sparse products in NumPy beat the compiled dense ones.
 _SPARSE_COLUMNS = 96
 
@@ -281,7 +283,14 @@ class Laplace(Likelihood):
         if self.table.raw.transform.size and size >= _SPARSE_COLUMNS:
             cost = _SPARSE_COST
         n = len(self.table.y)
-        return passes * float(np.dot(cost, [1, n, n * size * (size + 8), size**3]))
+        each = float(np.dot(cost, [1, n, n * size * (size + 8), size**3]))
+        if risks := self.table.risks:
+            pieces = len(risks.row) + len(risks.time)
+            passes, each = (
+                passes * _MORE_PASSES,
+                each + _RISK_COST * pieces * (size + 6),
+            )
+        return passes * each
 
     def batches(self, count: int, precise: bool = True) -> Iterator[slice]:
         """Cut a list of models into tasks, whatever the number of workers."""

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dppreg.likelihoods.laplace.risk import RiskTable
 from dppreg.support.types import Floats, Ints
 
 #: No exponential is taken of more than this, so that squares of means are finite.
@@ -37,6 +38,9 @@ class Derivatives(NamedTuple):
 
 class Loss(ABC):
     """It has to be concave, and may leave out a constant."""
+
+    #: If it is Cox's, what the compiled Newton's method reads.
+    risks: RiskTable | None = None
 
     @abstractmethod
     def at(self, eta: Floats) -> Derivatives: ...

@@ -1,4 +1,4 @@
-"""Newton's method for the mode of one model at one g, compiled for the loss `Counts`.
+"""Newton's method for the mode of one model at one g, compiled for `Counts` and Cox's loss.
 
 A model's columns are made orthonormal under the null fit's weights, those with a flat
 prior first. Zellner's prior is then N(0, g I), and collinearity costs no digits. In
@@ -17,12 +17,13 @@ also gives the next term in the evidence, and saves a step or two.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from dppreg.likelihoods.laplace.bases import RawColumns
 from dppreg.likelihoods.laplace.loss import MAX_ETA
+from dppreg.likelihoods.laplace.risk import RiskTable, add_up, expect
 from dppreg.support import lanes
 from dppreg.support.jit import called, inlined
 from dppreg.support.lanes import WIDTH, fill, if_above, larger, load, store, total
@@ -64,6 +65,8 @@ class RowTable(NamedTuple):
     #: few far rows make up its variance.
     reach: Floats
     raw: RawColumns
+    #: None unless the loss is Cox's. Then y has the events, as for Poisson counts.
+    risks: RiskTable | None
 
 
 class Work(NamedTuple):
@@ -97,12 +100,16 @@ class Work(NamedTuple):
     notes: Floats
     #: Four groups of rows for each column.
     block: Floats
+    #: For Cox's loss; and by column and event, what `add_up` gives.
+    risks: Any
+    means: Floats
 
     @classmethod
     def of(cls, table: RowTable, widest: int, levels: int) -> "Work":
         size, n = table.flat + widest + 1, len(table.y)
         rows = lanes.empty(size + 2 * levels + 3, n // WIDTH).reshape(-1, n)
         short, by_level = np.zeros((3, size)), np.zeros((2, levels, size))
+        events = len(table.risks.at) if table.risks else 0
         squares = np.empty((levels + 2, size, size))
         rows[: table.flat], squares[0, : table.flat] = (
             table.columns[: table.flat],
@@ -114,6 +121,7 @@ class Work(NamedTuple):
             by_level[1], squares[2:], rows[size : size + levels], rows[size + levels : -3],
             short[0], squares[1], short[1:], rows[-1], rows[-2], rows[-3],
             np.array([-1.0, 0.0, 0.0, 1.0, np.inf, 0.0]), lanes.empty(4 * size).ravel(),
+            table.risks and table.risks.room(1), np.zeros((size + 1, -(-events // WIDTH) * WIDTH)),
         )  # fmt: skip
 
 
@@ -148,7 +156,7 @@ def extend(table: RowTable, work: Work, size: int, column: int) -> int:
 
 
 @inlined
-def inherit(work: Work, near: int, level: int) -> None:
+def inherit(table: RowTable, work: Work, near: int, level: int) -> None:
     """Start where the smaller model at the level `near` ended."""
     old, size, groups = work.sizes[near], work.sizes[level], len(work.spare) // WIDTH
     work.fit[level], work.notes[_LEVEL] = work.fit[near], -1
@@ -157,6 +165,8 @@ def inherit(work: Work, near: int, level: int) -> None:
         work.gradient[level, j] = work.gradient[near, j] if j < old else 0.0
         for i in range(j + 1):
             work.curvature[level, j, i] = work.curvature[near, j, i] if j < old else 0.0
+    if _evaluated_cox(table, work, level, table.risks):
+        return
     for b in range(groups):
         store(work.row_slope[level], b, load(work.row_slope[near], b))
         store(work.row_curvature[level], b, load(work.row_curvature[near], b))
@@ -218,7 +228,8 @@ def settle(
         work.notes[_PER_DECREMENT] *= 0.98
         if work.notes[MOMENTS]:
             expected = math.sqrt(size * expected / 2)
-        if moved < FARTHEST and _suffices(value, expected, tolerance, bar):
+        by_row = moved < FARTHEST and table.risks is None
+        if by_row and _suffices(value, expected, tolerance, bar):
             change, error = _corrected(table, work, level, log_det, decrement, moved)
             if _suffices(value + change, error, tolerance, bar):
                 return value + change
@@ -316,6 +327,8 @@ def _height(work: Work, flat: int, level: int, precision: float) -> float:
 @called
 def evaluate(table: RowTable, work: Work, level: int) -> None:
     """The log likelihood at theta, less a constant, with its derivatives."""
+    if _evaluated_cox(table, work, level, table.risks):
+        return
     d, groups, fit = table.d, len(table.y) // WIDTH, fill(0.0)
     slopes, curves, exps = work.row_slope[level], work.row_curvature[level], work.spare
     size, work.notes[_LEVEL] = work.sizes[level], -1
@@ -346,6 +359,39 @@ def evaluate(table: RowTable, work: Work, level: int) -> None:
             fit -= trials * lanes.log(1.0 + d * load(exps, b))
         _add_derivatives(work, level, 0, low, high)
     work.fit[level] = total(fit)
+
+
+@called
+def _evaluated_cox(
+    table: RowTable, work: Work, level: int, risks: RiskTable | None
+) -> bool:
+    """The curvature is that of Poisson counts, less what the risk sets' means explain."""
+    if risks is None:  # as an argument, so that for other losses no more is compiled
+        return False
+    size, groups, fit = work.sizes[level], len(table.y) // WIDTH, fill(0.0)
+    eta, curves, counts = work.spare, work.row_curvature[level], risks.counts
+    combine(work.basis, size, work.theta[level], 0, groups, eta)
+    for b in range(groups):
+        fit += load(table.y, b) * load(eta, b)
+        store(eta, b, load(eta, b) + load(table.eta, b))
+    expect(risks, work.risks, 0, eta, curves)
+    work.fit[level], work.gradient[level, :] = total(fit), 0.0
+    for i in range(len(counts)):
+        work.fit[level] -= counts[i] * work.risks.logs[0, i]
+    for b in range(groups):
+        store(work.row_slope[level], b, load(table.y, b) - load(curves, b))
+    means, scaled = work.means, work.means[-1]
+    for j in range(size):
+        add_up(risks, work.risks, 0, work.basis[j], means[j])
+        for i in range(len(counts)):
+            scaled[i] = -means[j, i] / counts[i]
+        out = work.curvature[level, j]
+        out[: j + 1] = 0.0
+        add_products(means, j + 1, scaled, 0, len(scaled) // WIDTH, out)
+    band = _band(groups)
+    for low in range(0, groups, band):
+        _add_derivatives(work, level, 0, low, min(low + band, groups))
+    return True
 
 
 @called

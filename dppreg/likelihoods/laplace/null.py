@@ -164,12 +164,14 @@ def tabulate(
     w[:n], d = weights, np.nan
     if isinstance(loss := observed.loss, Counts):
         y[:n], f[:n], d = loss.y, loss.f, loss.d
+    elif loss.risks:
+        y[:n], f[:n], d = observed.weights * observed.y, 1.0, 0.0
     reach, given = np.zeros(width), X if uncentred is None else uncentred
     for j in () if observed.family.legacy else np.flatnonzero(data.X.any(axis=0)):
         sd = data.x_scale[j] / np.sqrt(data.total_weight)
         reach[flat + j] = _reach(given[:, data.flat.candidates[j]], sd)
     starts, raw = flat + starts.astype(np.int64), RawColumns.of(X, data)
-    return RowTable(columns, n, flat, starts, y, f, d, eta, w, reach, raw)
+    return RowTable(columns, n, flat, starts, y, f, d, eta, w, reach, raw, loss.risks)
 
 
 def _reach(x: Floats, sd: float) -> float:
