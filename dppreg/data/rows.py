@@ -68,7 +68,7 @@ def select_rows(
     The first of ``variables`` is the response.
     """
     if not isinstance(missing, str) or missing not in ("drop", "raise", "mean"):
-        raise ValueError(f"missing must be 'drop', 'raise' or 'mean', not {missing!r}.")
+        raise ValueError(f"missing must be 'mean', 'drop' or 'raise', not {missing!r}.")
     shifted = shift_note(table)
     notes = [*shifted]
     rows: Ints = np.arange(table.n)

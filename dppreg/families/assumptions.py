@@ -19,12 +19,13 @@ _FAR = 8.0
 #: The median absolute deviation of a normal, and its efficiency as a scale.
 _MAD, _EFFICIENCY = 0.6745, 0.37
 #: Far rows that add less than this share to the error variance get only a note.
-_NOTABLE = 0.05
+_NOTABLE = 0.1
 _CERTAIN = 0.95
 #: Of more rows, the checks read about this many, and every row with a large residual.
 _MOST_ROWS, _LARGE = 20_000, 4.0
-#: A table of counts this large has a row for each outcome in nearly every cell.
-_HEAVY = 5.0
+#: A table of counts this large has a row for each outcome in nearly every cell. And a
+#: survey has at least so many rows.
+_HEAVY, _FEWEST_ASKED = 5.0, 50
 
 
 def far_rows(design: Design, resid: Floats, size: int, least_sd: float) -> list[str]:
@@ -111,7 +112,9 @@ def overturned(
 def survey_weights(design: Design) -> list[str]:
     """A caution if the large weights of a 0/1 response do not make a table of counts."""
     y, weights = design.y, design.weights
-    if weights is None or min(np.median(weights[y == v]) for v in (0, 1)) < _HEAVY:
+    if weights is None or len(y) < _FEWEST_ASKED:
+        return []
+    if min(np.median(weights[y == v]) for v in (0, 1)) < _HEAVY:
         return []
     rng = np.random.default_rng(0)
     keys = design.X @ (

@@ -79,9 +79,10 @@ class Gaussian(Family):
     def _broken_assumptions(
         self, design: Design, names: list[str], posterior: Posterior
     ) -> list[str]:
-        data, (model,) = posterior.problem.data, posterior.top(1)[0]
+        data, space = posterior.problem.data, posterior.problem.space
+        (model,) = posterior.top(1)[0]
         columns, slopes = (
-            posterior.problem.space.columns(model),
+            space.columns(model),
             np.zeros(data.X.shape[1]),
         )
         slopes[columns] = np.linalg.lstsq(data.X[:, columns], data.y, rcond=1e-7)[0]
@@ -93,12 +94,14 @@ class Gaussian(Family):
         )
         scaled = resid if design.weights is None else resid * np.sqrt(design.weights)
         size = design.intercept + len(data.flat.columns) + len(columns)
-        return [
-            *assumptions.far_rows(design, scaled, size, 0.0),
-            *assumptions.overturned(
-                design, names, posterior, resid, design.weights, eta
-            ),
-        ]
+        # The residuals of an exact fit are rounding, and under a limit they hold signal.
+        if np.linalg.norm(data.y - data.X @ slopes) < 1e-9:
+            return []
+        limited = len(model) == space.max_terms < space.n_terms
+        notes = [] if limited else assumptions.far_rows(design, scaled, size, 0.0)
+        return notes + assumptions.overturned(
+            design, names, posterior, resid, design.weights, eta
+        )
 
     def maximum(self, design: Design, basis: Floats) -> RowFit:
         y = design.y if design.offset is None else design.y - design.offset

@@ -42,7 +42,8 @@ def test_losing_over_a_quarter_of_the_rows_warns(frame):
         dppselect("y ~ .", frame, "bernoulli", g=10, w=0.5)
     assert str(caught[0].message) == (
         "Dropped 7 rows with missing values in a (6), b (4) and f (1). That leaves 17 "
-        "of 24 rows. Fill in the gaps, or leave out a to keep 19 rows."
+        'of 24 rows. Fill in the gaps (missing="mean" does so for numbers), or leave out a '
+        "to keep 19 rows."
     )
     assert len(design_from_formula("y ~ . - a", frame).y) == 19
     frame.loc[:9, "y"] = np.nan
