@@ -6,12 +6,22 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
-from dppreg.support.linalg import DEPENDENT, independent, lengths, triangle
+from dppreg.support.linalg import (
+    DEPENDENT,
+    independent,
+    is_conditioned,
+    lengths,
+    triangle,
+)
 from dppreg.support.types import Floats, Ints
 
 _BLOCK_ROWS = 2048
+#: Cross-products are worth their checks from this many columns, and this much arithmetic.
+_MANY_COLUMNS, _MUCH_WORK = 100, 1e9
+#: They serve for unit columns with this pivot or more, and keep eleven of its digits.
+_SOUND_PIVOT = 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,7 +126,9 @@ class Quadratic(NamedTuple):
     @classmethod
     def of_rows(cls, X: Floats, Y: Floats, weights: Floats | None) -> "Quadratic":
         n, width = X.shape
-        parts = (_centre if width >= n else _triangularise)(X, Y, weights)
+        large = n > width >= _MANY_COLUMNS and n * width**2 >= _MUCH_WORK
+        parts = _by_cholesky(X, Y, weights) if large else None
+        parts = parts or (_centre if width >= n else _triangularise)(X, Y, weights)
         return cls(*parts, float(n if weights is None else weights.sum()), n)
 
     @classmethod
@@ -263,3 +275,71 @@ def _triangularise(
     x_mean, y_mean = x_shift + R[0, 1:] / R[0, 0], y_shift + Z[0] / R[0, 0]
     R = np.asfortranarray(np.vstack([R[1:, 1:], np.zeros(width - 1)]))
     return R, np.vstack([Z[1:], unexplained]), x_mean, y_mean
+
+
+def _by_cholesky(
+    X: Floats, Y: Floats, weights: Floats | None
+) -> tuple[Floats, Floats, Floats, Floats] | None:
+    """The same in a third of the time or less, unless too many digits would be lost.
+
+    Cross-products serve only for the columns that are far from dependent. The others, and
+    Y, are regressed on those, and their residuals in the rows go to QR.
+    """
+    n, width = X.shape
+    share = np.full(n, 1 / n) if weights is None else weights / weights.sum()
+    x_mean, y_mean, total = (
+        share @ X,
+        share @ Y,
+        n if weights is None else weights.sum(),
+    )
+    with np.errstate(all="ignore"):
+        gram = _centred_products(X, x_mean, weights)
+        sizes = np.sqrt(np.diag(gram))
+        # Products are not scaled, and `x_mean` is only roughly taken out of them below.
+        usable = (
+            (sizes > 1e-100)
+            & (sizes < 1e100)
+            & (abs(x_mean) < 100 * sizes / total**0.5)
+        )
+    if not usable.all():
+        return None
+    U, order, rank, _ = lapack.dpstrf(gram / sizes / sizes[:, None], tol=_SOUND_PIVOT)
+    U, order = np.triu(U[:rank]), order - 1
+    if 2 * rank < width or not is_conditioned(U[:, :rank], _SOUND_PIVOT / width):
+        return None
+    U *= sizes[order]
+    sound, rest = order[:rank], order[rank:]
+    left = np.column_stack([X[:, rest] - x_mean[rest], Y - y_mean])
+    weighted = left[:, len(rest) :] * (total * share[:, None])
+    products = X.T @ weighted - np.outer(x_mean, weighted.sum(axis=0))
+    Z = linalg.solve_triangular(U[:, :rank], products[sound], trans="T")
+    slopes = np.zeros((width, left.shape[1]))
+    slopes[sound] = linalg.solve_triangular(U[:, :rank], np.hstack([U[:, rank:], Z]))
+    left -= X @ slopes
+    x_left, y_left = np.hsplit(left, [len(rest)])
+    below, unexplained, _, _ = _triangularise(x_left, y_left, weights)
+    R = np.zeros((width + 1, width), order="F")
+    R[:rank, order], R[rank:, rest] = U, below
+    return R, np.vstack([Z, unexplained]), x_mean, y_mean
+
+
+def _centred_products(X: Floats, mean: Floats, weights: Floats | None) -> Floats:
+    """In the upper triangle."""
+    gram, whole = np.zeros((len(mean), len(mean)), order="F"), weights is None
+    for start in range(0, len(X), _BLOCK_ROWS):
+        block = X[start : start + _BLOCK_ROWS]
+        # Single precision is twice as fast, and exact for genotypes and dummies.
+        if whole := whole and np.array_equal(
+            codes := block.astype(np.uint8) & 3, block
+        ):
+            shift = np.round(mean).clip(0, 3)
+            block = np.subtract(codes, shift, dtype=np.float32, order="F")
+            gram += blas.ssyrk(1.0, block, trans=True)
+            sums = block.sum(axis=0) + len(block) * (shift - mean) / 2
+            gram = blas.dsyr2(1.0, sums, shift - mean, a=gram, overwrite_a=True)
+            continue
+        block = np.subtract(block, mean, order="F")
+        if weights is not None:
+            block *= np.sqrt(weights[start : start + _BLOCK_ROWS, None])
+        gram = blas.dsyrk(1.0, block, 1.0, gram, trans=True, overwrite_c=True)
+    return gram

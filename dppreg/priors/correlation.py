@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from dppreg.support.linalg import triangle
 from dppreg.support.types import Floats
 
 #: Above this order an SVD is worth avoiding, for its time and its memory.
@@ -54,11 +55,14 @@ class Correlation:
             values, sides = np.linalg.eigh(short @ short.T)
             nulls = np.count_nonzero(values < values[-1] / GRAM_SPREAD)
             # Cross-products cannot tell a small eigenvalue from zero, but the root can.
-            if np.linalg.norm(sides[:, :nulls].T @ short) < 1e-11 * values[-1] ** 0.5:
-                values, rows = values[nulls:][::-1], sides.T[nulls:][::-1]
+            turn, small, _ = np.linalg.svd(triangle(short.T @ sides[:, :nulls]).T)
+            values[:nulls], sides[:, :nulls] = small**2, sides[:, :nulls] @ turn
+            order = np.argsort(-values)[: np.count_nonzero(values > 1e-22 * values[-1])]
+            if (values[order] > 1e-13 * values[-1]).all():
+                values, rows = values[order], sides.T[order]
                 if wide:
                     return values, Product(rows / np.sqrt(values)[:, None], root)
-                return values, rows.copy()
+                return values, rows
         _, singular, vectors = np.linalg.svd(root, full_matrices=False)
         # Rounding noise must be an exact zero: a small power would blow it up.
         real = singular > singular[0] * max(1e-13, 4e-16 * max(root.shape))

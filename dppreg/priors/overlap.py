@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import solve_triangular
 
 from dppreg.priors.space import Model, ModelSpace
-from dppreg.support.linalg import DEPENDENT, independent
+from dppreg.support.linalg import DEPENDENT, independent, triangle
 from dppreg.support.types import Bools, Floats, Ints
 
 
@@ -31,7 +32,11 @@ def null_space(X: Floats) -> tuple[Bools, Floats]:
     aliased = np.flatnonzero(~counts)
     zero = np.zeros((len(counts), len(aliased)))
     if len(aliased):
-        zero[counts] = np.linalg.lstsq(X[:, counts], X[:, aliased], rcond=1e-15)[0]
+        if rank := counts.sum():
+            R = triangle(X[:, np.argsort(~counts, kind="stable")])[:rank]
+            zero[counts] = solve_triangular(
+                R[:, :rank], R[:, rank:], check_finite=False
+            )
         zero[aliased, np.arange(len(aliased))] = -1
     return counts, zero
 

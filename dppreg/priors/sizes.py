@@ -9,7 +9,7 @@ of the largest allowed model.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import betaln
@@ -47,7 +47,23 @@ class SizeSums:
 
 def log_polynomial(log_c: Floats, log_w: Floats) -> Floats:
     """log sum(w**s c[s]) for each w."""
-    return log_sum(np.arange(len(log_c)) * log_w[:, None] + log_c, axis=1)
+    return _log_sums(log_w, np.arange(len(log_c)), log_c)
+
+
+def _log_sums(x: Any, slopes: Any, levels: Floats) -> Floats:
+    """log sum(exp(x slopes + levels)) for each x, where the slopes increase.
+
+    The terms that matter move up with x, so those of a run of x lie between its ends'.
+    """
+    if len(x) * len(slopes) < 2**14:
+        return log_sum(np.outer(x, slopes) + levels, axis=1)
+    sums = []
+    for run in np.array_split(x, 1 + len(x) // 64):
+        ends = np.outer([run.min(), run.max()], slopes) + levels
+        matter = np.nonzero(~(ends < ends.max(axis=1, keepdims=True) - 40))[1]
+        band = slice(matter.min(), matter.max() + 1)
+        sums.append(log_sum(np.outer(run, slopes[band]) + levels[band], axis=1))
+    return np.concatenate(sums)
 
 
 class WPrior(Hyperprior):
@@ -57,7 +73,7 @@ class WPrior(Hyperprior):
     ignores_limits: ClassVar[bool] = False
 
     def integrands(self, sums: SizeSums) -> tuple[Floats, Floats]:
-        """A grid of log w, and for each the log of its share of a[s], over w**s."""
+        """A rising grid of log w, and for each the log of its share of a[s], over w**s."""
         raise NotImplementedError
 
 
@@ -110,13 +126,7 @@ def size_weights(sums: SizeSums, w: float | WPrior) -> Floats:
     log_c = sums.log_c
     sizes, possible = np.arange(len(log_c)), log_c > -np.inf
     if isinstance(w, WPrior):
-        log_w, shares = w.integrands(sums)
-        logs = np.outer(log_w, sizes) + shares[:, None]
-        tops = logs.max(axis=0)
-        logs -= tops
-        # Each size has a narrow range of w, and the other cells are not worth an exp.
-        cells = np.exp(logs, out=np.zeros_like(logs), where=logs > -40)
-        log_a = np.log(cells.sum(axis=0)) + tops
+        log_a = _log_sums(sizes, *w.integrands(sums))
         log_a -= log_sum(log_a + log_c)
     elif w == 0:
         log_a = np.where(sizes == possible.argmax(), -log_c, -np.inf)

@@ -10,6 +10,8 @@ from dppreg.support.types import Bools, Floats
 #: A unit column whose squared residual is below this depends on the others.
 DEPENDENT = 1e-14
 _BLOCK = 2**16
+#: The columns whose dependence is settled one by one, between products of matrices.
+_PANEL = 128
 
 
 def log_sum(logs: Floats, axis: int | None = None) -> Any:
@@ -43,6 +45,36 @@ def independent(A: Floats) -> Bools:
     >>> independent(np.array([[1.0, 1, 0], [0, 0, 1]])).tolist()
     [True, False, True]
     """
+    if A.shape[1] <= _PANEL:
+        return _independent_panel(A)
+    if _is_sound_triangle(A):
+        return np.ones(A.shape[1], dtype=bool)
+    kept = np.zeros(A.shape[1], dtype=bool)
+    for first in range(0, len(kept), _PANEL):
+        panel, A = A[:, :_PANEL], A[:, _PANEL:]
+        own = kept[first : first + _PANEL] = _independent_panel(panel)
+        if own.any() and A.size:
+            q, tau, _, _ = lapack.dgeqrf(panel[:, own])
+            A = lapack.dormqr("L", "T", q, tau, A, 128 * A.shape[1])[0][own.sum() :]
+        if not A.size:
+            break
+    return kept
+
+
+def is_conditioned(upper: Floats, least: float) -> bool:
+    """Whether the eigenvalues of upper' upper are about `least` or more."""
+    return bool(lapack.dpocon(upper, 1.0)[0] > least)
+
+
+def _is_sound_triangle(A: Floats) -> bool:
+    """Whether the columns, in some order, make a triangle that is far from singular."""
+    heights = len(A) - (A[::-1] != 0).argmax(axis=0) if len(A) else 0
+    if not np.array_equal(np.sort(heights, None), 1 + np.arange(A.shape[1])):
+        return False
+    return is_conditioned(A.T[np.argsort(heights), : A.shape[1]].T, 1e3 * DEPENDENT)
+
+
+def _independent_panel(A: Floats) -> Bools:
     R = triangle(A)
     kept = np.zeros(A.shape[1], dtype=bool)
     kept[: len(R)] = np.logical_and.accumulate(np.diag(R) ** 2 >= DEPENDENT)
