@@ -1,4 +1,4 @@
-"""What gets into a frame without being data: totals, row counters, shifted columns."""
+"""What gets into a frame without being data: totals, counters, shifts, missing codes."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ import pandas as pd
 from dppreg.data.columns import kind_of, to_floats
 from dppreg.data.convert import Cells
 from dppreg.data.table import DataTable
-from dppreg.support.types import Floats, Ints
+from dppreg.support.types import Bools, Floats, Ints
 from dppreg.support.wording import Caution, backticked, listing, row_name
 
 #: The columns searched for a total; fewer if they are long, and so more telling.
@@ -23,6 +23,8 @@ SEARCHED, _FEWEST, _CELLS = 10, 3, 2_000_000
 _COINCIDENCE = 1e-3
 #: The most by which rounding may move a total, as a share of it.
 _ROUNDING = 0.05
+#: What PLINK, VCFtools and others write for a genotype that is missing.
+_MISSING_CODES = -1, 9, -9, 99, -99, 999, -999, -127, 255
 # What R, pandas, polars and Arrow call the row labels when they make them a column.
 _COUNTER_NAME = re.compile(
     r"row[._ ]?(names?|n[or]|num(ber)?|id)?|index|level_0|__index_level_\d+__|"
@@ -152,6 +154,31 @@ def _numbers_rows(cells: Cells, name: str, named: bool) -> bool:
             name[0] == "X" and values[-1] < 2 * n and bool((np.diff(values) > 0).all())
         )
     return name.lower() != "index" or len(pd.unique(values)) == n
+
+
+def code_note(names: Sequence[str], X: Floats, plain: Bools | bool = True) -> list[str]:
+    """Point out a code for a missing call, in ``plain`` columns of genotypes."""
+    # The first rows acquit nearly every column of other data.
+    alike = plain & np.isin(X[:32], (0, 1, 2, *_MISSING_CODES)).all(axis=0)
+    if not alike.any():
+        return []
+    low, high = X.min(axis=0), X.max(axis=0)
+    ends, found = np.where(low < 0, low, high), {}
+    alike &= (ends != -1) | (high == 2)  # -1, 0 and 1 is a coding of its own
+    for j in np.flatnonzero(alike & np.isin(ends, _MISSING_CODES)).tolist():
+        calls = X[X[:, j] != ends[j], j]
+        if len(calls) > 0.8 * len(X) and np.isin(calls, (0, 1, 2)).all():
+            found[names[j]] = ends[j]
+    if not found:
+        return []
+    codes = sorted({int(code) for code in found.values()})
+    note = (
+        f"Every value of {listing(list(found))} is 0, 1 or 2, apart from {listing(codes)}, "
+        "which is fitted as a number. If it stands for a missing value, replace it with "
+        f'NaN, as with data.replace({codes}, np.nan), and use missing="mean".'
+    )
+    # One column of counts or of ratings can have a 9 or a -1 of its own.
+    return [note if len(found) == 1 and codes[0] in (-1, 9) else Caution(note)]
 
 
 def shift_note(table: DataTable) -> list[str]:

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dppreg.data.suspects import code_note
 from dppreg.formula.algebra import full_codings, lower_order
 from dppreg.formula.aliasing import aliased_columns, constant_columns
 from dppreg.formula.assembly import Coding, Variable, assemble
@@ -51,7 +52,8 @@ def build_matrix(
         ]
         if "Intercept" not in names and not constant_columns(ready, intercept).any():
             singles = tuple(map(Term, names, terms, repeat(())))
-            return Matrix(ready, tuple(names), singles, tuple(codings), (), [])
+            notes = code_note(names, ready)
+            return Matrix(ready, tuple(names), singles, tuple(codings), (), notes)
         starts: Sequence[int] = range(len(terms) + 1)
         return full_rank(ready, codings, names, starts, variables, intercept, weights)
 
@@ -146,6 +148,9 @@ def full_rank(
             "The coefficient of the column named Intercept is labelled `Intercept`, "
             "in backticks, to tell it from the model's intercept."
         )
+    notes += code_note(
+        columns, X, np.array([label in plain for label in columns], bool)
+    )
     return Matrix(
         X, tuple(columns), tuple(kept_terms), tuple(kept_codings), tuple(dropped), notes
     )

@@ -184,3 +184,36 @@ def test_columns_shifted_by_a_final_separator_warn():
     blank = pd.read_csv(io.StringIO(text), index_col=False).assign(remarks=np.nan)
     assert not design_from_formula("y ~ a", blank).notes
     assert not cautions(design_from_formula("y ~ a", blank[::-1]))
+
+
+def genotypes(code, columns):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.binomial(2, 0.4, (80, 3)), columns=["a", "b", "c"])
+    data.loc[[5, 60], columns] = code
+    return data.assign(y=rng.normal(size=80))
+
+
+@pytest.mark.parametrize("right", [".", "a * b + c"])
+@pytest.mark.parametrize(
+    ("code", "columns", "warns"),
+    [(-9, ["b"], True), (99, ["b"], True), (-1, ["a", "b"], True), (9, ["b"], False)],
+)
+def test_a_code_for_a_missing_call_is_noted(right, code, columns, warns):
+    data = genotypes(code, columns)
+    for design in (
+        design_from_formula(f"y ~ {right}", data),
+        design_from_arrays(data.y, data.drop(columns="y")),
+    ):
+        (note,) = design.notes
+        assert f"of {' and '.join(columns)} is 0, 1 or 2, apart from {code}," in note
+        assert isinstance(note, Caution) == warns
+        assert code in design.X[:, 1]
+
+
+@pytest.mark.parametrize(
+    "right", ["a + c", "a + factor(b)", "I(a - 1) + c", "d + e + f"]
+)
+def test_other_small_numbers_are_no_codes(right):
+    data = genotypes(-9, ["b"])
+    data = data.assign(d=data.a - 1, e=np.arange(80) % 10, f=np.arange(80) % 4 - 1)
+    assert not design_from_formula(f"y ~ {right}", data).notes
