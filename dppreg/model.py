@@ -11,6 +11,7 @@ from dppreg.families import Family, check_family
 from dppreg.families.fitted import of_results
 from dppreg.families.given import of_estimates
 from dppreg.families.robust import made_robust, problem_of
+from dppreg.families.summary import of_summary
 from dppreg.fitting.allowed import Restrictions, allowed_models, within_limit
 from dppreg.fitting.settings import check_method, check_runner, implied_inference
 from dppreg.fitting.treatment import with_confounders
@@ -326,6 +327,41 @@ class DPPRegression:
         ['a']
         """
         return cls._of(*of_estimates(params, cov, nobs, df, terms))
+
+    @classmethod
+    def from_summary(
+        cls, z: Any, ld: Any, nobs: int, *, panel: int | str
+    ) -> "DPPRegression":
+        """Select markers from their marginal z-scores and their correlations.
+
+        `fit` then implies ``inference="bayes"`` and ``g=50``, and with a panel
+        ``max_size=10``. Coefficients are for markers and a response of unit variance.
+
+        Parameters
+        ----------
+        z : Series or array of shape (p,)
+            Each marker's effect over its standard error, when it is fitted alone.
+        ld : DataFrame or array of shape (p, p)
+            Their signed correlations, for the same alleles. If both have labels they
+            are matched by them. The matrix may be rounded, singular or slightly
+            indefinite.
+        nobs : int
+            The number of people behind `z`.
+        panel : "in-sample" or int
+            "in-sample" if `ld` is from those same people, which gives the fit on their
+            rows. Otherwise the number of people in the reference panel, whose errors
+            the fit then allows for.
+
+        Examples
+        --------
+        >>> from dppreg import DPPRegression
+        >>> z = {"a": 8.1, "b": 8.0, "c": 1.2}
+        >>> ld = [[1, 0.98, 0.1], [0.98, 1, 0.1], [0.1, 0.1, 1]]
+        >>> res = DPPRegression.from_summary(z, ld, 20_000, panel=500).fit()
+        >>> list(res.credible_sets().terms)
+        [('a', 'b')]
+        """
+        return cls._of(*of_summary(z, ld, nobs, panel))
 
     @classmethod
     def _of(cls, design: Design, family: Any) -> "DPPRegression":

@@ -259,7 +259,8 @@ def _in_sample(
 
 def _varies_too_much(rows: Floats, scores: Floats, faint: Any) -> bool:
     """Whether far more of the `faint` scores than chance allows are two errors out."""
-    main = rows[:, linkage.forward(rows, scores)[0]]
+    # Weaker signals hardly show there, and would be chosen to explain the errors away.
+    main = rows[:, linkage.forward(rows, scores)[0][:5]]
     left = (scores - main @ np.linalg.lstsq(main, scores, rcond=None)[0])[faint]
     out = int((np.abs(left) > 2).sum())
     return out > len(left) / 8 and bdtrc(out - 1, len(left), 0.0455) < 1e-4
