@@ -225,6 +225,23 @@ def test_lasso_meets_its_optimality_conditions(name, penalty):
     assert score[used] == pytest.approx(penalty * np.sign(slopes[used]), rel=0.01)
 
 
+def test_survival(run):
+    names, verdicts = run("survival", figures=2)
+    assert verdicts[0] != "no" and names["res"].inclusion_probs.trt < 0.5
+    assert names["found"].stack().between(0.7, 0.95).all()
+    # From R's glmnet at a penalty of 0.05, and from its survival.
+    study, X = importlib.import_module("cox_lasso"), names["pbc"]
+    outcome = names["years"].to_numpy(), names["died"].to_numpy()
+    assert study.concordance(X.edema, *outcome) == pytest.approx(0.6493827804)
+    Z = stats.zscore(
+        np.c_[np.log(X.age), X[["bili", "albumin", "protime", "copper", "chol"]]]
+    )
+    slopes = study.lasso_path(Z, *outcome, np.array([0.05]))[:, 0]
+    assert slopes == pytest.approx(
+        [0.2316, 0.7252, -0.3008, 0.2192, 0.2412, 0], abs=1e-3
+    )
+
+
 def exact_p(differences):
     """The signed rank test by every change of signs, for a few non-zero values."""
     ranks = pd.Series(differences).abs().rank().to_numpy()

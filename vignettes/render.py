@@ -28,6 +28,7 @@ NAMES = (
     "meat_spectra",
     "fine_mapping",
     "binary_and_counts",
+    "survival",
     "clusters_and_confounders",
 )
 
