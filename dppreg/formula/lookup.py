@@ -23,7 +23,7 @@ from dppreg.formula.scope import Captured
 from dppreg.formula.syntax import SyntaxNode
 
 EDITION = 2
-_RESERVED = ("I", "C", "offset")
+_RESERVED = ("I", "C", "offset", "Surv")
 
 
 @dataclass

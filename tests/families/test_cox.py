@@ -407,3 +407,8 @@ def test_arrays(veteran):
 def test_errors(veteran, formula, options, words):
     with pytest.raises(ValueError, match=words):
         dppselect(formula, veteran, **options)
+
+
+def test_the_callers_own_surv_is_passed_over(veteran):
+    Surv = type("Surv", (), {})  # noqa: F841  (as scikit-survival has)
+    assert dppselect(SURV + "karno", veteran, **GIVEN).selected == ["karno"]
