@@ -114,7 +114,7 @@ class Binomial(Glm):
         found = diagnosis.overdispersion(
             "binomial", *diagnosis.pearson(gaps, variances), several, size
         )
-        return [found] * bool(found) + notes
+        return [Caution(f"{found} Use robust=True.")] * bool(found) + notes
 
     def facts(self, design: Design) -> dict[str, str]:
         facts = super().facts(design)

@@ -74,7 +74,7 @@ def test_a_row_for_each_proportion(family, successes, right):
     )
     rows = table.loc[table.index.repeat(table.n)]
     rows = rows.assign(y=rows.groupby("x").cumcount() < rows.s)
-    short = dppselect(f"cbind(s, n - s) ~ {right}", table, family=family)
+    short = quietly(f"cbind(s, n - s) ~ {right}", table, family=family)
     long = dppselect(f"y ~ {right}", rows, family=family)
     assert short.log_evidence == pytest.approx(long.log_evidence, abs=1e-6)
     # With two events in a level the means come from draws, which have their own error.
@@ -193,9 +193,10 @@ def test_work_space_follows_the_rank(family):
     assert peak < 60e6
 
 
+@pytest.mark.filterwarnings("ignore:The counts are overdispersed")
 def test_wide_grouped_rows_are_limited_to_their_rank():
     rng = np.random.default_rng(0)
     X, y = rng.normal(size=(12, 1100)), rng.binomial(1000, 0.3, 12) / 1000
     model = DPPRegression(y, X, family="binomial", weights=np.full(12, 1000))
     res = model.fit("bernoulli", g=12_000, w=0.001, random_state=0)
-    assert "12 rows exactly, so models are limited to 12 columns" in res.notes[0]
+    assert "12 rows exactly, so models are limited to 12 columns" in str(res.notes)

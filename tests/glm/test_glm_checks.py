@@ -181,8 +181,12 @@ def test_overdispersion():
         ).notes
     even = simulate("binomial").assign(y=lambda d: d.y + 3)
     assert "lower bound" in dppselect("y ~ a", even, family="negbin").notes[0]
-    grouped = dppselect("cbind(Days, 90 - Days) ~ Eth + Age", quine, family="binomial")
-    assert "overdispersed" in grouped.notes[0]
+    grouped = "cbind(Days, 90 - Days) ~ Eth + Age"
+    with pytest.warns(DPPWarning, match="overdispersed.*robust=True"):
+        dppselect(grouped, quine, family="binomial")
+    assert "overdispersed" not in str(
+        dppselect(grouped, quine, family="binomial", robust=True).notes
+    )
 
 
 def test_a_linear_fit_to_two_values_names_the_family(data):

@@ -14,7 +14,9 @@ from scipy import special
 from dppreg.engine.glm import listed
 from dppreg.families.binomial import Binomial
 from dppreg.likelihoods.laplace import plain
+from dppreg.likelihoods.laplace.bases import SparseBasis
 from dppreg.likelihoods.laplace.likelihood import Laplace, ModelError
+from dppreg.likelihoods.laplace.surface import Surface
 
 G = "hyper-g/n"
 
@@ -195,6 +197,14 @@ def test_sparse_products_give_what_dense_ones_do(family, adjust):
     signs = np.sign(one.triangle[0].diagonal() * other.triangle[0].diagonal())
     assert_allclose(one.mean * signs, other.mean, atol=1e-5)
     assert_allclose(one.cov * np.outer(signs, signs), other.cov, atol=1e-5)
+    used = np.delete(np.arange(len(sparse.table.columns)), -2)
+    beta = rng.normal(size=(40, len(used)))
+    one, other = (
+        Surface(own.observed, own.table, used, beta) for own in (sparse, dense)
+    )
+    assert isinstance(one.columns, SparseBasis)
+    assert_allclose(one.logs(beta), other.logs(beta))
+    assert_allclose(one.gradients(beta), other.gradients(beta), atol=1e-6)
 
 
 def test_rows_that_are_predicted_surely_do_not_stop_newton(either):

@@ -94,7 +94,7 @@ class InformedChain(PlainChain):
         some = past[:: 1 + len(past) // 100]
         odds = sum(map(self.step_seconds, some)) / sum(map(self.fit_seconds, some))
         odds *= np.clip(acceptance / _EVEN, *_ODDS) * (len(past) >= _LEAST_PAST)
-        return Jumps.of(past, self.space.n_terms), odds / (1 + odds)
+        return Jumps.of(past, self.space.n_terms, self.space.always), odds / (1 + odds)
 
     def walk(
         self, model: Model, last: Any, steps: int, learnt: Any, seed: int
@@ -121,7 +121,8 @@ class InformedChain(PlainChain):
             model, last = piece.models[-1], piece.state
             walk, once = walk + piece.models, once | piece.once
             seconds += piece.seconds + 2 * self.fit_seconds(model)
-            failures += piece.failures
+            # Jumps seldom try what the chains could not score, so the moves stand for all.
+            failures += piece.failures * steps / (steps - count)
         return Piece(walk, last, seconds, once, failures, (accepted, count))
 
     def _log_weights(
@@ -200,7 +201,7 @@ class CompiledChain(InformedChain):
 
     def step_seconds(self, model: Model) -> float:
         size, rows = len(model) + 2, len(self.problem.table.y) + 60
-        return _MOVES * rows * (3e-8 + 8e-9 * size + 2e-10 * size * size)
+        return _MOVES * rows * (2e-8 + 4.5e-9 * size + 1.5e-10 * size * size)
 
     def _state_at(self, model: Model, last: Any, rng: np.random.Generator) -> Any:
         """Draw g and the shape given the model. The nodes of the integral over g serve,

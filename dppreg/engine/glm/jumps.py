@@ -22,6 +22,8 @@ _CLASSES, _ROUNDS = 32, 20
 #: A model that is seldom proposed would hold the chain. So each class has so many models'
 #: worth of the whole past, which holds so many terms at random.
 _SHRINKAGE, _SURPRISES = 10.0, 0.2
+#: The weight of each of two classes that look for modes which the past has missed.
+_BROAD = 0.08
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +33,7 @@ class Jumps:
     chances: Floats
 
     @classmethod
-    def of(cls, past: list[Model], n_terms: int) -> "Jumps":
+    def of(cls, past: list[Model], n_terms: int, always: Model = ()) -> "Jumps":
         held, floor = _held(past, n_terms), _SURPRISES / n_terms
         shares = (held.mean(axis=0)[:, None] + floor) / (1 + 2 * floor)
         seeds = held[np.linspace(0, len(past) - 1, _CLASSES).astype(int)].toarray()
@@ -41,14 +43,17 @@ class Jumps:
             counts = members.sum(axis=0) + _SHRINKAGE
             chances = (held.T @ members + _SHRINKAGE * shares) / counts
             jumps = cls(counts / counts.sum(), chances)
-        return jumps
+        flat = np.full_like(shares, min((shares.sum() + 2) / n_terms, 0.5))
+        flat[list(always)] = shares[list(always)]
+        weights = np.append((1 - 2 * _BROAD) * jumps.weights, [_BROAD, _BROAD])
+        return cls(weights, np.hstack([jumps.chances, flat, (flat + shares) / 2]))
 
     @cached_property
     def shares(self) -> Floats:
         return self.chances @ self.weights
 
     def draw(self, count: int, rng: np.random.Generator) -> list[Model]:
-        chances = self.chances.T[rng.choice(_CLASSES, count, p=self.weights)]
+        chances = self.chances.T[rng.choice(len(self.weights), count, p=self.weights)]
         held = rng.random(chances.shape) < chances
         return Models.sized(np.nonzero(held)[1], held.sum(axis=1)).tuples()
 

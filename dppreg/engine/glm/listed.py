@@ -43,9 +43,9 @@ from dppreg.support.types import Floats, Ints
 _ROUGH = 3.0
 #: If scoring every model precisely takes no longer than this, that is done at once.
 _FEW_SECONDS = 0.05
-#: Near separation every model may matter, and takes this many times as long, since its
-#: integral runs far along g. That is looked into if it would come to so many seconds.
-_SEPARATED, _NOTICEABLE = 2.0, 15.0
+#: Near separation every model may matter, and takes up to this many times as long, since
+#: its mode runs far along g. That is looked into if it would come to so many seconds.
+_SEPARATED, _NOTICEABLE = 3.0, 15.0
 #: A model that is this far below the best, in its log, needs half the work of the best.
 _MATTERING = 18.0
 #: One model in so many is scored ahead. It is prime, so as to follow no pattern of terms.
@@ -60,28 +60,28 @@ def exact_seconds(problem: LossProblem, hyper: Hyper) -> float:
     # The coefficients, which every summary shows, need those that matter fitted again.
     fits = mattering + min(mattering, MOST_AVERAGED / count)
     each = likelihood.seconds(columns, False) + fits * likelihood.seconds(columns)
-    worst = _SEPARATED * likelihood.seconds(columns)
-    if _NOTICEABLE < count * worst < 1e3 * _NOTICEABLE and _nearly_separated(
-        likelihood
-    ):
-        each = worst
+    precise = likelihood.seconds(columns)
+    if _NOTICEABLE < count * _SEPARATED * precise < 1e3 * _NOTICEABLE:
+        each = max(each, _separated_cost(likelihood) * precise)
     return count * (each + 2e-7 * (4 + nodes)) + _enumerator(problem, hyper).seconds(
         hyper
     )
 
 
-def _nearly_separated(likelihood: Laplace) -> bool:
-    """Whether the model of all terms is sure of most rows."""
+def _separated_cost(likelihood: Laplace) -> float:
+    """In precise fits for each model, by how sure of most rows the model of all terms is.
+
+    The root is empirical: it is within about a factor of 2 on six nearly separated sets.
+    """
     observed, table, space = likelihood.observed, likelihood.table, likelihood.space
     if sum(space.widths) >= table.n:
-        return False
+        return 0.0
     given = replace(likelihood, g=1e3 * likelihood.scale)
     with suppress(ModelError):
         eta = given.linear_predictor(space.closure(space.optional), 1.0)
-        return bool(
-            np.median(observed.working(eta)[1] / table.weights[: table.n]) < 1e-3
-        )
-    return True
+        left = np.median(observed.working(eta)[1] / table.weights[: table.n])
+        return math.sqrt(np.clip(-np.log10(10 * left), 0, _SEPARATED**2))
+    return _SEPARATED
 
 
 def _mattering(problem: LossProblem) -> float:

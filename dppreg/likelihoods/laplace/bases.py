@@ -93,13 +93,22 @@ class SparseBasis:
     raw: RawColumns
     transform: Floats
 
+    #: So that NumPy leaves `array @ basis` to the basis.
+    __array_ufunc__ = None
+
+    def __matmul__(self, by_row: Floats) -> Floats:
+        raw = np.concatenate([self.raw.dense.T @ by_row, self._sparse.T @ by_row])
+        return self.transform @ raw
+
+    def __rmatmul__(self, theta: Floats) -> Floats:
+        first, rest = np.split(theta @ self.transform, [self.raw.dense.shape[1]], 1)
+        return first @ self.raw.dense.T + (self._sparse @ rest.T).T
+
     def shifts(self, some: Ints, theta: Floats) -> Floats:
-        first, rest = np.split(theta[0] @ self.transform, [self.raw.dense.shape[1]])
-        return (self.raw.dense @ first + self._sparse @ rest)[None]
+        return theta @ self
 
     def products(self, vector: Floats) -> Floats:
-        raw = np.r_[vector @ self.raw.dense, self._sparse.T @ vector]
-        return (self.transform @ raw)[None]
+        return (self @ vector)[None]
 
     def along(self, some: Ints, there: Derivatives) -> tuple[Floats, Floats]:
         dense, curves = self.raw.dense, there.curves[0]

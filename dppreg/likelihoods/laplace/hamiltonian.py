@@ -109,8 +109,7 @@ class _Chains:
         self.z: Floats = np.zeros((len(owners), size))
         self._go(_pick(self.normals.log_share[owners], rng))
         guesses = np.vstack([*map(self.beta, rng.standard_normal((8, *self.z.shape)))])
-        eta, own = table.eta[: table.n], table.columns[self.used, : table.n]
-        self.surface = Surface(likelihood.observed, eta, own, guesses)
+        self.surface = Surface(likelihood.observed, table, self.used, guesses)
         self.log = self.surface.logs(self.beta(self.z))
 
     def beta(self, z: Floats) -> Floats:

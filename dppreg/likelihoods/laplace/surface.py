@@ -5,9 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from dppreg.likelihoods.laplace.bases import LEAST_SPARSE, SparseBasis
 from dppreg.likelihoods.laplace.loss import MAX_ETA, Counts, Derivatives
+from dppreg.likelihoods.laplace.newton import RowTable
 from dppreg.likelihoods.laplace.null import Observed
-from dppreg.support.types import Floats
+from dppreg.support.types import Floats, Ints
 
 #: Among many rows, those whose linear predictor has a smaller standard deviation are
 #: summed into one quadratic. What is lost is their skewness, which is less than this.
@@ -17,19 +19,21 @@ _CELLS = 2**15
 
 
 class Surface:
-    """`columns` has a row for each coefficient, and `guesses` one for each rough draw."""
+    """For the table's columns `used`. `guesses` has a row for each rough draw."""
 
     def __init__(
-        self, observed: Observed, eta: Floats, columns: Floats, guesses: Floats
+        self, observed: Observed, table: RowTable, used: Ints, guesses: Floats
     ) -> None:
-        self.centre = guesses.mean(axis=0)
-        eta, gaps = eta + self.centre @ columns, guesses - self.centre
+        self.centre, columns = guesses.mean(axis=0), table.columns[used, : table.n]
+        eta, gaps = table.eta[: table.n] + self.centre @ columns, guesses - self.centre
         root = np.linalg.qr(gaps / np.sqrt(len(gaps)), mode="r")
         sd = np.linalg.norm(root @ columns, axis=0)
         narrow = (sd < _NARROW) & (len(eta) > _MANY)
         # Derivatives that are averaged over a row's range keep its pull on the mean.
         there = observed.loss.at(eta + np.outer([-1, 1], sd * narrow))
-        narrow &= there.coupling is None
+        # Sparse products cost too little for any row to be worth leaving out.
+        sparse = len(used) >= LEAST_SPARSE and table.raw.transform.size > 0
+        narrow &= there.coupling is None and not sparse
         self.gradient, self.curvature = Derivatives(
             there.log,
             there.slopes.mean(axis=0)[narrow],
@@ -41,12 +45,15 @@ class Surface:
                 observed, y=observed.y[wide], weights=observed.weights[wide]
             )
             eta, columns = eta[wide], np.ascontiguousarray(columns[:, wide])
-        self.loss, self.eta, self.columns = observed.loss, eta, columns
+        self.loss, self.eta, self.shape = observed.loss, eta, columns.shape
+        self.columns = (
+            SparseBasis(table.raw, table.raw.transform[used]) if sparse else columns
+        )
 
     @property
     def seconds(self) -> float:
         """The nominal cost of one value."""
-        width, n = self.columns.shape
+        width, n = self.shape
         by_row = 6e-9 if isinstance(self.loss, Counts) else 8e-8
         return n * (by_row + 1e-10 * width) + 2e-8 * width + 5e-11 * width**2
 
@@ -57,7 +64,7 @@ class Surface:
 
     def gradients(self, beta: Floats) -> Floats:
         gaps = beta - self.centre
-        own = [self._slopes(eta) @ self.columns.T for eta in self._etas(gaps)]
+        own = [(self.columns @ self._slopes(eta).T).T for eta in self._etas(gaps)]
         return self.gradient - gaps @ self.curvature + np.concatenate(own)
 
     def _etas(self, gaps: Floats) -> Iterator[Floats]:
