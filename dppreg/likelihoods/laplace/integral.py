@@ -30,6 +30,8 @@ NO, PERHAPS, SURELY = range(3)
 FAR = math.log(300)
 #: The tolerance to which the mode is followed where the evidence may rise again.
 FOLLOWING = 0.2
+#: A fall in the log evidence from one node to the next that is checked.
+STEEP = 3.0
 
 
 class Grid(NamedTuple):
@@ -219,6 +221,9 @@ def _walk(
         value = newton.settle(
             table, work, level, precision, tolerance, log_total - log_mass
         )
+        if node == first + stride and value < at_first - STEEP:
+            # Where the walk turns, the last mode may be too far off to show the next.
+            value = newton.settle(table, work, level, precision, tolerance, -np.inf)
         if math.isnan(value):
             found.overran[i] = PERHAPS * (node > cut)
             return np.nan, -1
