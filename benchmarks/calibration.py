@@ -224,7 +224,7 @@ def alarms(count=500):
 def speed():
     """Of clustering a million rows, and of the checks of assumptions, in CPU seconds."""
     rng = np.random.default_rng(5)
-    X = rng.normal(size=(3 * 10**6, 20))
+    X = rng.normal(size=(5 * 10**6, 20))
     y, codes = (
         X[:, :5].sum(axis=1) + rng.normal(size=len(X)),
         rng.integers(1000, size=10**6),
@@ -237,13 +237,15 @@ def speed():
     pair = seconds(y[: 10**6]), seconds(y[: 10**6], cluster=codes)
     rows = [["1,000,000 x 20 in 1,000 clusters", *pair]]
     for name, own in {"gaussian": y, "binomial": y[:100_000] > 0}.items():
-        checked = seconds(own, name)
-        with patch.object(
-            type(check_family(name)), "_broken_assumptions", return_value=[]
-        ):
-            rows.append(
-                [f"checks, {name}, {len(own):,} x 20", seconds(own, name), checked]
-            )
+        kind, spent = type(check_family(name)), []
+
+        def timed(*arguments, check=kind._broken_assumptions, spent=spent):
+            spent.append(cpu_time(partial(check, *arguments))[0])
+            return []
+
+        with patch.object(kind, "_broken_assumptions", timed):
+            whole = seconds(own, name)
+        rows.append([f"checks, {name}, {len(own):,} x 20", whole - min(spent), whole])
     show([[*row, row[2] / row[1]] for row in rows], "", "without", "with", "ratio")
 
 

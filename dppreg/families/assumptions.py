@@ -60,11 +60,11 @@ def overturned(
     posterior: Posterior,
     resid: Floats,
     weights: Floats | None,
-    eta: Floats,
+    response: Floats,
 ) -> list[str]:
     """A note on certain terms that robust errors would leave less likely than not.
 
-    `resid` and `weights` are working ones, at `eta`, which is less any offset.
+    The last three are working ones, and `response` is less any offset.
     """
     data, space = posterior.problem.data, posterior.problem.space
     (model,), flat = posterior.top(1)[0], data.flat
@@ -83,7 +83,7 @@ def overturned(
     kept = independent(X)
     Q, R = np.linalg.qr(X[:, kept])
     free = np.maximum(1 - (Q**2).sum(axis=1) / copies, 1e-6)
-    errors, fitted = root * resid[rows], Q.T @ (root * (eta[rows] + resid[rows]))
+    errors, fitted = root * resid[rows], Q.T @ (root * response[rows])
     errors -= Q @ (Q.T @ errors)  # what shrinking the slopes added
     scale = errors @ errors / (len(resid) - len(R))
     inverse, weak = np.linalg.inv(R), []

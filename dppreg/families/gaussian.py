@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import blas
 from scipy.special import ndtr
 
 from dppreg.engine.posterior import Posterior
@@ -87,11 +88,11 @@ class Gaussian(Family):
         )
         slopes[columns] = np.linalg.lstsq(data.X[:, columns], data.y, rcond=1e-7)[0]
         coefficients = in_data_units(data, slopes)
-        eta = design.X @ coefficients[int(design.intercept) :]
-        eta += coefficients[0] if design.intercept else 0
-        resid = (
-            design.y - eta if design.offset is None else design.y - design.offset - eta
-        )
+        first = int(design.intercept)
+        y = design.y if design.offset is None else design.y - design.offset
+        resid = y - coefficients[:first].sum()
+        for j in np.flatnonzero(coefficients[first:]):  # reading no other column
+            resid = blas.daxpy(design.X[:, j], resid, a=-coefficients[first + j])
         scaled = resid if design.weights is None else resid * np.sqrt(design.weights)
         size = design.intercept + len(data.flat.columns) + len(columns)
         # The residuals of an exact fit are rounding, and under a limit they hold signal.
@@ -100,7 +101,7 @@ class Gaussian(Family):
         limited = len(model) == space.max_terms < space.n_terms
         notes = [] if limited else assumptions.far_rows(design, scaled, size, 0.0)
         return notes + assumptions.overturned(
-            design, names, posterior, resid, design.weights, eta
+            design, names, posterior, resid, design.weights, y
         )
 
     def maximum(self, design: Design, basis: Floats) -> RowFit:

@@ -228,9 +228,9 @@ class Glm(LossFamily):
         notes = assumptions.far_rows(design, signed, size, float(self.discrete))
         if (copies != 1).any():  # robust=True would read the weights in another way
             return notes
-        eta = eta - self.observed(design).offset
+        z = eta + resid - self.observed(design).offset
         return notes + assumptions.overturned(
-            design, names, posterior, resid, weights, eta
+            design, names, posterior, resid, weights, z
         )
 
     def facts(self, design: Design) -> dict[str, str]:

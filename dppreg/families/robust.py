@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from dppreg.engine.problem import Problem, WaldProblem
+from dppreg.engine.problem import Need, Problem, WaldProblem
 from dppreg.families.base import Family
 from dppreg.families.unshrunk import Unshrunk, unshrunk, with_sampling_weights
 from dppreg.formula import Design
@@ -54,10 +54,12 @@ def problem_of(
     # The kernel and the n in a prior on g stay those of the rows.
     family, rows = family.problem(design, roles, space, kernel)
     flat, first = rows.data.flat, int(design.intercept)
-    columns = np.append(flat.columns, flat.candidates[rows.data.X.any(axis=0)])
+    live = lengths(rows.data.X) > 0
+    columns = np.append(flat.columns, flat.candidates[live])
+    known = rows.data.form(live) if Need.QUADRATIC in rows.offers else None
     try:
         _check_clusters(design, 0)
-        fit = unshrunk(family, design, columns)
+        fit = unshrunk(family, design, columns, known)
     except NewtonError:
         cause = family.full_failure(design, len(columns) + first)
         raise ValueError(f"{_FULL}, which cannot be fitted: {cause}") from None

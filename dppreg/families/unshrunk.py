@@ -54,11 +54,16 @@ def with_sampling_weights(design: Design) -> Design:
     return replace(design, weights=design.weights / design.weights.mean())
 
 
-def unshrunk(family: Family, design: Design, columns: Ints) -> Unshrunk:
-    """Raises NewtonError if there is no maximum, or no residual to judge it by."""
+def unshrunk(
+    family: Family, design: Design, columns: Ints, form: Quadratic | None = None
+) -> Unshrunk:
+    """Raises NewtonError if there is no maximum, or no residual to judge it by.
+
+    `form` is the least squares of these columns, if that is at hand.
+    """
     design = family.centred(with_sampling_weights(design))
     require_room(32.0 * len(design.y) * len(columns), "The fit", "Use fewer columns.")
-    basis, root, kept = _basis(design, columns)
+    basis, root, kept = _basis(design, columns, form)
     if (spare := len(basis) - len(root)) < 1 and design.clusters:
         raise NewtonError
     fit = family.maximum(design, basis)
@@ -103,12 +108,14 @@ def plain_effects(
     return tables
 
 
-def _basis(design: Design, columns: Ints) -> tuple[Floats, Floats, Bools]:
+def _basis(
+    design: Design, columns: Ints, form: Quadratic | None
+) -> tuple[Floats, Floats, Bools]:
     """Orthonormal columns under the weights; the factor that gives the intercept and the
     design's columns from them; and which of those are independent."""
     whole = np.array_equal(columns, np.arange(len(design.columns)))
     X, first = design.X if whole else design.X[:, columns], int(design.intercept)
-    form = Quadratic.of_rows(X, design.y[:, None], design.weights)
+    form = form or Quadratic.of_rows(X, design.y[:, None], design.weights)
     level, R = np.sqrt(form.total_weight), form.R
     if not first:
         R = np.vstack([level * form.x_mean, R])

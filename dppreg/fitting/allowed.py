@@ -55,7 +55,9 @@ def within_limit(
             f"for {total} rows; name fewer."
         )
     space = limited(problem, hyper) if given.max_size is None else problem.space
-    if not space.has_column_limit:
+    # Without rows, a limit at the rank bars only models that hold an idle term.
+    at_rank = not len(design.y) and len(design.columns) < data.dof
+    if not space.has_column_limit or at_rank:
         return space, []
     beyond = " beyond those in every model" * (rows < total)
     what = (

@@ -15,7 +15,7 @@ from dppreg.support.linalg import (
     lengths,
     triangle,
 )
-from dppreg.support.types import Floats, Ints
+from dppreg.support.types import Bools, Floats, Ints
 
 _BLOCK_ROWS = 2048
 #: Cross-products are worth their checks from this many columns, and this much arithmetic.
@@ -106,6 +106,15 @@ class Reduced:
         """At least the number of columns that others span."""
         rows, width = self.X.shape
         return width if rows < width else int((~independent(self.X)).sum())
+
+    def form(self, candidates: Bools) -> "Quadratic":
+        """Undo the reduction, for the adjusted columns and then these candidates."""
+        flat, root = self.flat, np.linalg.inv(self.flat.inverse)
+        R = linalg.block_diag(root, (self.X * self.x_scale)[:, candidates])
+        R[: len(root), len(root) :] = root @ flat.on_x[:, candidates]
+        Z = np.append(root @ flat.on_y, self.y * self.y_scale)[:, None]
+        x_mean, y_mean = np.append(flat.mean, self.x_mean[candidates]), [self.y_mean]
+        return Quadratic(R, Z, x_mean, np.array(y_mean), self.total_weight, self.nobs)
 
 
 class Quadratic(NamedTuple):

@@ -50,7 +50,7 @@ def overlap_notes(
         notes.append(Caution(_CAUTIONS[key].format(", or ".join(names[:8]) + more)))
     data = problem.data
     aliased = sorted({*columns_of(design, roles.adjusted)} - {*data.flat.columns})
-    if data.X.shape[1] <= data.dof and data.deficiency:
+    if data.X.shape[1] <= min(data.dof, len(data.X)) and data.deficiency:
         order = problem.space.columns(
             problem.space.in_order(range(problem.space.n_terms))
         )

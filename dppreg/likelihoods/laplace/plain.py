@@ -274,7 +274,7 @@ def _integrate(
             log_mass = grid.log_mass[here] + np.log(stride)
             early = (direction > 0) & (reach > 0) & (grid.log_g[here] < reach + FAR)
             past = (first < cut) & (cut <= here)
-            if len(own := some[(early | past)[some]]):
+            if len(own := some[(early | past | (node == first + stride))[some]]):
                 modes.settle(own, precision, np.full(count, FOLLOWING), nothing)
             value = modes.settle(some, precision, tolerance, total - log_mass)
             here, starting = here[some], node[some] == first[some]
