@@ -4,7 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from dppreg.support import jit
+
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Small fits would run their kernels as Python, and the last digits would change midway.
+jit.stop_waiting()
+os.environ["DPPREG_COMPILE_AT_ONCE"] = "1"  # for the processes that tests start
 
 
 @pytest.fixture
@@ -26,8 +31,6 @@ def frame():
 @pytest.fixture(scope="session", autouse=True)
 def kernels_compile():
     """A kernel that fails to compile runs as Python, which would hide the fault."""
-    from dppreg.support import jit
-
     before = jit.obstacle()
     yield
     assert jit.obstacle() == before

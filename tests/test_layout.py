@@ -51,7 +51,7 @@ def imported(path):
 def test_the_top_level_holds_the_entry_points_and_the_rooms():
     found = {p.stem for p in ROOT.iterdir() if p.suffix == ".py" or p.is_dir()}
     entries = {"__init__", "_version", "model", "many", "baseline", "sklearn"}
-    assert found - {"__pycache__"} == entries | set(ALLOWED)
+    assert found - {"__pycache__", "precompile"} == entries | set(ALLOWED)
 
 
 @pytest.mark.parametrize("room", ALLOWED)

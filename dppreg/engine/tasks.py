@@ -9,7 +9,10 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
+from multiprocessing import parent_process
 from typing import Any, TypeVar
+
+from dppreg.support import jit
 
 Result = TypeVar("Result")
 Tasks = Iterable[tuple[Any, ...]]
@@ -20,6 +23,7 @@ _WORTH_THREADS = 0.01
 #: Tasks for each worker that may be started before their results are asked for.
 _AHEAD = 3
 _QUIET_SECONDS = 2.0
+_COMPILING = "dppreg: compiling, which later sessions will not have to repeat..."
 #: What a stream raises when it is None, closed, or a pipe that nobody reads.
 _STREAM_ERRORS = (AttributeError, ValueError, OSError)
 
@@ -127,6 +131,19 @@ class Runner:
             self._bar = None
             bar.close()
 
+    @contextmanager
+    def compiling(self) -> Iterator[None]:
+        """Say so where the bar would be, and then clear the line."""
+        wanted = _someone_is_watching() if self.progress is None else self.progress
+        line, stream = _COMPILING.ljust(getattr(self._bar, "ncols", 0) or 0), _Stderr()
+        if wanted:
+            print(end=f"\r{line}", file=stream, flush=True)
+        try:
+            yield
+        finally:
+            if wanted:
+                print(end=f"\r{' ' * len(line)}\r", file=stream, flush=True)
+
     def _advance(self, seconds: float) -> None:
         bar = self._bar
         if bar is not None:
@@ -215,3 +232,9 @@ def _someone_is_watching() -> bool:
     with suppress(*_STREAM_ERRORS):
         return "ipykernel" in sys.modules or sys.stderr.isatty()
     return False
+
+
+if parent_process():  # a worker, whose digits must not depend on which tasks it got
+    jit.stop_waiting()
+else:
+    jit.notice = Runner().compiling  # until a fit brings its own `progress`

@@ -2,7 +2,7 @@
 
 Numba's own cache checks only a kernel's own file, so it runs old code when a helper or
 a constant in another file changes, and it raises when a file is damaged. Here an entry
-is one file, named `<kernel>-<argument types and machine>-<sources>.kernel`, that opens
+is one file, named `<kernel>-<machine><argument types>-<sources>.kernel`, that opens
 with a checksum. Whatever goes wrong with it, the kernel is simply compiled again.
 """
 
@@ -36,6 +36,8 @@ _IMPORT = re.compile(
 #: Several versions may share a folder, so an entry is not stale for being different.
 _VERSIONS_KEPT = 8
 _DAYS_KEPT = 30
+#: The folders that hold this process's kernels; None if one could not be saved.
+places: set[Path | None] = set()
 
 
 class KernelCache(NullCache):
@@ -50,6 +52,13 @@ class KernelCache(NullCache):
         self._sources = _hash(sorted(map(_digest, files)), cells and dumps(cells))
         self._files = files
 
+    def holds(self, sig: Any, codegen: Any) -> bool:
+        """Whether there is an entry, for any types of arguments if `sig` is None."""
+        with suppress(Exception):
+            name = self._entry(sig, codegen)
+            return any(any(folder.glob(name)) for folder in _folders(create=False))
+        return False
+
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         target_context.refresh()
         with suppress(Exception):
@@ -57,20 +66,26 @@ class KernelCache(NullCache):
             for folder in _folders(create=False):
                 with suppress(Exception):
                     parts = pickle.loads(_read(folder / name))
-                    return CompileResult._rebuild(target_context, *parts)
+                    loaded = CompileResult._rebuild(target_context, *parts)
+                    places.add(folder)
+                    return loaded
         return None
 
     def save_overload(self, sig: Any, cres: Any) -> None:
+        places.add(self._save(sig, cres))
+
+    def _save(self, sig: Any, cres: Any) -> Path | None:
         with suppress(Exception):
             # Such code holds addresses that are valid in this process only.
             if cres.library.has_dynamic_globals:
-                return
+                return None
             name, content = self._entry(sig, cres.codegen), dumps(cres._reduce())
             for folder in _folders(create=True):
                 with suppress(OSError):
                     _prune(folder, name)
                     _write(folder / name, content)
-                    return
+                    return folder
+        return None
 
     def _entry(self, sig: Any, codegen: Any) -> str:
         if any(map(_changed_while_running, self._files)):
@@ -78,7 +93,8 @@ class KernelCache(NullCache):
         config: Any = numba.config
         tools = sys.version, numba.__version__, llvmlite.__version__, np.__version__
         machine = codegen.magic_tuple(), config.BOUNDSCHECK, tools
-        use = _hash(self._place[0], [_describe(kind) for kind in sig], machine)
+        types = "*" if sig is None else _hash([_describe(kind) for kind in sig])
+        use = _hash(self._place[0], machine) + types
         return f"{self._name}-{use}-{_hash(self._sources, self._place)}.kernel"
 
 

@@ -1,11 +1,12 @@
-"""Declare kernels: compiled by Numba where it works, and run as Python where it does not."""
+"""Declare kernels: compiled by Numba where that works and pays, or else run as Python."""
 
 import gc
+import os
 import re
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
-from functools import wraps
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from functools import partial, wraps
 from importlib import metadata
 from typing import Any
 
@@ -21,6 +22,13 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"contract"},
 }
 _HELPER_OPTIONS: dict[str, Any] = {"no_cpython_wrapper": True}
+#: The steps that a kernel may take as Python: in all, which is about as long as compiling
+#: it; and in one call, which are lost if the call turns out to be longer.
+_STEPS, _STEPS_AT_ONCE = 400_000, 60_000
+#: After so many calls without compiled code, a process is taken to be looping over fits.
+_calls_left = 0 if os.environ.get("DPPREG_COMPILE_AT_ONCE") else 400
+#: Tells the user that a kernel is being compiled, for as long as that lasts.
+notice: Callable[[], AbstractContextManager[None]] = nullcontext
 #: Whether compiled code is used. While this is false every kernel runs as Python.
 ENABLED = False
 #: Run once, before any kernel. Each returns whether compiled code gave right numbers.
@@ -43,13 +51,21 @@ def obstacle() -> str | None:
 def compiled(function: Callable[..., Any]) -> Any:
     """Compile a kernel that Python calls. It releases the GIL and cannot allocate.
 
-    If it cannot be compiled it runs as Python, and so do its helpers.
+    It runs as Python, and so do its helpers, for as long as that is quicker than
+    compiling it, and if it cannot be compiled.
     """
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
         if trials:
             _run_trials()
+        if kernel.steps_left and can_wait(kernel):
+            most = min(kernel.steps_left, _STEPS_AT_ONCE)
+            with suppress(Exception):  # too long, or something that only Numba allows
+                result, steps = uncompiled.attempt(kernel, arguments, most)
+                kernel.steps_left -= steps
+                return result
+            kernel.steps_left = 0
         if ENABLED and kernel.dispatcher is not None:
             try:
                 return kernel.dispatcher(*arguments)
@@ -63,17 +79,44 @@ def compiled(function: Callable[..., Any]) -> Any:
         return uncompiled.run(kernel, *arguments)
 
     kernel: Any = call
-    kernel.py_func, kernel.dispatcher = function, None
+    kernel.py_func, kernel.dispatcher, kernel.steps_left = function, None, _STEPS
     if ENABLED:
         with guarded():
             kernel.dispatcher = dispatcher = _dispatcher(function, nogil=True)
+            dispatcher.compile = partial(_compile, dispatcher, dispatcher.compile)
             # What another kernel sees when it calls this one.
-            kernel._numba_type_ = numba.typeof(dispatcher)
+            kernel.helper = called(function)
+            kernel._numba_type_ = numba.typeof(kernel.helper)
             with suppress(Exception):  # without a cache it is only slower to start
                 from dppreg.support.cache import KernelCache
 
                 dispatcher._cache = KernelCache(function)
     return kernel
+
+
+def compiled_at_once(function: Callable[..., Any]) -> Any:
+    """For a chain, or a kernel whose numbers one may start from; see `stop_waiting`."""
+    kernel = compiled(function)
+    kernel.steps_left = 0
+    return kernel
+
+
+def stop_waiting() -> None:
+    """Use compiled code from now on. Whatever runs a chain does so first: Python rounds
+    otherwise, and one last digit can send a chain another way."""
+    global _calls_left
+    _calls_left = 0
+
+
+def can_wait(kernel: Any, small: bool = True) -> bool:
+    """Whether one more call should do without a kernel's compiled code. No is final."""
+    global _calls_left
+    able = small and ENABLED and min(kernel.steps_left, _calls_left) > 0
+    if able and (kernel.steps_left < _STEPS or not _is_cached(kernel.dispatcher, None)):
+        _calls_left -= 1
+        return True
+    kernel.steps_left = 0
+    return False
 
 
 def inlined(function: Any) -> Any:
@@ -91,7 +134,11 @@ def called(function: Any) -> Any:
     if ENABLED:
         with guarded():
             # register_jitable would compile it again for each caller's options.
-            return _dispatcher(function, **_HELPER_OPTIONS)
+            helper = _dispatcher(function, **_HELPER_OPTIONS)
+            # Nor should it be compiled again for each constant that it is given.
+            usual, plain = helper.compile, numba.types.unliteral
+            helper.compile = lambda types: usual(tuple(map(plain, types)))
+            return helper
     function.py_func = function
     return function
 
@@ -110,21 +157,26 @@ def guarded() -> Iterator[None]:
 
 def _dispatcher(function: Callable[..., Any], **options: Any) -> Any:
     dispatcher: Any = numba.njit(**options, **_OPTIONS)(function)
-    dispatcher.compile = _compiling()(dispatcher.compile)
+    dispatcher.compile = interrupts.postponed()(dispatcher.compile)
     return dispatcher
 
 
-@contextmanager
-def _compiling() -> Iterator[None]:
+def _compile(dispatcher: Any, usual: Callable[[Any], Any], types: Any) -> Any:
     # Numba makes so many objects that looking for garbage would take a tenth of its time.
     collecting = gc.isenabled()
-    with interrupts.postponed():
-        try:
-            gc.disable()
-            yield
-        finally:
-            if collecting:
-                gc.enable()
+    try:
+        gc.disable()
+        with nullcontext() if trials or _is_cached(dispatcher, types) else notice():
+            return usual(types)
+    finally:
+        if collecting:
+            gc.enable()
+
+
+def _is_cached(dispatcher: Any, types: Any) -> bool:
+    with suppress(Exception):
+        return bool(dispatcher._cache.holds(types, dispatcher.targetctx.codegen()))
+    return False
 
 
 def _ran(dispatcher: Any, arguments: tuple[Any, ...]) -> bool:

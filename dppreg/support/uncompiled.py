@@ -5,7 +5,8 @@ raising, and it reads a record's fields as attributes. Here NumPy's numbers do t
 """
 
 import math
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from functools import cache
 from types import CellType, FunctionType, ModuleType, SimpleNamespace
 from typing import Any
@@ -15,6 +16,57 @@ import numpy as np
 _MATH = SimpleNamespace(
     **vars(math) | {name: vars(np)[name] for name in ("exp", "log", "log1p", "sqrt")}
 )
+
+
+#: So many bytes are copied in the time of one step.
+_BYTES = 2**12
+
+
+class _StepCount(threading.local):
+    """A step is a turn of a loop, or a call of a helper: a few microseconds."""
+
+    left: float = math.inf
+
+    def take(self, count: int = 1) -> None:
+        self.left -= count
+        if self.left < 0:
+            raise TimeoutError
+
+
+_steps = _StepCount()
+
+
+def attempt(kernel: Any, arguments: tuple[Any, ...], most: int) -> tuple[Any, int]:
+    """As `run`, with the number of steps taken, unless that would be more than `most`.
+
+    After any error the arguments are as they were, so that compiled code can start again.
+    No other thread may be writing to them.
+    """
+    arrays, copies, _steps.left = list(_writable(arguments)), [], most
+    try:
+        _steps.take(sum(array.nbytes for array in arrays) // _BYTES)
+        copies = [array.copy() for array in arrays]
+        return run(kernel, *arguments), most - _steps.left
+    except Exception:
+        for array, copy in zip(arrays, copies, strict=False):
+            array[...] = copy
+        raise
+    finally:
+        _steps.left = math.inf
+
+
+def _writable(value: Any) -> Iterator[Any]:
+    if isinstance(value, tuple):
+        for member in value:
+            yield from _writable(member)
+    elif isinstance(value, np.ndarray | np.void) and value.flags.writeable:
+        yield np.asarray(value)
+
+
+def _range(*limits: int) -> Iterator[int]:
+    for i in range(*limits):
+        _steps.take()
+        yield i
 
 
 def run(kernel: Callable[..., Any], *arguments: Any) -> Any:
@@ -46,8 +98,14 @@ def _as_python(kernel: Any) -> Callable[..., Any]:
         }
 
     cells = [CellType(translated(c.cell_contents)) for c in function.__closure__ or ()]
-    scope = used(function.__globals__)
-    return FunctionType(code, scope, None, function.__defaults__, tuple(cells))
+    scope = used(function.__globals__) | {"range": _range}
+    copy = FunctionType(code, scope, None, function.__defaults__, tuple(cells))
+
+    def step(*arguments: Any, **named: Any) -> Any:
+        _steps.take()
+        return copy(*arguments, **named)
+
+    return step
 
 
 def _argument(value: Any) -> Any:

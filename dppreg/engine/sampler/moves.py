@@ -31,7 +31,7 @@ from dppreg.engine.sampler.walker import (
     score,
     width_of,
 )
-from dppreg.support.jit import called, compiled, inlined
+from dppreg.support.jit import called, compiled_at_once, inlined
 from dppreg.support.lanes import WIDTH, by_reference, exp, load, store
 from dppreg.support.types import Floats, Ints
 
@@ -111,7 +111,7 @@ def _accepts(seed: Any, log_ratio: float) -> bool:
     return np.log(_uniform(seed)) < log_ratio
 
 
-@compiled
+@compiled_at_once
 def run(
     walker: Walker, tuned: SweepPlan, chain: ChainState, log: RunLog, scratch: Scratch
 ) -> None:

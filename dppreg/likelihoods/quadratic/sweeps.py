@@ -41,7 +41,7 @@ class _Curve(NamedTuple):
 
 @lru_cache(maxsize=8)
 def _curve(dof: float) -> _Curve:
-    knee = min(dof, 16.0)
+    knee = float(min(dof, 16))  # an integer would have `_sweep` compiled again
 
     def exact(t: Floats) -> Floats:
         z = np.sqrt(knee * (1 + t) / (1 - t))
