@@ -184,7 +184,7 @@ def test_clusters_and_confounders(run):
 def test_fine_mapping(run):
     third_party("n3finemapping.csv.gz")
     names, verdicts = run("fine_mapping", figures=1)
-    assert names["scores"].power.min() > 0 and len(verdicts) == 4
+    assert names["scores"].held.min() > 0 and len(verdicts) == 6
     sets = [{"s1", "s2"}, {"s5"}]
     found = names["score"](sets, pd.Index(["s2", "s9", "s7"]))
     assert (found["sets"], found["right"], found["held"]) == (2, 1, 1)
