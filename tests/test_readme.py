@@ -1,7 +1,14 @@
+import inspect
 import re
 from pathlib import Path
 
+import pytest
+
+import dppreg
+
 ROOT = Path(__file__).resolve().parents[1]
+INDEX = (ROOT / "docs" / "README.md").read_text(encoding="utf-8")
+GUIDE = re.findall(r"^- \[.*?\]\((.*?)\)", INDEX.split("\n## ")[1], re.MULTILINE)
 
 
 def test_the_example_prints_what_the_readme_shows(capsys):
@@ -11,6 +18,31 @@ def test_the_example_prints_what_the_readme_shows(capsys):
     (shown,) = re.findall(r"```text\n(.*?)```", page, re.DOTALL)
     printed = [line.rstrip() for line in capsys.readouterr().out.splitlines()]
     assert set(shown.splitlines()) <= set(printed)
+
+
+@pytest.mark.parametrize("name", GUIDE)
+def test_a_guide_page_opens_with_a_call_that_runs_on_a_plain_install(name):
+    page, names = (ROOT / "docs" / name).read_text(encoding="utf-8"), {}
+    code = re.search(r"```python\n(.*?)```", page.split("\n## ")[0], re.DOTALL)[1]
+    imported = set(re.findall(r"^(?:from|import) (\w+)", code, re.MULTILINE))
+    assert imported <= {"dppreg", "numpy", "pandas", "statsmodels"}
+    assert ".plot_" not in code
+    exec(code, names)
+    assert names["res"].selected
+
+
+def test_the_index_lists_every_page():
+    pages = {path.name for path in (ROOT / "docs").glob("*.md")} - {"README.md"}
+    assert pages == set(re.findall(r"\]\(([\w-]+\.md)\)", INDEX))
+    assert "linear.md" in GUIDE
+
+
+def test_the_reference_lists_every_public_name():
+    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    listed = set(re.findall(r"\w+", " ".join(re.findall(r"`(.*?)`", page, re.DOTALL))))
+    names = {*dir(dppreg.DPPResults), *dir(dppreg.DPPRegression), *dir(dppreg.DPP)}
+    names |= {*dppreg.__all__, *inspect.signature(dppreg.dppselect).parameters}
+    assert {name for name in names if not name.startswith("_")} <= listed
 
 
 def test_links_lead_to_files_and_headings():

@@ -2,7 +2,7 @@
 # # Binary and count responses
 #
 # `family=` fits logistic, Poisson and negative binomial regressions, and returns the
-# same kind of result as a linear fit. [docs/glm.md](../docs/glm.md) defines them. Two
+# same kind of result as a linear fit. [The guide](../docs/glm.md) describes them. Two
 # examples, whose data come with statsmodels, are followed by a study of prediction.
 #
 # ## A vote

@@ -2,7 +2,7 @@
 # # Survival
 #
 # A formula whose left side is `Surv(time, event)` fits Cox's model;
-# [docs/survival.md](../docs/survival.md) defines it. The Mayo Clinic's trial in primary
+# [The guide](../docs/survival.md) describes it. The Mayo Clinic's trial in primary
 # biliary cirrhosis has 276 patients with all 17 predictors. Their `status` is 2 for a
 # death. We count a transplant as censored, and take the logs of the laboratory's values.
 

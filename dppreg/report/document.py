@@ -121,7 +121,7 @@ class Summary:
         return "\n".join(["<div>", *parts, "</div>"])
 
     def as_latex(self, table: str | None = None) -> str:
-        """A LaTeX fragment. It needs the packages array, booktabs and longone."""
+        """A LaTeX fragment. It needs the packages array, booktabs and longtable."""
         title, tables, notes = self._parts(table)
         return latex.document(title, tables, notes, self._names)
 
