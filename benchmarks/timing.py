@@ -6,6 +6,10 @@ from pathlib import Path
 
 from tabulate import tabulate
 
+from dppreg.support import jit
+
+jit.stop_waiting()  # or the first few small fits would be timed as Python
+
 
 def best_time(function, repeats=3):
     """The shortest of `repeats` calls, in seconds."""

@@ -223,6 +223,7 @@ def fit(problem: Problem, wanted: Hyper, method: Method, runner: Runner) -> Post
         refuse_if_endless(problem.space, exact.seconds, runner, _INSIST)
         with runner.watch(exact.seconds):
             return exact.run()
+    jit.stop_waiting()
     return _first_able(SAMPLERS, problem, wanted)(problem, wanted, method, runner).run()
 
 

@@ -155,7 +155,7 @@ def separation(design: Design, names: list[str], posterior: Posterior) -> list[s
 def best_predictor(posterior: Posterior) -> tuple[Floats, int]:
     """The most probable model's linear predictor, and its number of coefficients."""
     likelihood, (model,) = _laplace(posterior), posterior.top(1)[0]
-    eta = likelihood.linear_predictor(model, 1e-3)
+    eta = likelihood.linear_predictor(model)
     size = likelihood.table.flat + len(likelihood.space.columns(model))
     return eta, size
 

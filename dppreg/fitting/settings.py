@@ -4,6 +4,7 @@ from typing import Any
 
 from dppreg.engine.methods import Method
 from dppreg.engine.tasks import Runner
+from dppreg.support import jit
 from dppreg.support.checks import check_choice, check_count, check_number, check_seed
 
 
@@ -47,4 +48,6 @@ def check_runner(n_jobs: Any, progress: Any, max_hours: Any = 24.0) -> Runner:
         )
     if progress not in (None, True, False):
         raise TypeError(f"progress must be True, False or None, not {progress!r}.")
-    return Runner(None if n_jobs is None else int(n_jobs), progress, float(max_hours))
+    runner = Runner(None if n_jobs is None else int(n_jobs), progress, float(max_hours))
+    jit.notice = runner.compiling  # also for what the result computes later
+    return runner

@@ -25,6 +25,7 @@ from dppreg.priors.particles import GROUPS
 from dppreg.priors.sizes import SizeSums, log_polynomial
 from dppreg.priors.space import ModelSpace, log_binomials
 from dppreg.priors.tied import TiedSums, limits_only_terms
+from dppreg.support import jit
 from dppreg.support.types import Floats
 
 #: The gap between anchors, as `_place` measures it.
@@ -52,6 +53,7 @@ def size_sums(
     tried = (*shapes[[0, -1]].tolist(), float(shapes[0] + shapes[-1]) / 2)
     if all(closed_form(space, kernel.matrix(shape)) for shape in tried):
         return Exact(space, kernel)
+    jit.stop_waiting()
     return Estimate(space, kernel, shapes, rng, reach, seconds)
 
 

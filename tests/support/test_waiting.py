@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from checks import quietly
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 
+from dppreg import datasets
 from dppreg.engine.tasks import Runner
+from dppreg.likelihoods.laplace import integral
 from dppreg.support import jit, uncompiled
 
 State = namedtuple("State", "first totals")
@@ -124,3 +126,30 @@ def test_a_small_fit_runs_as_python(formula, options, monkeypatch):
     ran, cold, warm = cold_and_warm(monkeypatch, formula, **options)
     assert {"_reduce", "_sum_blocks", "_average"} <= ran
     assert_allclose(cold, warm, rtol=1e-10, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("response", "options"),
+    [("y > 0", {"family": "binomial"}), ("Surv(exp(y), event)", {})],
+)
+def test_numpy_stands_in_for_newtons_kernel(response, options, monkeypatch):
+    _, cold, warm = cold_and_warm(monkeypatch, f"{response} ~ a + b + f", **options)
+    assert integral.score.steps_left == jit._STEPS  # it was never called
+    assert_allclose(cold, warm, rtol=0, atol=1e-7)
+
+
+def test_a_sampled_fit_has_the_same_digits(monkeypatch):
+    options = {"method": "mcmc", "steps": 20, "inference": "bayes"}
+    _, cold, warm = cold_and_warm(monkeypatch, "y ~ a * f + b + c", **options)
+    assert_array_equal(cold, warm)
+
+
+def test_draws_under_separation_have_the_same_digits(monkeypatch):
+    _, cold, warm = cold_and_warm(monkeypatch, "a > 0 ~ a + b", family="binomial")
+    assert_array_equal(cold[-4:], warm[-4:])
+
+
+def test_a_fit_passes_on_its_progress(monkeypatch):
+    monkeypatch.setattr(jit, "notice", None)
+    quietly("y ~ x1", datasets.load_hald(), progress=False)
+    assert jit.notice.__self__.progress is False

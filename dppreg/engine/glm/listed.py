@@ -259,6 +259,7 @@ class LaplacePosterior(ListedPosterior):
                 int(self._heads[places[some], 1].max()),
                 Found.of(some.stop - some.start),
                 None if bars is None else bars[some],
+                True,  # a rough score is refined if it matters
             )
             for some in batches
         )

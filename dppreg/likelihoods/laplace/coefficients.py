@@ -128,16 +128,16 @@ class LaplaceCoefficients(Coefficients):
             return {}
         mean, below = 0.0, np.zeros(len(grid.log_g))
         kept, weights, _ = thin(self.weights, 128, 1e-4)
-        for i, weight in zip(kept, weights, strict=True):
-            found = likelihood.fit([self.models[i]], self._tolerance, 1, True)
-            nodes = np.flatnonzero(found.by_node[0] > -np.inf)
+        found = likelihood.fit([self.models[i] for i in kept], self._tolerance, 1, True)
+        for parts, rank, weight in zip(found.by_node, found.rank, weights, strict=True):
+            nodes = np.flatnonzero(parts > -np.inf)
             fine = np.arange(nodes[0], nodes[-1] + 1)
             # The evidence is smoother than the prior, and so is what is interpolated.
-            spline = CubicSpline(nodes, found.by_node[0, nodes] - grid.log_mass[nodes])
+            spline = CubicSpline(nodes, parts[nodes] - grid.log_mass[nodes])
             logs = spline(fine) + grid.log_mass[fine]
             mass = np.exp(logs - logs.max())
             mass *= weight / mass.sum()
-            least = grid.log_least[found.rank[0]]
+            least = grid.log_least[rank]
             log_g = np.logaddexp(grid.log_g[fine] + least, _log_expm1(least))
             mean += mass @ special.expit(log_g)
             below += np.interp(grid.log_g, log_g, np.cumsum(mass) - mass / 2, 0, weight)
@@ -252,7 +252,8 @@ def _fitted(
     weights = np.array([weight for _, weight in pairs])
     allowed = 1e-10 if likelihood.observed.family.legacy else 1e-8
     tolerances = np.maximum(allowed / np.maximum(weights, 100 * allowed), tolerance)
-    found = likelihood.fit([model for model, _ in pairs], tolerances, slots, False)
+    models, precise = [model for model, _ in pairs], tolerance <= PRECISE
+    found = likelihood.fit(models, tolerances, slots, False, precise)
     shares = special.softmax(found.log_weight, axis=1)
     for rank in np.unique(found.rank):
         size = likelihood.table.flat + rank

@@ -34,5 +34,6 @@ class Fitter(Protocol):
         tolerance: Floats | float,
         slots: int,
         by_node: bool,
+        precise: bool = ...,
         /,
     ) -> Found: ...

@@ -20,6 +20,7 @@ from dppreg.likelihoods.laplace.fitter import Fitter
 from dppreg.likelihoods.laplace.integral import precision_at
 from dppreg.likelihoods.laplace.surface import Surface
 from dppreg.priors.space import Model
+from dppreg.support import jit
 from dppreg.support.types import Floats, Ints
 
 #: The nominal seconds to spend, within these numbers of steps in all the chains.
@@ -41,6 +42,7 @@ def sample(
 
     Chain i is in models[owners[i]].
     """
+    jit.stop_waiting()
     rng = np.random.default_rng(0)
     chains = _Chains(likelihood, models, owners, rng)
     seconds = chains.surface.seconds + 4e-9 * chains.z.shape[1] ** 2

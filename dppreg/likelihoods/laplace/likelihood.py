@@ -40,6 +40,8 @@ _SPARSE_COST = 5e-4, 2e-7, 0.0, 2.5e-10
 _RISK_COST, _MORE_PASSES = 1e-9, 1.5
 #: From this many columns on, sparse products in NumPy beat the compiled dense ones.
 _SPARSE_COLUMNS = 96
+#: If all models take so many nominal seconds compiled, NumPy takes less than compiling.
+_SMALL_SECONDS = 0.15
 
 
 class ModelError(NewtonError):
@@ -129,6 +131,7 @@ class Laplace(Likelihood):
         tolerance: Floats | float,
         slots: int = 0,
         by_node: bool = False,
+        precise: bool = False,
     ) -> Found:
         """With `slots`, the coefficients are found too; see `Found`. Sorted models are
         quickest, since each starts from the last."""
@@ -141,7 +144,8 @@ class Laplace(Likelihood):
         nodes = by_node * len(self.grid.log_g)
         found = Found.of(len(models), self.table.flat + widest, slots, nodes)
         tolerances = np.full(len(models), tolerance, dtype=float)
-        return self.score(terms, ends, tolerances, widest, found)
+        precise |= bool(tolerances.max() <= PRECISE)
+        return self.score(terms, ends, tolerances, widest, found, None, precise)
 
     def score(
         self,
@@ -151,6 +155,7 @@ class Laplace(Likelihood):
         widest: int,
         found: Found,
         bars: Floats | None = None,
+        precise: bool = False,
     ) -> Found:
         """As `fit`, for models end to end, of at most `widest` columns.
 
@@ -158,9 +163,11 @@ class Laplace(Likelihood):
         evidence. It has no coefficients, so that is an error if they are wanted.
 
         `bars`, relative to the null model, may lower the tolerances; see `integral.score`.
+        If `precise`, no result will err by more than `PRECISE`, whatever the tolerances.
+        Only then may NumPy, whose errors differ, stand in for code not yet compiled.
         """
         found.error[:], bars = tolerances, None if bars is None else bars + self._null
-        self._run(self.grid, terms, ends, widest, found, bars)
+        self._run(self.grid, terms, ends, widest, found, bars, precise)
         unsure = found.overran * (self.grid.cut_drift == np.inf) > 0
         for i in np.flatnonzero(unsure | np.isnan(found.log_evidence)).tolist():
             self._mend(tuple(terms[ends[i] : ends[i + 1]].tolist()), widest, found, i)
@@ -174,12 +181,15 @@ class Laplace(Likelihood):
         widest: int,
         found: Found,
         bars: Floats | None = None,
+        precise: bool = False,
     ) -> None:
         table, bars = (
             self.table,
             np.full(len(ends) - 1, np.inf) if bars is None else bars,
         )
-        by_numpy = np.full(len(bars), not self.is_compiled)
+        small = precise and self._is_small
+        waits = not self.is_compiled or jit.can_wait(integral.score, small)
+        by_numpy = np.full(len(bars), waits)
         if table.raw.transform.size:
             columns = np.r_[0, np.diff(table.starts)[terms].cumsum()][ends]
             by_numpy |= table.flat + np.diff(columns) >= _SPARSE_COLUMNS
@@ -263,6 +273,11 @@ class Laplace(Likelihood):
     def is_compiled(self) -> bool:
         return not (math.isnan(self.table.d) or jit.obstacle())
 
+    @cached_property
+    def _is_small(self) -> bool:
+        most = _SMALL_SECONDS / self.typical_seconds
+        return self.space.log_count <= math.log(most)
+
     def relative(self, found: Found, bounds: bool = False) -> Floats:
         """The log evidences, relative to the null model's.
 
@@ -340,7 +355,7 @@ class Laplace(Likelihood):
         terms, ends = np.empty(0, dtype=np.int32), np.zeros(2, dtype=np.int64)
         null, found = replace(self, space=replace(self.space, always=())), Found.of(1)
         found.error[0] = PRECISE
-        null._run(_only(1.0, 1), terms, ends, 0, found)
+        null._run(_only(1.0, 1), terms, ends, 0, found, precise=True)
         if np.isnan(found.log_evidence[0]):
             raise ModelError(())
         return float(found.log_evidence[0])

@@ -21,7 +21,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dppreg.support import lanes
-from dppreg.support.jit import compiled, inlined
+from dppreg.support.jit import compiled_at_once, inlined
 from dppreg.support.lanes import WIDTH, load, store
 from dppreg.support.types import Bools, Floats, Ints
 
@@ -149,7 +149,7 @@ class RiskSets:
         )  # fmt: skip
 
 
-@compiled
+@compiled_at_once
 def expected_events(
     risks: RiskTable, work: RiskWork, etas: Floats, out: Floats
 ) -> None:
@@ -157,14 +157,14 @@ def expected_events(
         expect(risks, work, m, etas[m], out[m])
 
 
-@compiled
+@compiled_at_once
 def risk_means(risks: RiskTable, work: RiskWork, Z: Floats, out: Floats) -> None:
     for m in range(len(Z)):
         for j in range(Z.shape[1]):
             add_up(risks, work, m, Z[m, j], out[m, j])
 
 
-@compiled
+@compiled_at_once
 def spread(risks: RiskTable, work: RiskWork, values: Floats, out: Floats) -> None:
     for j in range(len(values)):
         _spread(risks, work, 0, values[j], out[j])
