@@ -127,3 +127,24 @@ def test_refusals(study, formula, options, words):
         dppselect(
             formula, study.assign(rest=study.d - study.a), treatment="d", **options
         )
+
+
+@pytest.mark.parametrize(
+    "treatment, other", [("factor(z)", "z:a"), ("exp(d)", "d"), ("exp(d)", "d:b")]
+)
+def test_a_recoded_treatment_is_still_its_column(study, treatment, other):
+    study["z"], formula = 1 * (study.d > 0), f"y ~ {treatment} + {other} + a + b"
+    with pytest.warns(DPPWarning, match="also enters through"):
+        res = dppselect(formula, study, treatment=treatment)
+    assert res.prior_inclusion_probs[other] < 1
+
+
+def test_the_column_behind_a_cut_is_a_confounder(study):
+    res = dppselect("y ~ I(d > 0) + d + b", study, treatment="I(d > 0)")
+    assert res.prior_inclusion_probs.d == 1
+
+
+def test_a_factor_that_stands_in_for_the_intercept(study):
+    fits = (dppselect(f"y ~ {c} + d + arm", study, treatment="d") for c in "01")
+    one, other = (res.summary().as_frames()["treatment"].iloc[1:] for res in fits)
+    np.testing.assert_allclose(one, other)

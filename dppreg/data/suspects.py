@@ -159,7 +159,7 @@ def _numbers_rows(cells: Cells, name: str, named: bool) -> bool:
 def code_note(names: Sequence[str], X: Floats, plain: Bools | bool = True) -> list[str]:
     """Point out a code for a missing call, in ``plain`` columns of genotypes."""
     # The first rows acquit nearly every column of other data.
-    alike = plain & np.isin(X[:32], (0, 1, 2, *_MISSING_CODES)).all(axis=0)
+    alike = plain & (np.isin(X[:32], (0, 1, 2, *_MISSING_CODES)).mean(axis=0) > 0.75)
     if not alike.any():
         return []
     low, high = X.min(axis=0), X.max(axis=0)
@@ -167,7 +167,9 @@ def code_note(names: Sequence[str], X: Floats, plain: Bools | bool = True) -> li
     alike &= (ends != -1) | (high == 2)  # -1, 0 and 1 is a coding of its own
     for j in np.flatnonzero(alike & np.isin(ends, _MISSING_CODES)).tolist():
         calls = X[X[:, j] != ends[j], j]
-        if len(calls) > 0.8 * len(X) and np.isin(calls, (0, 1, 2)).all():
+        others = np.unique(calls[~np.isin(calls, (0, 1, 2))])
+        filled = len(others) == 1 and np.isclose(others[0], X[:, j].mean(), 0.05)
+        if len(calls) > 0.8 * len(X) and (filled or not len(others)):
             found[names[j]] = ends[j]
     if not found:
         return []

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dppreg.families.assumptions import survey_weights
 from dppreg.families.diagnosis import overdispersion, pearson
 from dppreg.likelihoods.laplace.separation import separate
 from dppreg.support.types import Floats
@@ -23,11 +24,12 @@ _BINARY, _COUNT = (
 )
 
 
-def sample_size(model: Any, rows: int) -> int:
+def sample_size(result: Any, rows: int) -> int:
     """The n in a prior on g, as the family would count it on the rows."""
+    model = result.model
     if _is(model, {"PHReg"}):
         return round(np.sum(model.status))
-    return rows if model.endog is None else max(round(_copies(model).sum()), 1)
+    return rows if model.endog is None else max(round(_copies(result).sum()), 1)
 
 
 def of_fit(
@@ -46,8 +48,15 @@ def of_fit(
         )
         notes += too_few(model.n_groups, "group", between, "group-level column")
     few = too_few(*_events(result, rows), len(slopes))
-    separated = _separation(model, X, slopes, cov.to_numpy())
+    separated = _separation(result, X, slopes, cov.to_numpy())
     notes += few + separated or _near_separation(result, len(slopes))
+    if (
+        _is(model, _BINARY)
+        and np.isin(model.endog, (0, 1)).all()
+        and np.ptp(model.endog)
+    ):
+        advice = 'give statsmodels var_weights= and cov_type="HC1"'
+        notes += survey_weights(model.endog, _copies(result), X.to_numpy(float), advice)
     return notes + _overdispersion(result)
 
 
@@ -91,9 +100,11 @@ def _is(model: Any, classes: set[str]) -> bool:
     return any(kind.__name__ in classes for kind in kinds)
 
 
-def _copies(model: Any) -> Floats:
-    """How many observations each row stands for."""
-    trials = getattr(model, "n_trials", 1) * getattr(model, "var_weights", 1)
+def _copies(result: Any) -> Floats:
+    """How many observations each row stands for. Under a sandwich, weights are a sample's."""
+    model, plain = result.model, getattr(result, "cov_type", "") == "nonrobust"
+    weights = getattr(model, "var_weights", 1) if plain else 1
+    trials = getattr(model, "n_trials", 1) * weights
     copies = getattr(model, "freq_weights", 1) * np.ones(len(model.endog))
     return copies * trials if _is(model, _BINARY) else copies
 
@@ -101,7 +112,7 @@ def _copies(model: Any) -> Floats:
 def _events(result: Any, rows: int) -> tuple[float, str]:
     """How many of what the estimates rest on."""
     model, y = result.model, result.model.endog
-    n, copies = sample_size(model, rows), _copies(model)
+    n, copies = sample_size(result, rows), _copies(result)
     if _is(model, _BINARY):
         return min(copies @ y, n - copies @ y), "event"
     if _is(model, _COUNT):
@@ -115,13 +126,14 @@ def _events(result: Any, rows: int) -> tuple[float, str]:
     return n, "event" if _is(model, {"PHReg"}) else "row"
 
 
-def _separation(model: Any, X: pd.DataFrame, slopes: pd.Index, V: Floats) -> list[str]:
+def _separation(result: Any, X: pd.DataFrame, slopes: pd.Index, V: Floats) -> list[str]:
     """Decided exactly for a binary or count response, and else from the standard errors."""
+    model = result.model
     y, Z = model.endog, X.to_numpy(float)
     if _is(model, _BINARY | _COUNT):
         sides, used = (
             1 * ((y == 1) & _is(model, _BINARY)) - (y == 0),
-            _copies(model) > 0,
+            _copies(result) > 0,
         )
         found = separate(Z[used], sides[used])
         causes = found.columns & bool(found)
@@ -146,9 +158,7 @@ def _near_separation(result: Any, width: int) -> list[str]:
     if not _is(result.model, {*_BINARY, "OrderedModel"}):
         return []
     p = result.predict()
-    doubt = _copies(result.model) @ (
-        2 * p * (1 - p) if p.ndim == 1 else 1 - (p * p).sum(1)
-    )
+    doubt = _copies(result) @ (2 * p * (1 - p) if p.ndim == 1 else 1 - (p * p).sum(1))
     return in_doubt(float(doubt), width, " Use dppselect if it has the family.")
 
 
@@ -175,6 +185,6 @@ def _overdispersion(result: Any) -> list[str]:
     model, exposure = result.model, getattr(result.model, "var_weights", 1)
     mean = result.predict() * exposure
     squares = pearson(model.endog * exposure - mean, mean)
-    text = overdispersion("Poisson", *squares, _copies(model), len(result.params))
+    text = overdispersion("Poisson", *squares, _copies(result), len(result.params))
     text = text.replace("most probable model", "fit of all terms")
     return [Caution(f'{text} Refit with cov_type="HC1".')] * bool(text)

@@ -33,6 +33,9 @@ def far_rows(design: Design, resid: Floats, size: int, least_sd: float) -> list[
     some = resid[:: _stride(len(resid))]
     centre, spare = np.median(some), _EFFICIENCY * (len(resid) - size)
     sd = max(np.median(np.abs(some - centre)) / _MAD, least_sd)
+    # Where many responses are the same, the median sees only the spread among those.
+    tied = np.unique(design.y[:: _stride(len(resid))], return_counts=True)[1].max()
+    sd = max(sd, some.std() * (tied > len(some) / 4))
     if spare < 1 or sd <= 1e-9 * np.abs(some).max():
         return []
     limit = max(_FAR, -special.stdtrit(spare, _FALSE_ALARMS / 2 / len(resid))) * sd
@@ -46,7 +49,7 @@ def far_rows(design: Design, resid: Floats, size: int, least_sd: float) -> list[
     one = len(far) == 1
     note = (
         f"The response lies far outside the errors of the rest in {counted(len(far), 'row')}"
-        f", by {'' if one else 'up to '}{gaps.max():,.0f} standard deviations: "
+        f", by {'' if one else 'up to '}{gaps.max():,.0f} robust standard deviations: "
         f"{'row' if one else 'rows'} {listing(labels, 6)}. Such a row can hide a real "
         "term or make a false one. Check for a slip, or a code for a missing value; if "
         "the value is right, transform the response or pass robust=True."
@@ -109,17 +112,16 @@ def overturned(
     return [note] * bool(weak)
 
 
-def survey_weights(design: Design) -> list[str]:
+def survey_weights(
+    y: Floats, weights: Floats | None, X: Floats, advice: str
+) -> list[str]:
     """A caution if the large weights of a 0/1 response do not make a table of counts."""
-    y, weights = design.y, design.weights
     if weights is None or len(y) < _FEWEST_ASKED:
         return []
     if min(np.median(weights[y == v]) for v in (0, 1)) < _HEAVY:
         return []
     rng = np.random.default_rng(0)
-    keys = design.X @ (
-        rng.normal(size=design.X.shape[1]) / lengths(design.X[:1000] + 1)
-    )
+    keys = X @ (rng.normal(size=X.shape[1]) / lengths(X[:1000] + 1))
     cell = np.unique(keys.astype(np.float32), return_inverse=True)[1]
     # In a table, the same share of the rows of each cell are those of events.
     shares = (np.bincount(cell, y) / np.bincount(cell))[cell]
@@ -131,7 +133,7 @@ def survey_weights(design: Design) -> list[str]:
         Caution(
             "The weights look like a survey's, but they count as trials: the fit takes "
             f"these {len(y):,} rows for {weights.sum():,.0f} observations, and is far too "
-            "sure. For sampling weights pass robust=True, or cluster= with the sampling unit."
+            f"sure. For sampling weights {advice}."
         )
     ]
 

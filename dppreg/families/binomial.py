@@ -107,7 +107,10 @@ class Binomial(Glm):
             )
             notes.append(caution)
         if not _is_grouped(design):
-            return notes + assumptions.survey_weights(design)
+            advice = "pass robust=True, or cluster= with the sampling unit"
+            return notes + assumptions.survey_weights(
+                design.y, design.weights, design.X, advice
+            )
         mu, size = diagnosis.best_fit(posterior)
         gaps, variances = trials * (design.y - mu), trials * self.variance(mu)
         several = 1.0 * (trials > 1)  # a single trial says nothing of the variance

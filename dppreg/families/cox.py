@@ -25,7 +25,7 @@ from dppreg.formula.groups import without_baseline_columns, without_one_sided_gr
 from dppreg.formula.response import Survival
 from dppreg.formula.roles import Roles, columns_of
 from dppreg.likelihoods.base import Coefficients, Rows
-from dppreg.likelihoods.jackknife import Jackknife, RowFit, jackknife
+from dppreg.likelihoods.jackknife import NOTABLE_SHARE, Jackknife, RowFit, jackknife
 from dppreg.likelihoods.laplace.null import NewtonError, tabulate
 from dppreg.likelihoods.laplace.risk import RiskSets
 from dppreg.priors.kernels import Kernel
@@ -160,7 +160,7 @@ class Cox(LossFamily):
         heavy = held if few else leverages > _MUCH_LEVERAGE
         light = ~heavy[codes, None]
         rest = fit._replace(roots=fit.roots * light, scores=fit.scores * light)
-        cov, count, alone, sizes = jackknife(rest, whiten, codes)
+        cov, count, alone, sizes, notable = jackknife(rest, whiten, codes)
         eta: Floats = self.observed(design).offset + basis @ fit.theta
         Z: Floats = (basis @ whiten).T
         for cluster in np.flatnonzero(heavy):
@@ -177,7 +177,11 @@ class Cox(LossFamily):
             cov += np.outer(step, step) * (count - 1) / count
             alone = np.vstack([alone, axes.T[lone]])
             sizes = np.append(sizes, np.full(lone.sum(), np.sum(~kept)))
-        return Jackknife(cov, count, alone, sizes)
+            shares = np.maximum(1 - curves, 0) * ~lone
+            notable = np.vstack(
+                [notable, (axes * np.sqrt(shares)).T[shares > NOTABLE_SHARE]]
+            )
+        return Jackknife(cov, count, alone, sizes, notable)
 
     def far_from_normal(self, design: Design, eta: Floats, columns: int) -> list[str]:
         return too_few(design.y.sum(), "event", columns)

@@ -73,7 +73,8 @@ def of_results(result: Any) -> tuple[Design, Family]:
     if clusters and clusters <= len(labels):
         raise ValueError(
             f"{counted(clusters, 'cluster')} cannot give the covariance of "
-            f"{len(labels)} estimates; refit with fewer columns."
+            f"{len(labels)} estimates. Refit with fewer columns; or for fixed effects, use "
+            "dppselect with adjust= and cluster=."
         )
     own = slice(len(names))
     params = pd.Series(np.asarray(result.params)[own], names)
@@ -99,9 +100,13 @@ def of_results(result: Any) -> tuple[Design, Family]:
             f"Left out of the selection and of the tables: {listing(others)}. The "
             "probabilities and intervals allow for whatever was estimated."
         )
+    if link != "Identity" and np.shape(outcomes := model.data.ynames) == (2,):
+        notes.append(
+            f"statsmodels took {outcomes[0]} for the event, against {outcomes[1]}."
+        )
     offsets = [n for n in ("offset", "exposure") if np.any(getattr(model, n, None))]
     design = replace(design, notes=tuple(notes), offset_arguments=(*offsets,), **named)
-    count = approximation.sample_size(model, rows)
+    count = approximation.sample_size(one, rows)
     return design, Estimated(b, V, count, df, link, source, rows, has_mean)
 
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 from dppreg.engine.problem import Need, Problem, WaldProblem
 from dppreg.families.base import Family
@@ -11,23 +11,63 @@ from dppreg.families.unshrunk import Unshrunk, unshrunk, with_sampling_weights
 from dppreg.formula import Design
 from dppreg.formula.clusters import Clusters
 from dppreg.formula.roles import Roles, columns_of
+from dppreg.likelihoods.base import Coefficients
 from dppreg.likelihoods.laplace.null import NewtonError
+from dppreg.likelihoods.linked import LinkedCoefficients
+from dppreg.likelihoods.quadratic.coefficients import NormalCoefficients
 from dppreg.likelihoods.reduced import Quadratic, reduce_form
 from dppreg.priors.kernels import Kernel
 from dppreg.priors.space import ModelSpace
-from dppreg.support.linalg import lengths
-from dppreg.support.types import Floats
+from dppreg.support.linalg import independent, lengths
+from dppreg.support.types import Floats, Ints
 from dppreg.support.wording import Caution, counted, listing
 
 #: The clusters need not outnumber the adjusted columns, so given the slopes those may
 #: have no variance left. They get this share of the model's own.
 _LEAST_VARIANCE = 1e-9
+#: A variance that rests on fewer clusters than this is not to be trusted.
+_FEW_CLUSTERS = 5
 _FULL = "A robust fit starts from the model of all terms"
 
 
 @dataclass(frozen=True, eq=False)
 class RobustProblem(WaldProblem):
     notes: list[str]
+    #: The terms whose variance rests on few clusters: how few, and whether the estimate
+    #: would stand out even on so few degrees of freedom.
+    thin: dict[int, tuple[float, bool]]
+
+    def on_response(self, coefficients: Coefficients) -> Coefficients:
+        """Leaving out m columns regresses the others on them, through a covariance that is
+        only estimated. That costs m degrees of freedom (Rao, 1967), which widen the scale."""
+        assert isinstance(coefficients, NormalCoefficients)
+        df, rank = self.data.dof, independent(self.data.X).sum()
+        left = np.maximum(
+            df - np.maximum(rank - np.arange(self.data.X.shape[1] + 1), 0), 1
+        )
+        points = special.stdtrit(left, 0.975) / special.stdtrit(df, 0.975)
+        widening = df / left * points**2
+        return LinkedCoefficients(coefficients, self.link, self.distribution, widening)
+
+    def cautions(self, design: Design, roles: Roles, inclusion: Floats) -> list[str]:
+        """All the notes, given each candidate's probability."""
+        probs, nuisance = (
+            roles.by_term(inclusion),
+            {*roles.adjusted} - {*roles.treatments},
+        )
+        doubtful = [
+            f"{design.terms[t].name} (about {count:.0f})"
+            for t, (count, stands) in self.thin.items()
+            if t in roles.treatments
+            or (probs[t] > 0.5 and not stands and t not in nuisance)
+        ]
+        unit = "clusters" if design.clusters and design.clusters.name else "rows"
+        caution = Caution(
+            f"The robust variance rests on very few {unit} for {listing(doubtful)}, as it "
+            "does for a rare level. It is then often far too small, so do not trust a high "
+            "probability or a narrow interval there."
+        )
+        return self.notes + [caution] * bool(doubtful)
 
 
 def made_robust(design: Design) -> Design:
@@ -67,7 +107,9 @@ def problem_of(
     judged = len(fit.theta) - nuisance + len(columns_of(design, roles.treatments))
     notes = _check_clusters(design, judged)
     notes += family.far_from_normal(given, fit.eta, len(fit.theta) - first)
-    notes += _determined_alone(design, roles, fit, columns.tolist())
+    places = np.append([-1] * first, columns).astype(np.intp)[fit.kept]
+    notes += _determined_alone(design, roles, fit, places)
+    thin = _thin_terms(design, fit, places)
     if (
         family.working_sd
         and trials * fit.scale > 1.5
@@ -86,7 +128,9 @@ def problem_of(
     # The degrees of freedom do not pay for what is adjusted for.
     data = replace(data, n=form.n, count=rows.data.nobs)
     new = family.new_observation(fit.scale)
-    return family, RobustProblem(data, space, rows.kernel, family.link, new, notes)
+    return family, RobustProblem(
+        data, space, rows.kernel, family.link, new, notes, thin
+    )
 
 
 def robust_facts(design: Design) -> dict[str, str]:
@@ -125,7 +169,7 @@ def _check_clusters(design: Design, columns: int) -> list[str]:
 
 
 def _determined_alone(
-    design: Design, roles: Roles, fit: Unshrunk, columns: list[int]
+    design: Design, roles: Roles, fit: Unshrunk, places: Ints
 ) -> list[str]:
     """A note on the terms, other than the clusters' fixed effects, that rest on one."""
     assert fit.robust is not None and design.clusters is not None
@@ -134,7 +178,6 @@ def _determined_alone(
     sds = lengths(fit.coefficients(np.eye(len(fit.theta))).T)
     moved = np.abs(fit.coefficients(fit.robust.alone.T)) > 1e-4 * sds[:, None]
     sizes = np.zeros(1 + len(design.columns), dtype=int)  # the last is the intercept's
-    places = np.array([-1] * design.intercept + columns)[fit.kept]
     sizes[places] = (moved * fit.robust.sizes).max(axis=1)
     codes, named, serious = design.clusters.codes, [], False
     for t, term in enumerate(design.terms):
@@ -155,6 +198,27 @@ def _determined_alone(
     )
     caution = Caution(f"{note} That ignores the cluster's dependence, and is too sure.")
     return [caution if serious else note] * bool(named)
+
+
+def _thin_terms(
+    design: Design, fit: Unshrunk, places: Ints
+) -> dict[int, tuple[float, bool]]:
+    """As `RobustProblem.thin`. `places` has the design's column for each coefficient."""
+    assert fit.robust is not None
+    if not len(fit.robust.heavy):
+        return {}
+    rows = fit.coefficients(np.eye(len(fit.theta)))
+    rows /= lengths(rows.T)[:, None]
+    # Satterthwaite's count, from each cluster's share of a coefficient's information.
+    counts = 1 / np.maximum(((rows @ fit.robust.heavy.T) ** 4).sum(axis=1), 1e-9)
+    sizes = np.abs(rows @ fit.theta) / np.sqrt((rows @ fit.cov * rows).sum(axis=1))
+    stands = sizes > special.stdtrit(np.clip(counts - 1, 1, fit.df), 0.995)
+    found = {}
+    for t, term in enumerate(design.terms):
+        own = np.isin(places, term.columns)
+        if own.any() and counts[own].min() < _FEW_CLUSTERS:
+            found[t] = float(counts[own].min()), bool(stands[own].any())
+    return found
 
 
 def _precision_root(

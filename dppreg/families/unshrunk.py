@@ -91,13 +91,23 @@ def plain_effects(
     each one's estimate, standard error and limits, or NaN where there is none."""
     own, tables = columns_of(design, roles.treatments), []
     lower = {q for term in roles.treatments for q in design.terms[term].parents}
-    for terms in (lower, set(range(len(design.terms)))):
+    # Without an intercept, another factor may stand in for it.
+    sums = (
+        design.X[:, t.columns].sum(axis=1)
+        for t in design.terms
+        if t.columns[0] not in own
+    )
+    level = design.intercept or (
+        not design.has_level and any(np.allclose(s, 1) for s in sums)
+    )
+    every = set(range(len(design.terms)))
+    for terms, fitted in ((lower, replace(design, intercept=level)), (every, design)):
         others = columns_of(design, sorted(terms - set(roles.treatments)))
         tables.append(np.full((len(own), 2 + len(probs)), np.nan))
         if design.intercept + len(others) + len(own) > len(design.y):
             continue
         with suppress(NewtonError):
-            fit = unshrunk(family, design, np.append(others, own))
+            fit = unshrunk(family, fitted, np.append(others, own))
             if fit.kept[-len(own) :].all():
                 rows = fit.coefficients(np.eye(len(fit.theta)))[-len(own) :]
                 means, sds = rows @ fit.theta, np.sqrt((rows @ fit.cov * rows).sum(1))

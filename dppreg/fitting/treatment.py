@@ -5,6 +5,7 @@ effect is then credited to the treatment. So the terms that predict the treatmen
 adjusted for, whatever they do for the response (Belloni, Chernozhukov and Hansen, 2014).
 """
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -23,12 +24,16 @@ from dppreg.fitting.allowed import (
     within_limit,
 )
 from dppreg.formula import Design
+from dppreg.formula.assembly import Variable
 from dppreg.formula.roles import columns_of
 from dppreg.likelihoods.reduced import Quadratic
 from dppreg.support.linalg import independent, lengths
 from dppreg.support.wording import Caution
 
 _FIRST_STAGE = check_request("bernoulli", "bayes", None, None, None)
+_AS_FACTOR = re.compile(
+    r"(C|(as\.)?factor|ordered|relevel)\(\s*([\w.]+|`[^`]+`)\s*[,)]"
+)
 #: The shares of a treatment's variance, left by the confounders, that count as none, and
 #: as little.
 _NONE_LEFT, _LITTLE_LEFT = 1e-12, 0.01
@@ -97,17 +102,37 @@ def with_confounders(
 
 
 def _involving(design: Design, treatments: set[int]) -> set[int]:
-    """The treatments, their interactions, and the transforms of those that are columns."""
+    """The treatments, their interactions, and the terms in the columns that they recode."""
     codings, variables = design.blueprint.terms, design.blueprint.variables
-    plain = {design.terms[t].name for t in treatments}
+    plain = {name for t in treatments for name in _recoded(design, t)}
     found = set(treatments)
     for t, coding in enumerate(codings):
-        recipes = (variables[v].recipe for v in coding.variables)
-        inputs = {name for recipe in recipes if recipe for name in recipe.columns}
+        inputs = {name for v in coding.variables for name in _inputs(variables[v])}
         holds = ({*codings[q].variables} <= {*coding.variables} for q in treatments)
         if inputs & plain or any(holds):
             found.add(t)
     return found
+
+
+def _inputs(variable: Variable) -> list[str]:
+    return variable.recipe.columns if variable.recipe else [variable.name]
+
+
+def _recoded(design: Design, term: int) -> list[str]:
+    """The column that a term is, as x is in log(x) or factor(x). A cut such as I(x > 5) is
+    not its column, which is then a confounder like any other."""
+    first, *others = design.blueprint.terms[term].variables
+    variable = design.blueprint.variables[first]
+    if others or len(inputs := _inputs(variable)) != 1:
+        return []
+    if variable.recipe is None:
+        return inputs
+    if variable.levels is not None:
+        return inputs * bool(_AS_FACTOR.match(variable.recipe.source))
+    values = design.X[:, design.terms[term].columns[0]]
+    return inputs * (
+        len(np.unique(values)) == len(np.unique(design.sources.get(inputs[0], values)))
+    )
 
 
 def _overlap_notes(design: Design, others: set[int], treatments: set[int]) -> list[str]:

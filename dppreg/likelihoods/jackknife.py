@@ -14,6 +14,7 @@ from dppreg.support.types import Floats, Ints
 
 #: A cluster with all but this much of the information in a direction has all of it.
 _ALONE = 1e-8
+NOTABLE_SHARE = 0.05
 _BATCH = 2**17
 
 
@@ -38,12 +39,15 @@ class Jackknife(NamedTuple):
     #: In rows, the unit directions that one cluster alone determines; and its size.
     alone: Floats
     sizes: Ints
+    #: The other directions in which a cluster has a notable share of the information, each
+    #: times the root of that share.
+    heavy: Floats
 
 
 def jackknife(fit: RowFit, whiten: Floats, codes: Ints | None) -> Jackknife:
     """In the coordinates of ``basis @ whiten``. Without `codes` each row is a cluster."""
     width = len(whiten)
-    total, count, alone, sizes = np.zeros((width, width)), 0, [], []
+    total, count, alone, sizes, heavy = np.zeros((width, width)), 0, [], [], []
     for rows in _equal_clusters(codes, len(fit.roots), width):
         roots, own = fit.roots.take(rows, axis=0), fit.scores.take(rows, axis=0)
         sums = own.sum(axis=1) if own.ndim == 3 else (own[:, None] @ roots)[:, 0]
@@ -54,9 +58,10 @@ def jackknife(fit: RowFit, whiten: Floats, codes: Ints | None) -> Jackknife:
         total += steps.T @ steps
         count += len(rows)
         alone.append(axes[lone])
+        heavy.append(axes[~lone & (shares > NOTABLE_SHARE)])
         sizes.append(np.full(lone.sum(), rows.shape[1]))
     cov = total * (count - 1) / count
-    return Jackknife(cov, count, np.concatenate(alone), np.concatenate(sizes))
+    return Jackknife(cov, count, *map(np.concatenate, (alone, sizes, heavy)))
 
 
 def _equal_clusters(codes: Ints | None, n: int, width: int) -> Iterator[Ints]:

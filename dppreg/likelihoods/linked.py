@@ -1,7 +1,7 @@
 """Coefficients that come from estimates, and that reach the response through a link."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -28,25 +28,27 @@ class LinkedCoefficients(Coefficients):
     link: Any
     #: Of a new observation, as `new_quantiles` reads it; None if that is not known.
     distribution: Any
+    #: By rank, a factor on a model's squared scale.
+    widening: Floats | None = None
 
     @property
     def mean(self) -> Floats:
         return self.own.mean
 
     def sd(self) -> Floats:
-        return self.own.sd()
+        return self._wide.sd()
 
     def cov(self) -> Floats:
-        return self.own.cov()
+        return self._wide.cov()
 
     def quantiles(self, probs: Sequence[float]) -> Floats:
-        return self.own.quantiles(probs)
+        return self._wide.quantiles(probs)
 
     def linear(self, rows: Rows) -> Floats:
         return self.own.predict(rows)
 
     def linear_limits(self, rows: Rows, probs: Sequence[float]) -> Floats:
-        return self.own.linear_limits(rows, probs)
+        return self._wide.linear_limits(rows, probs)
 
     def predict(self, rows: Rows) -> Floats:
         return self._moment(rows, 1) if self.link.scale else self.linear(rows)
@@ -58,7 +60,7 @@ class LinkedCoefficients(Coefficients):
             new = new_quantiles(
                 self.distribution, 0 * weights, quantiles, weights, probs
             )
-        table = self.own.spread(rows, weights, probs)[:, : 1 + len(probs)]
+        table = self._wide.spread(rows, weights, probs)[:, : 1 + len(probs)]
         if self.link.scale:
             variances = self._moment(rows, 2) - self._moment(rows, 1) ** 2
             table[:, 0] = np.sqrt(np.maximum(variances, 0))
@@ -67,15 +69,22 @@ class LinkedCoefficients(Coefficients):
     def draw(
         self, size: int, rng: np.random.Generator
     ) -> tuple[Floats, dict[str, Floats]]:
-        return self.own.draw(size, rng)[0], {}
+        return self._wide.draw(size, rng)[0], {}
 
     def hyperparameters(self, probs: Sequence[float]) -> dict[str, Summary]:
         found = self.own.hyperparameters(probs)
         return {name: found[name] for name in found if name != "sigma2"}
 
     @cached_property
+    def _wide(self) -> NormalCoefficients:
+        if self.widening is None:
+            return self.own
+        listed = self.own.listed().widened(self.widening)
+        return replace(self.own, moments=listed.moments, listed=lambda: listed)
+
+    @cached_property
     def _few(self) -> Mixture:
-        return self.own.listed().thinned(_MOST_PREDICTING).moments
+        return self._wide.listed().thinned(_MOST_PREDICTING).moments
 
     def _moment(self, rows: Rows, power: int) -> Floats:
         """For each row, the posterior mean of this power of the mean response."""

@@ -79,7 +79,7 @@ def fit_notes(
             "the values shown."
         )
     if isinstance(problem, RobustProblem):
-        own = problem.notes
+        own = problem.cautions(design, roles, posterior.inclusion)
     else:
         own = family.notes(design, names, request, posterior)
     return [

@@ -5,9 +5,11 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from scipy.special import expit
+from statsmodels.genmod.families import Binomial
 
-from dppreg import DPPWarning, dppselect
+from dppreg import DPPRegression, DPPWarning, dppselect
 from dppreg.families import assumptions
 
 ALARMS = "far outside", "would overturn", "like a survey"
@@ -85,3 +87,25 @@ def test_survey_weights(rounded):
 def test_a_table_of_counts_is_no_survey(formula):
     table = frame(20_000, "binomial").clip(-1, 1).round().value_counts().reset_index()
     assert not alarms(dppselect(formula, table, family="binomial", weights="count"))
+
+
+def test_a_response_that_is_mostly_zero_has_no_far_rows():
+    d = frame(500).assign(y=np.random.default_rng(0).poisson(0.3, 500))
+    assert not alarms(fit(d))
+    d.loc["id7", "y"] = 99
+    with pytest.warns(DPPWarning, match="in 1 row"):
+        fit(d)
+
+
+def test_survey_weights_in_a_statsmodels_fit():
+    d, weights = frame(400, "binomial"), np.random.default_rng(0).uniform(1e3, 9e3, 400)
+
+    def select(weights, **options):
+        model = smf.glm("y ~ a + b + c", d, family=Binomial(), var_weights=weights)
+        return DPPRegression.from_results(model.fit(**options)).fit().inclusion_probs
+
+    np.testing.assert_allclose(
+        *(select(w, cov_type="HC1") for w in (weights, weights / 5e3))
+    )
+    with pytest.warns(DPPWarning, match="like a survey's.*HC1"):
+        select(weights)

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from scipy import stats
 from scipy.special import expit, softmax
 
 import dppreg
@@ -197,6 +198,38 @@ def test_a_share_that_is_no_count():
     d = panel().assign(y=lambda d: expit(d.y))
     res = dppselect("y ~ a", d, family="binomial", robust=True, adjust="a")
     np.testing.assert_allclose(res.params, res.to_statsmodels().params, atol=1e-7)
+
+
+def test_intervals_pay_for_the_columns_that_a_model_leaves_out():
+    """Given the model of a alone, the slope is that of regressing the estimates of b and c
+    out of a's: t on two degrees of freedom fewer."""
+    d = panel(groups=12).assign(wt=1.0)
+    res = dppselect(
+        FORMULA, d, cluster="unit", always="a", max_size=1, **GIVEN | {"g": 1e12}
+    )
+    b, V, df = by_refitting(d, "gaussian", list("abc"), d.unit)
+    pull = np.linalg.solve(V[2:, 2:], V[2:, 1])
+    variance = (V[1, 1] - pull @ V[2:, 1]) * (
+        df + b[2:] @ np.linalg.solve(V[2:, 2:], b[2:])
+    )
+    wanted = stats.t.interval(
+        0.95, df - 2, b[1] - pull @ b[2:], (variance / (df - 2)) ** 0.5
+    )
+    np.testing.assert_allclose(res.conf_int().loc["a"], wanted, rtol=1e-6)
+    draws = res.draws(100_000, random_state=0).a
+    np.testing.assert_allclose(draws.quantile([0.025, 0.975]), wanted, atol=0.01)
+    assert draws.std() == pytest.approx(res.bse.a, rel=0.02)
+
+
+def test_a_variance_that_rests_on_two_rows_or_clusters():
+    d = panel(groups=40).reset_index(drop=True)
+    d["rare"] = 1.0 * (d.index < 2)
+    d.loc[:1, "y"] = 0.4 * d.a[:2] + [2.0, 2.1]
+    with pytest.warns(DPPWarning, match=r"very few rows for rare \(about 2\)"):
+        dppselect("y ~ a + rare", d, robust=True)
+    d["law"] = 1.0 * d.unit.isin(["u10", "u11"])
+    with pytest.warns(DPPWarning, match="very few clusters for law"):
+        dppselect("y ~ a + law", d, cluster="unit", treatment="law")
 
 
 def test_too_few_clusters():

@@ -68,3 +68,9 @@ def test_the_effect_of_a_filled_column_is_drawn(d, formula):
     pytest.importorskip("matplotlib")
     figure = dppselect(formula, d, missing="mean", **GIVEN).plot_effect("a")
     assert np.isfinite(figure.axes[0].lines[0].get_xydata()).all()
+
+
+def test_a_code_for_a_missing_call_is_still_noted(d):
+    d["g"] = np.tile([0, 1, 2, 1, 0, 1, 2, 0, 0, 1, -9, np.nan], 5)
+    with pytest.warns(DPPWarning, match="apart from -9"):
+        dppselect("y ~ c + g", d, missing="mean", **GIVEN)

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dppreg.likelihoods.mixture import Mixture, Share
+from dppreg.likelihoods.mixture import Mixture, Nodes, Share
 from dppreg.likelihoods.quadratic.fits import fit_all, within_room
 from dppreg.likelihoods.quadratic.nodes import for_moments, for_quantiles
 from dppreg.likelihoods.quadratic.scales import (
@@ -19,7 +19,7 @@ from dppreg.likelihoods.quadratic.scales import (
 from dppreg.likelihoods.quadratic.sweeps import Sweeper
 from dppreg.priors.space import Model
 from dppreg.support.thinning import thin
-from dppreg.support.types import Floats
+from dppreg.support.types import Floats, Ints
 
 #: With fewer components, solving each row's mixture to the last digit is quick enough.
 _FEWEST_SWEPT = 2**13
@@ -34,22 +34,30 @@ class ListedSlopes:
         models: Sequence[Model],
         weights: Floats,
         share: Share | None = None,
+        widening: Floats | None = None,
     ) -> None:
+        """`widening` has, for each rank, a factor on the squared scale of such a model."""
         models, weights = within_room(likelihood.space, models, weights)
         self._fits, order, k, rss = fit_all(likelihood.data, likelihood.space, models)
         self._likelihood, self._share, self._listed = likelihood, share, models
-        self._weights = weights
+        self._weights, self._widening = weights, widening
+        self._factors = np.ones(len(k)) if widening is None else widening[k]
         #: All that g and sigma squared see of the models.
         self._models = k, rss, weights[order]
 
     @cached_property
     def moments(self) -> Mixture:
-        nodes = for_moments(self._likelihood, *self._models)
-        return Mixture(self._fits, nodes, self._likelihood.t_dof)
+        return self._of(for_moments(self._likelihood, *self._models))
+
+    def widened(self, widening: Floats) -> "ListedSlopes":
+        return ListedSlopes(
+            self._likelihood, self._listed, self._weights, self._share, widening
+        )
 
     def thinned(self, most: int) -> "ListedSlopes":
         kept, weights, _ = thin(self._weights, most, 1e-8)
-        return ListedSlopes(self._likelihood, [self._listed[i] for i in kept], weights)
+        models = [self._listed[i] for i in kept]
+        return ListedSlopes(self._likelihood, models, weights, None, self._widening)
 
     def for_quantiles(self, probs: Sequence[float]) -> Mixture:
         return self._mixture(far=True) if self._needs_all_digits(probs) else self._usual
@@ -70,9 +78,12 @@ class ListedSlopes:
     def draw(self, size: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """Joint draws of the slopes, in rows, and of sigma squared."""
         k, rss, _ = self._models
-        return self.moments.draw(
-            size, rng, lambda picks: draw_scales(self._likelihood, k, rss, picks, rng)
-        )
+
+        def scales(picks: Ints) -> tuple[Floats, Floats]:
+            s, variance = draw_scales(self._likelihood, k, rss, picks, rng)
+            return s, variance * self._factors[picks]
+
+        return self.moments.draw(size, rng, scales)
 
     def hyperparameters(self, probs: Sequence[float]) -> dict[str, Floats]:
         """As `Coefficients.hyperparameters`, with sigma squared as a share of T."""
@@ -84,7 +95,10 @@ class ListedSlopes:
         return far or self._likelihood.space.full_rank
 
     def _mixture(self, far: bool) -> Mixture:
-        nodes = for_quantiles(self._likelihood, *self._models, far)
+        return self._of(for_quantiles(self._likelihood, *self._models, far))
+
+    def _of(self, nodes: Nodes) -> Mixture:
+        nodes = nodes._replace(scale=nodes.scale * self._factors[nodes.fit])
         return Mixture(self._fits, nodes, self._likelihood.t_dof)
 
     @cached_property
