@@ -94,7 +94,7 @@ print(res.bma.get_prediction(men).summary_frame().round(4).to_string())
 # more for those poor enough to get a free lunch?
 #
 # - The treatment and the schools go in `adjust`. They are then in every model, and are
-#   not shrunk.
+#   not shrunk. That is enough for a randomised treatment; any other needs `treatment=`.
 # - `inference="bayes"` integrates the hyperparameters out and averages over the models,
 #   so the intervals allow for the choice of covariates. Use it for what you will report.
 # - A factor enters whole, and an interaction only with its main effects. `requires` asks
@@ -118,6 +118,7 @@ print(trial.summary())
 # effect depends on the lunch. Draws from the posterior answer any other question, here
 # with the uncertainty about that interaction included. Children in one class are not
 # independent, which this model ignores, so its intervals are too narrow.
+# [Clusters and confounders](clusters_and_confounders.md) has the remedy.
 
 # %% The fitted score by the teacher's years of experience
 draws = trial.draws(10_000, random_state=0)
