@@ -23,7 +23,7 @@ _WORTH_THREADS = 0.01
 #: Tasks for each worker that may be started before their results are asked for.
 _AHEAD = 3
 _QUIET_SECONDS = 2.0
-_COMPILING = "dppreg: compiling, which later sessions will not have to repeat..."
+_COMPILING = "dppreg: compiling, which later runs will not have to repeat..."
 #: What a stream raises when it is None, closed, or a pipe that nobody reads.
 _STREAM_ERRORS = (AttributeError, ValueError, OSError)
 

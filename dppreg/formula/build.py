@@ -134,7 +134,11 @@ def build_design(
     kind.check(response.name, y, offset, expansion.intercept)
     intercept, clusters = expansion.intercept or kind.has_baseline, None
     for own in groups:
-        clusters = Clusters(own.name, np.array(own.take(rows.positions), np.intp))
+        labels: Any = own.take(rows.positions)
+        clusters = Clusters(own.name, labels.codes.astype(np.intp))
+        notes += _level_notes(
+            own.name, [v for v in labels.levels if isinstance(v, str)]
+        )
     if layout is None:
         matrix = build_matrix(
             terms, variables, values, intercept, rows.weights, index, block

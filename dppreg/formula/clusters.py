@@ -12,7 +12,7 @@ from dppreg.data.table import DataTable
 from dppreg.formula.algebra import mention
 from dppreg.formula.factors import Factor
 from dppreg.formula.syntax import parse_expression
-from dppreg.formula.variables import Reading, from_numbers, read
+from dppreg.formula.variables import Reading, read
 from dppreg.support.types import Ints
 
 _ONE_WAY = (
@@ -60,5 +60,6 @@ def read_clusters(
         labels = values.to_series() if isinstance(values, Factor) else values
     if labels.ndim != 1:
         raise ValueError(_ONE_WAY)
-    codes = pd.factorize(labels)[0]
-    return from_numbers(name, np.where(codes < 0, np.nan, codes))
+    codes, levels = pd.factorize(labels)
+    missing = codes < 0 if (codes < 0).any() else None
+    return Reading(name, Factor(codes, levels.tolist()), "factor", missing)

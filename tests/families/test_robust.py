@@ -267,3 +267,10 @@ def test_a_row_with_no_cluster_is_dropped_with_a_note():
     d = panel()
     res = dppselect(FORMULA, d.assign(unit=d.unit.mask(d.unit == "u5")), cluster="unit")
     assert res.nobs == len(d) - 6 and "missing values in unit (6)" in res.notes[0]
+
+
+def test_labels_that_may_split_or_merge_clusters_are_noted():
+    d = panel()
+    d.iloc[:2, d.columns.get_loc("unit")] = ["U5 ", "?"]
+    notes = " ".join(dppselect(FORMULA, d, cluster="unit").notes)
+    assert "'?' counts as a level" in notes and "spelt almost alike" in notes
