@@ -31,6 +31,8 @@ class Piece(NamedTuple):
     failures: float = 0
     #: The jumps to a whole new model that were accepted, and tried.
     jumps: tuple[int, int] = (0, 0)
+    #: Some of the models with their log densities, which the chain has not kept.
+    known: tuple[tuple[Model, float], ...] = ()
 
 
 class PlainChain:

@@ -72,7 +72,7 @@ def run_chains(
             "Newton's method found no mode for too many of the models that the chains tried. "
             "Leave g out or make it smaller, and check any offset."
         )
-    return posterior_of(chain, run.last(steps))
+    return posterior_of(chain, run.last(steps), run.known)
 
 
 class _Run:
@@ -87,6 +87,7 @@ class _Run:
         self.learnt: Any = None
         self.spent = self.failures = 0.0
         self.paid: set[Any] = set()
+        self.known: dict[Model, float] = {}
 
     def extend(self, length: int, budget: float) -> bool:
         """Run each chain to this length, and say whether the budget allowed it.
@@ -108,6 +109,7 @@ class _Run:
                 walks[i] += piece.models
                 self.failures += piece.failures
                 jumps += piece.jumps
+                self.known.update(piece.known)
                 self.states[i], new = piece.state, piece.once.keys() - self.paid
                 self.spent += piece.seconds + math.fsum(
                     map(piece.once.__getitem__, new)
@@ -125,15 +127,17 @@ class _Run:
 def posterior_of(
     chain: PlainChain,
     walks: list[list[Model]],
+    known: dict[Model, float],
 ) -> SampledPosterior:
-    """From chains of equal length, less their warm-up."""
+    """From chains of equal length, less their warm-up, and some models' log densities."""
     space, draws = chain.space, sum(map(len, walks))
     visits = Counter(model for walk in walks for model in walk)
     seen = Models.of(list(visits))
     counts = np.array(list(visits.values()), dtype=float)
     shares = counts / draws
     often = [model for model, _ in visits.most_common(2 * _MOST_RANKED)]
-    best, logs = rank(often, np.array([chain.log_density(model) for model in often]))
+    found = [known[m] if m in known else chain.log_density(m) for m in often]
+    best, logs = rank(often, np.array(found))
     # Models that were met once are about as probable as those never met, so the share
     # of the steps that the others had is what these models hold together.
     stays = Counter(m for w in walks for i, m in enumerate(w) if not i or m != w[i - 1])

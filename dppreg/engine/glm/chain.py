@@ -123,7 +123,10 @@ class InformedChain(PlainChain):
             seconds += piece.seconds + 2 * self.fit_seconds(model)
             # Jumps seldom try what the chains could not score, so the moves stand for all.
             failures += piece.failures * steps / (steps - count)
-        return Piece(walk, last, seconds, once, failures, (accepted, count))
+        held = [m for m in sorted(set(walk)) if logs.get(m, -np.inf) > -np.inf]
+        densities = jumps.log_probs(held) + [logs[model] for model in held]
+        known = tuple(zip(held, densities.tolist(), strict=True))
+        return Piece(walk, last, seconds, once, failures, (accepted, count), known)
 
     def _log_weights(
         self, drawn: list[Model], jumps: Jumps
