@@ -15,6 +15,7 @@ from dppreg.engine.glm import weighting
 from dppreg.engine.glm.weighting import ImportanceSampler
 
 SAMPLED = {"method": "mcmc", "random_state": 0}
+BINARY = {"family": "binomial"}
 
 
 @pytest.fixture
@@ -96,6 +97,32 @@ def test_a_second_mode_that_no_expansion_shows(weighted):
     exact = quietly("y ~ .", data, family="binomial", method="exact")
     assert exact.inclusion_probs[["a", "b"]].between(0.1, 0.9).all()
     assert_within_errors(quietly("y ~ .", data, family="binomial", **SAMPLED), exact)
+
+
+def one_category_of_four():
+    """The response is the category that a, b and c leave, and the rest is noise."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(160, 6)) + rng.normal(size=(160, 1)))
+    kinds = pd.get_dummies(rng.choice(list("abcy"), 160), dtype=float)
+    return data.add_prefix("x").join(kinds)
+
+
+@pytest.mark.parametrize(
+    ("more", "options"),
+    [("", {}), (" + x0:a + I(2 * x1)", {"always": "x2", "g": 1000})],
+)
+def test_the_only_set_that_separates_has_a_surrogate(weighted, more, options):
+    call, options = ("y ~ ." + more, one_category_of_four()), {**options, **BINARY}
+    exact = quietly(*call, method="exact", **options)
+    assert_within_errors(quietly(*call, **SAMPLED, **options), exact)
+    assert weighted == [True]
+
+
+def test_a_second_set_that_separates_leaves_none(weighted):
+    data = one_category_of_four()
+    data["d"] = data.a + data.b + 0.05 * data.x0.clip(-1, 1)
+    quietly("y ~ .", data, steps=20, **BINARY, **SAMPLED)
+    assert weighted == [False]
 
 
 def test_a_term_that_the_surrogate_shuns_is_found(weighted, monkeypatch):

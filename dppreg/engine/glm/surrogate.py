@@ -63,6 +63,13 @@ class Surrogate:
         normal = Normal(data, space, float(np.expm1(usual)), float(sigma2))
         return cls(normal, by_term, *np.zeros((2, space.largest_size + 1)))
 
+    @classmethod
+    def flat(cls, likelihood: Laplace, by_term: Floats, cost: float) -> "Surrogate":
+        """For data that are separated already: a column then gains nothing, and has a cost."""
+        space, g = likelihood.space, float(np.expm1(2 * max(cost, 0.005)))
+        normal = Normal(likelihood.data, space, g, 1e6)
+        return cls(normal, by_term, *np.zeros((2, space.largest_size + 1)))
+
     def log_evidences(self, models: Models, k: Ints, rss: Floats) -> Floats:
         own = models.sum(self.by_term) + self.by_size[models.sizes]
         return self.normal.log(k, rss) + own

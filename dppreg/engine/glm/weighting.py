@@ -51,6 +51,8 @@ _MISSED, _MOST_MISSED = 50.0, 0.02
 _TRUE_STEPS, _TRUE_SECONDS = 400, 0.4
 #: So many of the surrogate's best models are fitted, though they were not drawn.
 _LEADERS = 100
+#: A term that adds this much to the full model's log evidence is as good as certain.
+_CERTAIN = 10.0
 
 
 @dataclass(eq=False)
@@ -111,14 +113,17 @@ class ImportanceSampler:
         # Each set of terms that separates most rows is a mode that no other's expansion shows.
         heaviest = np.array([evidence.best.weights.argmax()])
         (best,) = evidence.pool.models.take(heaviest).tuples()
-        if self.likelihood.separation(best).rows.mean() > 0.5:
+        separated = self.likelihood.separation(best).rows.mean() > 0.5
+        surrogate = self._beyond_separation(best) if separated else None
+        if separated and not surrogate:
             return None
         for left in reversed(range(_CORRECTIONS)):
-            trace = self._draw(self._corrected(evidence.pool, missed), _SOME_DRAWS)
-            evidence, missed = self._weighted(trace), []
+            surrogate = surrogate or self._corrected(evidence.pool, missed)
+            trace = self._draw(surrogate, _SOME_DRAWS)
+            evidence, missed, surrogate = self._weighted(trace), [], None
             if evidence.overlap < (_GOOD_SHARE if left > 2 else _LEAST_SHARE):
                 continue
-            if missed := self._missed(evidence):
+            if missed := self._missed(evidence, afresh=not separated):
                 continue
             # If the share falls by half, the longer run has found what to correct.
             least = max(_LEAST_SHARE, evidence.overlap / 2 * (left > 0))
@@ -166,6 +171,29 @@ class ImportanceSampler:
             surrogate = Surrogate.about(likelihood, eta, pool.draws["k"][picks].mean())
         return surrogate
 
+    def _beyond_separation(self, best: Model) -> Surrogate | None:
+        """A surrogate if just one least set of terms separates every row, and is certain.
+
+        That is so if the terms which the full model cannot do without suffice.
+        """
+        space, separation = self.problem.space, self.likelihood.separation
+        full = tuple(range(space.n_terms))
+        if not (space.allows(full) and separation(full).rows.all()):
+            return None
+        rest = {t: full[:t] + full[t + 1 :] for t in best if t not in space.always}
+        needed = [t for t in rest if not separation(rest[t]).rows.all()]
+        core = space.closure(needed)
+        if not needed or not separation(core).rows.all():
+            return None
+        # These may have idle terms, so they are not among the sampler's own.
+        found = self.likelihood.fit([core, full, *(rest[t] for t in needed)], 0.1)
+        logs, gains = self.likelihood.relative(found), np.zeros(space.n_terms)
+        gains[needed] = logs[1] - logs[2:]
+        if gains[needed].min() < _CERTAIN:
+            return None
+        cost = (logs[0] - logs[1]) / max(found.rank[1] - found.rank[0], 1)
+        return Surrogate.flat(self.likelihood, gains, cost)
+
     def _corrected(self, pool: Pool, missed: list[Model]) -> Surrogate:
         counts = np.append(pool.counts.sum(axis=0), np.ones(len(missed)))
         gaps, rss = self._gaps(models := pool.models.tuples() + missed)
@@ -196,10 +224,10 @@ class ImportanceSampler:
         gaps = np.where(failed, -np.inf, gaps - pool.models.sum(surrogate.by_term))
         return Reweighted(pool, self.priors, self.hyper, None, gaps)
 
-    def _missed(self, evidence: Evidence) -> list[Model]:
+    def _missed(self, evidence: Evidence, afresh: bool) -> list[Model]:
         """Models that the true posterior holds and the surrogate shuns, if they matter.
 
-        One chain starts from a draw. Another starts afresh, to find another mode, and
+        One chain starts from a draw. Another may start `afresh`, to find another mode, and
         counts once it is nearly as high as the draws.
         """
         chain = InformedChain(self.problem, self.hyper, self.priors.at(self.hyper))
@@ -207,7 +235,8 @@ class ImportanceSampler:
         drawn = pool.models.take(self.rng.choice(len(weights), 50, p=weights)).tuples()
         low = np.quantile(self._log_densities(drawn), 0.1) + math.log(_MOST_MISSED)
         steps: list[Model] = []
-        for model in (max(drawn, key=chain.log_density), chain.start(self.rng)):
+        starts = [max(drawn, key=chain.log_density), chain.start(self.rng)]
+        for model in starts[: 1 + afresh]:
             walk = [model]
             paid: dict[Any, float] = {}
             while len(walk) <= _TRUE_STEPS and sum(paid.values()) < _TRUE_SECONDS:
