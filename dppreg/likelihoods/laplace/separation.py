@@ -201,7 +201,7 @@ def _by_program(A: Floats) -> Bools:
 
 
 def _nearest(cone: Floats, aim: Floats, binding: Ints) -> tuple[Floats, Ints]:
-    """The direction nearest to `aim`, and the rows that have bound any so far.
+    """The direction nearest to `aim`, and the rows that bind it, for the next to start from.
 
     By Moreau's decomposition that is a least squares problem in positive multiples of
     the rows. Few rows ever bind, so each is taken in only once it is violated.
@@ -215,5 +215,5 @@ def _nearest(cone: Floats, aim: Floats, binding: Ints) -> tuple[Floats, Ints]:
         margins[binding] = 0
         worst = np.argsort(margins)[: len(aim)]
         if margins[worst[0]] > -1e-13:
-            return direction, binding
+            return direction, np.union1d([0], binding[multiples > 0])  # never empty
         binding = np.r_[binding, worst[margins[worst] < 0]]
