@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from dppreg.support.linalg import triangle
+from dppreg.support.linalg import lengths, triangle
 from dppreg.support.types import Floats
 
-#: Above this order an SVD is worth avoiding, for its time and its memory.
-SMALL = 150
+#: Above the first order an SVD is worth avoiding, and above the second so are eigenvectors.
+SMALL, _LARGE = 150, 500
 #: Cross-products that span no more than this give eigenvalues to nine digits.
 GRAM_SPREAD = 1e7
 #: The most columns of a wide matrix that are worked on at once.
@@ -26,7 +26,12 @@ class Product:
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self.left), self.right.shape[1]
+        return len(self.squares), self.right.shape[1]
+
+    @cached_property
+    def squares(self) -> Floats:
+        """Of the lengths of the rows of `left`."""
+        return np.einsum("ij,ij->i", self.left, self.left)
 
     @cached_property
     def whole(self) -> Floats:
@@ -35,6 +40,19 @@ class Product:
 
     def __getitem__(self, key: tuple[slice, Any]) -> Floats:
         return (self.left @ self.right[:, key[1]])[key[0]]
+
+
+class _Eigenvectors(Product):
+    """Of root' root, with these values. They are not found until they are read."""
+
+    def __init__(self, values: Floats, root: Floats) -> None:
+        vars(self).update(right=root, squares=1 / values)
+
+    @cached_property
+    def left(self) -> Floats:  # type: ignore[override]
+        root = self.right[:, :]
+        sides = np.linalg.eigh(root @ root.T)[1].T[::-1]
+        return sides[: len(self.squares)] * np.sqrt(self.squares)[:, None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +67,12 @@ class Correlation:
         root = self.root
         if not root.size:
             return np.empty(0), np.empty((0, root.shape[1]))
+        if _LARGE < len(root) <= root.shape[1] + 1:
+            # Most fits read only the values, which take a third of the time.
+            real = root if (some := lengths(root.T) > 1e-11).all() else root[some]
+            values = np.linalg.eigvalsh(real @ real.T)[::-1].copy()
+            if len(values) and values[-1] > values[0] / GRAM_SPREAD:
+                return values, _Eigenvectors(values, root)
         if min(root.shape) > SMALL:
             wide = root.shape[1] > len(root)
             short = root if wide else root.T
@@ -95,7 +119,7 @@ class KernelMatrix:
         vectors = self.vectors
         if not isinstance(vectors, Product):
             return vectors, np.sqrt(self.values)
-        multiples = self.values * np.einsum("ij,ij->i", vectors.left, vectors.left)
+        multiples = self.values * vectors.squares
         if np.ptp(multiples) > 1e-12 * multiples[0]:
             return vectors.whole, np.sqrt(self.values)
         root = vectors.right

@@ -1,5 +1,6 @@
 """The quick ways with large matrices, against plain ones."""
 
+import pickle
 from itertools import product
 
 import numpy as np
@@ -8,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.special import logsumexp
 
 from dppreg.likelihoods import reduced
-from dppreg.priors.correlation import Correlation
+from dppreg.priors.correlation import Correlation, KernelMatrix
 from dppreg.priors.sizes import log_polynomial
 from dppreg.support.linalg import independent
 
@@ -94,3 +95,17 @@ def test_long_polynomials():
     log_w = np.linspace(-5, 9, 500)
     wanted = logsumexp(np.outer(log_w, np.arange(901)) + log_c, axis=1)
     assert_allclose(log_polynomial(log_c, log_w), wanted, rtol=1e-13)
+
+
+@pytest.mark.parametrize("columns", [510, 600])
+def test_a_large_spectrum_finds_its_vectors_only_when_they_are_read(columns):
+    root = np.random.default_rng(0).normal(size=(511, columns)) / 20
+    root[[7, -1]] *= 1e-14
+    values, vectors = Correlation(root).spectrum
+    array, scales = KernelMatrix(0.25 * values, vectors, 0.75).factored
+    assert array is root and "left" not in vars(vectors)
+    assert_allclose(scales, 0.5)
+    assert_allclose(values, np.linalg.svd(root, compute_uv=False)[:509] ** 2, rtol=1e-8)
+    rows = pickle.loads(pickle.dumps(vectors))[:, :]
+    assert_allclose(rows @ rows.T, np.eye(509), atol=1e-8)
+    assert_allclose(rows.T * values @ rows, root.T @ root, atol=1e-10)
