@@ -8,7 +8,7 @@ from scipy.linalg import issymmetric
 
 from dppreg.data.convert import as_cells
 from dppreg.data.table import as_table, index_of, is_frame
-from dppreg.support.types import Floats
+from dppreg.support.types import Floats, Ints
 from dppreg.support.wording import Caution, counted, listing
 
 #: A correlation that was rounded to two decimals is within this of its value.
@@ -45,7 +45,7 @@ def read_markers(
     rows, names = _labels(index_of(ld), "ld"), _labels(index_of(z), "z")
     if rows and columns and rows != columns:
         R = R[_places(columns, rows, "The rows of ld lack", "its columns have")]
-    own = columns or rows
+    own, order = columns or rows, np.arange(len(R))
     if names and own and names != own:
         order = _places(names, own, "ld lacks", "z has")
         if unused := sorted({*own} - {*names}):
@@ -63,7 +63,9 @@ def read_markers(
         )
     names = names or own or [f"x{j + 1}" for j in range(len(R))]
     notes += _check_scores(scores, names)
-    _check_correlations(R, names, people)
+    _check_correlations(R, names)
+    if R.min() >= 0:
+        _check_not_squared(R, np.argsort(order), people)
     return scores, R, names, notes
 
 
@@ -124,7 +126,7 @@ def _check_scores(z: Floats, names: list[str]) -> list[str]:
     return [Caution(note)] * bool(len(z) >= _MANY and np.abs(z).max() < 1)
 
 
-def _check_correlations(R: Floats, names: list[str], people: int) -> None:
+def _check_correlations(R: Floats, names: list[str]) -> None:
     low, high, diagonal = R.min(), R.max(), np.diag(R)
     if not np.isfinite([low, high]).all():
         gaps = (~np.isfinite(R)).sum(axis=0)
@@ -151,10 +153,22 @@ def _check_correlations(R: Floats, names: list[str], people: int) -> None:
             f"ld must be symmetric, but has both {R[i, j]:.4g} and {R[j, i]:.4g} for "
             f"{names[i]} and {names[j]}. A triangle is not enough. {_SQUARE}"
         )
-    # Of correlations well within a standard error of zero, about half are negative. A matrix
-    # that was made by a rule, and not from a sample, repeats its entries.
-    small = R[:200][(R[:200] > 0) & (R[:200] < people**-0.75)] if low >= 0 else R[:0, 0]
-    if len(np.unique(small)) >= max(_MANY / 2, len(small) / 4):
+
+
+def _check_not_squared(R: Floats, order: Ints, people: int) -> None:
+    """Of a sample's correlations well within a standard error of zero, half are negative.
+
+    Rounding merges them, but leaves them strewn among larger ones. A rule, or zeros between
+    blocks, gives entries that fall away from the diagonal in ld's own `order`, or repeat.
+    """
+    order = order[np.triu(R > 0.999, 1).sum(axis=0)[order] == 0]  # copies count once
+    upper = np.triu(R[np.ix_(order[:200], order)])
+    beyond = np.maximum.accumulate(upper[:, ::-1], axis=1)[:, ::-1]
+    beyond = np.maximum(beyond, np.maximum.accumulate(upper))
+    strewn = np.triu(upper < np.minimum(beyond - 1e-9, people**-0.75)).sum()
+    # A rule has a value for each distance. A sample has more, if rounding allows.
+    gaps = np.diff(np.unique(upper.round(12)))
+    if strewn >= _MANY / 4 and len(gaps) > np.clip(0.05 / gaps.min(), 5, len(R)):
         raise ValueError(
             "ld has many entries near zero and none below it, so it seems to hold r², "
             f"and not the signed correlations r. {_SQUARE}"

@@ -87,27 +87,35 @@ class Axes(NamedTuple):
         deviance += count * np.log(grid) + bool(count) * (rest @ rest) / grid
         return float(grid[deviance < deviance.min() + 4][0])
 
-    def flipped(self, z: Floats, noise: float, strict: bool = False) -> list[int]:
-        """Markers whose z has the opposite sign to what the others predict.
 
-        Real effects of opposite signs can do that too. If `strict`, the marker must be
-        well predicted, and turning its sign must leave nothing to explain.
-        """
-        A = np.sqrt(self.values / (self.values + noise))[:, None] * self.vectors
-        precision = (1 - np.einsum("ij,ij->j", A, A)) / noise
-        z = z.copy()
-        found: list[int] = []
-        # One at a time, since a flip makes its neighbours look wrong too.
-        while True:
-            predicted = z - (z - A @ z @ A) / noise / precision
-            ratios = -2 * z * predicted * precision
-            if strict:
-                ratios *= ((z + predicted) ** 2 * precision < 9) & (precision > 2)
-            ratios[found] = 0
-            if ratios[worst := int(ratios.argmax())] <= _FLIPPED:
-                return found
-            found.append(worst)
-            z[worst] *= -1
+def flipped(
+    z: Floats, R: Axes | Floats, noise: float, strict: bool = False
+) -> list[int]:
+    """Markers whose z has the opposite sign to what the others predict.
+
+    Real effects of opposite signs can do that too. If `strict`, the marker must be
+    well predicted, and turning its sign must leave nothing to explain.
+    """
+    # The inverse of R + noise I is ridge I + scale A'A.
+    if isinstance(R, Axes):
+        A = np.sqrt(R.values / (R.values + noise))[:, None] * R.vectors
+        ridge, scale = 1 / noise, -1 / noise
+    else:
+        lower = lapack.dpotrf((R + noise * np.eye(len(R))).T, lower=True)[0]
+        A, ridge, scale = lapack.dtrtri(lower, lower=True, overwrite_c=True)[0], 0, 1
+    z, precision = z.copy(), ridge + scale * np.einsum("ij,ij->j", A, A)
+    found: list[int] = []
+    # One at a time, since a flip makes its neighbours look wrong too.
+    while True:
+        predicted = z - (ridge * z + scale * (A @ z @ A)) / precision
+        ratios = -2 * z * predicted * precision
+        if strict:
+            ratios *= ((z + predicted) ** 2 * precision < 9) & (precision > 2)
+        ratios[found] = 0
+        if ratios[worst := int(ratios.argmax())] <= _FLIPPED:
+            return found
+        found.append(worst)
+        z[worst] *= -1
 
 
 def has_opposed_pair(z: Floats, R: Floats) -> bool:

@@ -192,7 +192,7 @@ def _with_panel(
     # A block of near copies counts as one marker.
     seen = np.average(rest, weights=1 / np.einsum("ij,ij->i", R, R))
     scaled = z / np.sqrt(1 + (z * z).max() / trusted)
-    notes = _flip_notes(axes.flipped(scaled, 2 * noise), names)
+    notes = _flip_notes(linkage.flipped(scaled, axes, 2 * noise), names)
     if seen > 3 * expected:
         notes.append(
             Caution(
@@ -238,8 +238,8 @@ def _in_sample(
         cause = f"the markers would explain {explained:.0%} of the variance (is nobs right?)"
     flips = []
     if linkage.has_opposed_pair(z, R):
-        axes = axes or Axes.of(R, pivoted)
-        flips = _flip_notes(axes.flipped(z, 0.01 + axes.floor, not cause), names)
+        noise = 0.01 + (axes.floor if axes else 0)
+        flips = _flip_notes(linkage.flipped(z, axes or R, noise, not cause), names)
     remedy = (
         "If ld is from other people, or the markers were measured in different people, "
         "set panel to its number of people."

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import dppreg
 from dppreg import DPPRegression, DPPWarning
-from dppreg.families.linkage import Axes, forward
+from dppreg.families.linkage import Axes, flipped, forward
 
 summary = DPPRegression.from_summary
 QUICK = {"prior": "bernoulli", "steps": 8000, "random_state": 0, "n_jobs": 1}
@@ -156,6 +156,12 @@ def test_flipped_alleles_are_named(panel):
     assert_allclose(turned.inclusion_probs, plain.inclusion_probs, atol=0.03)
 
 
+def test_flips_are_the_same_from_the_matrix_as_from_its_axes():
+    R, rng = LD.to_numpy(), np.random.default_rng(0)
+    for z in Z.to_numpy() * rng.choice([-1, 1], (10, 40), p=[0.3, 0.7]):
+        assert flipped(z, R, 0.01) == flipped(z, Axes.of(R, None), 0.01) != []
+
+
 def test_effects_in_place_of_scores_give_a_warning():
     with pytest.warns(DPPWarning, match="divide by their standard errors"):
         summary(Z / np.sqrt(N), LD, N, panel=500).fit(**QUICK)
@@ -247,6 +253,38 @@ def test_bad_input_names_its_cause(change, message):
 def test_positive_correlations_from_a_rule_are_not_taken_for_squares():
     ld = 0.7 ** np.abs(np.subtract.outer(*2 * [np.arange(60)]))
     assert summary(8 * ld[5], ld, N, panel="in-sample").fit(**QUICK).selected == ["x6"]
+
+
+@pytest.mark.parametrize("panel", ["in-sample", 500])
+@pytest.mark.parametrize("digits", [6, 5, 4, 3, 2])
+def test_rounded_squares_are_refused(digits, panel):
+    X, _, z, rng = locus(digits, 2000, 120)
+    ld = (X.corr() ** 2).round(digits)
+    for own in z, z.iloc[rng.permutation(len(z))]:
+        with pytest.raises(ValueError, match="seems to hold r²"):
+            summary(own, ld, 2000, panel=panel)
+
+
+@pytest.mark.parametrize("digits", [15, 5, 3, 2])
+@pytest.mark.parametrize("kind", ["decay", "distances", "blocks", "one block"])
+def test_correlations_that_are_all_positive_are_accepted(kind, digits):
+    rng = np.random.default_rng(digits)
+    places = np.arange(40) if kind == "decay" else rng.exponential(size=40).cumsum()
+    ld = 0.7 ** np.abs(np.subtract.outer(places, places))
+    if "block" in kind:
+        ld = np.corrcoef(rng.normal(size=(40, 300)) + rng.normal(size=300))
+        ld *= np.kron(np.eye(4), np.ones((10, 10))) if kind == "blocks" else 1
+    ld = pd.DataFrame(ld.round(digits), Z.index, Z.index)
+    z = 8 * ld.rs5.iloc[rng.permutation(40)]
+    assert summary(z, ld, 500, panel=500).fit(**QUICK).selected == ["rs5"]
+
+
+def test_a_flip_is_named_where_the_correlations_do_not_rule_it_out():
+    own = X + 0.1 * np.random.default_rng(0).normal(size=X.shape)
+    z = scores(own, Y).where(Z.index != "rs37", lambda z: -z)
+    with pytest.warns(DPPWarning) as caught:
+        summary(z, own.corr(), 10**6, panel="in-sample").fit(**QUICK)
+    assert any("flipped: rs37." in str(warning.message) for warning in caught)
 
 
 @pytest.mark.parametrize("panel", ["in-sample", 500])
