@@ -24,6 +24,7 @@ def read_markers(
     """z, ld in the same order, the markers' names, and notes. `people` gave the ld."""
     z = pd.Series(z) if isinstance(z, dict) else z
     scores, R, notes = _numbers(z, "z"), _numbers(ld, "ld"), []
+    rows, names = _labels(index_of(ld), "ld"), _labels(index_of(z), "z")
     scores = scores[:, 0] if scores.shape[1:] == (1,) else scores
     if scores.ndim != 1 or not len(scores):
         raise ValueError(
@@ -35,14 +36,8 @@ def read_markers(
         R, columns = R[:, :-1], columns and columns[:-1]
     if R.ndim != 2 or len(R) != R.shape[1]:
         headed = R.ndim == 2 and len(R) + 1 == R.shape[1]
-        raise ValueError(
-            f"ld must be a square matrix, but its shape is {R.shape}. "
-            + (
-                "Was its first line read as names? Pass header=None." * headed
-                or _SQUARE
-            )
-        )
-    rows, names = _labels(index_of(ld), "ld"), _labels(index_of(z), "z")
+        cure = "Was its first line read as names? Pass header=None." * headed or _SQUARE
+        raise ValueError(f"ld must be square, but its shape is {R.shape}. {cure}")
     if rows and columns and rows != columns:
         R = R[_places(columns, rows, "The rows of ld lack", "its columns have")]
     own, order = columns or rows, np.arange(len(R))
@@ -89,7 +84,9 @@ def _numbers(values: Any, what: str) -> Floats:
 
 def _labels(labels: Any, what: str) -> list[str] | None:
     """None for those that pandas and polars make up."""
-    names = [] if labels is None else [str(label) for label in labels]
+    names = [] if labels is None else [str(label).strip() for label in labels]
+    if len(names) > 1 and all(";" in name or "\t" in name for name in names):
+        raise ValueError(f"{what} has a name {names[0]!r}: check sep= and decimal=.")
     for prefix, first in (("", 0), ("column_", 0), ("column_", 1)):
         if names == [f"{prefix}{j + first}" for j in range(len(names))]:
             return None
@@ -156,11 +153,9 @@ def _check_correlations(R: Floats, names: list[str]) -> None:
 
 
 def _check_not_squared(R: Floats, order: Ints, people: int) -> None:
-    """Of a sample's correlations well within a standard error of zero, half are negative.
-
-    Rounding merges them, but leaves them strewn among larger ones. A rule, or zeros between
-    blocks, gives entries that fall away from the diagonal in ld's own `order`, or repeat.
-    """
+    # Of a sample's correlations well within a standard error of zero, half are negative.
+    # Rounding merges them, but leaves them strewn among larger ones. A rule, or zeros
+    # between blocks, gives entries that fall away from the diagonal in ld's own order.
     order = order[np.triu(R > 0.999, 1).sum(axis=0)[order] == 0]  # copies count once
     upper = np.triu(R[np.ix_(order[:200], order)])
     beyond = np.maximum.accumulate(upper[:, ::-1], axis=1)[:, ::-1]

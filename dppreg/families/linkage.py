@@ -88,9 +88,7 @@ class Axes(NamedTuple):
         return float(grid[deviance < deviance.min() + 4][0])
 
 
-def flipped(
-    z: Floats, R: Axes | Floats, noise: float, strict: bool = False
-) -> list[int]:
+def flipped(z: Floats, R: Axes | Floats, noise: float, strict: bool) -> list[int]:
     """Markers whose z has the opposite sign to what the others predict.
 
     Real effects of opposite signs can do that too. If `strict`, the marker must be

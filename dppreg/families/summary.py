@@ -192,7 +192,7 @@ def _with_panel(
     # A block of near copies counts as one marker.
     seen = np.average(rest, weights=1 / np.einsum("ij,ij->i", R, R))
     scaled = z / np.sqrt(1 + (z * z).max() / trusted)
-    notes = _flip_notes(linkage.flipped(scaled, axes, 2 * noise), names)
+    notes = _flip_notes(linkage.flipped(scaled, axes, 2 * noise, False), names)
     if seen > 3 * expected:
         notes.append(
             Caution(

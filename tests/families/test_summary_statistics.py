@@ -159,7 +159,8 @@ def test_flipped_alleles_are_named(panel):
 def test_flips_are_the_same_from_the_matrix_as_from_its_axes():
     R, rng = LD.to_numpy(), np.random.default_rng(0)
     for z in Z.to_numpy() * rng.choice([-1, 1], (10, 40), p=[0.3, 0.7]):
-        assert flipped(z, R, 0.01) == flipped(z, Axes.of(R, None), 0.01) != []
+        assert (found := flipped(z, R, 0.01, False))
+        assert found == flipped(z, Axes.of(R, None), 0.01, False)
 
 
 def test_effects_in_place_of_scores_give_a_warning():
@@ -183,6 +184,7 @@ def test_labels_are_matched_and_files_are_read_as_they_come():
     spaced = written(ld, sep=" ", lineterminator=" \n")
     for own, matrix in [
         (z[::-1], ld),
+        (z.rename(" {} ".format), ld.rename(columns=" {}".format)),
         (z.to_dict(), LD.iloc[::-1]),
         (z.to_frame().astype("Float64"), ld.astype("Float64")),
         (z, np.loadtxt(written(ld, sep="\t"))),
@@ -222,6 +224,20 @@ def without(name):
         ),
         ({"ld": 2 * LD - np.eye(40)}, "must hold correlations"),
         ({"ld": pd.read_csv(written(LD))}, "header=None"),
+        ({"ld": pd.read_csv(written(LD, sep="\t"), index_col=0)}, "check sep="),
+        # Or the decimals would pass for z.
+        (
+            {
+                "z": pd.read_csv(
+                    written(Z, index=True, sep=";", decimal=","),
+                    header=None,
+                    index_col=0,
+                ),
+                "ld": LD.to_numpy(),
+                "panel": 500,
+            },
+            "check sep= and decimal=",
+        ),
         ({"ld": LD.reset_index()}, "index_col=0"),
         ({"ld": LD.iloc[1:, 1:]}, "ld lacks 1 marker that z has: rs0"),
         ({"ld": LD.to_numpy()[1:, 1:]}, "z has 40 markers and ld has 39"),
