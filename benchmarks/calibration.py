@@ -182,7 +182,10 @@ def covers(family, setting, seed):
     noise = rng.normal(size=rows) * (family == "gaussian")
     y = response(family, 0.5 * t + Z @ on_y, noise, rng)
     model = DPPRegression(y, np.c_[t, Z], family=family)
-    fit = partial(model.fit, inference="bayes", random_state=seed, n_jobs=1)
+    # With no limit, a few of the wide data sets would take the sampler over a minute.
+    fit = partial(
+        model.fit, inference="bayes", max_size=20, random_state=seed, n_jobs=1
+    )
     wanted = fit(treatment="x1").summary().as_frames()["treatment"].loc["x1"]
     limits = [
         fit(adjust="x1").conf_int().loc["x1"],
@@ -197,7 +200,7 @@ def treatment():
     for wide, family in product([False, True], FAMILIES):
         for setting, (effects, *_) in CONFOUNDING.items():
             if (len(effects) > 100) == wide:
-                count = 60 if wide else 400 if family == "gaussian" else 200
+                count = 100 if wide else 400 if family == "gaussian" else 200
                 hits = np.mean(
                     [covers(family, setting, seed) for seed in range(count)], 0
                 )
