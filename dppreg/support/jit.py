@@ -111,7 +111,7 @@ def stop_waiting() -> None:
 def can_wait(kernel: Any, small: bool = True) -> bool:
     """Whether one more call should do without a kernel's compiled code. No is final."""
     global _calls_left
-    able = small and ENABLED and min(kernel.steps_left, _calls_left) > 0
+    able = small and ENABLED and _calls_left > 0 and kernel.steps_left > 0
     if able and (kernel.steps_left < _STEPS or not _is_cached(kernel.dispatcher, None)):
         _calls_left -= 1
         return True
