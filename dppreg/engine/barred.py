@@ -38,7 +38,7 @@ def barred(problem: Problem, singular: bool) -> Iterator[tuple[Model, Bar]]:
     if not space.spare_terms:
         return
     needed = {q for term in space.optional for q in space.parents[term]}
-    suspects, alone = _suspects(X, space), set()
+    suspects, alone = _suspects(problem), set()
     for term in space.optional:
         plain = space.widths[term] == 1 and not space.parents[term]
         if not plain and not space.allows(space.closure([term])):
@@ -59,10 +59,11 @@ def barred(problem: Problem, singular: bool) -> Iterator[tuple[Model, Bar]]:
             yield pair, bar
 
 
-def _suspects(X: Floats, space: ModelSpace) -> set[int]:
+def _suspects(problem: Problem) -> set[int]:
     """The optional terms that may overlap with others."""
+    space, X = problem.space, problem.data.X
     if X.shape[1] < len(X):
-        return set(entangled(X, space)).difference(space.always)
+        return {*entangled(X, problem.data.independent, space)} - {*space.always}
     forced = X[:, space.columns(space.always)]
     explained = np.linalg.qr(forced[:, independent(forced)])[0].T @ X
     left = np.einsum("ij,ij->j", X, X) - np.einsum("ij,ij->j", explained, explained)
@@ -95,8 +96,8 @@ def confounded(problem: Problem, X: Floats) -> Iterator[tuple[int, set[int]]]:
         own = X[:, flat.candidates[held]] - data.x_mean[held]
         sizes = np.maximum(lengths(own), 1e-300)
         on_z = flat.on_x[:, held] / sizes
-        counts, zero = null_space(own / sizes - Z @ on_z)
-        zero = zero[:, np.flatnonzero(~counts) >= len(held) - width]
+        counts = independent(left := own / sizes - Z @ on_z)
+        zero = null_space(left, counts)[:, np.flatnonzero(~counts) >= len(held) - width]
         parts = lengths(Z)[:, None] * np.abs(on_z @ zero)
         involved = (parts > _LEAST_PART * np.abs(zero).sum(axis=0)).any(axis=1)
         yield term, set(flat.columns[involved].tolist())

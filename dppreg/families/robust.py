@@ -18,7 +18,7 @@ from dppreg.likelihoods.quadratic.coefficients import NormalCoefficients
 from dppreg.likelihoods.reduced import Quadratic, reduce_form
 from dppreg.priors.kernels import Kernel
 from dppreg.priors.space import ModelSpace
-from dppreg.support.linalg import independent, lengths
+from dppreg.support.linalg import lengths
 from dppreg.support.types import Floats, Ints
 from dppreg.support.wording import Caution, counted, listing
 
@@ -41,7 +41,7 @@ class RobustProblem(WaldProblem):
         """Leaving out m columns regresses the others on them, through a covariance that is
         only estimated. That costs m degrees of freedom (Rao, 1967), which widen the scale."""
         assert isinstance(coefficients, NormalCoefficients)
-        df, rank = self.data.dof, independent(self.data.X).sum()
+        df, rank = self.data.dof, self.data.independent.sum()
         left = np.maximum(
             df - np.maximum(rank - np.arange(self.data.X.shape[1] + 1), 0), 1
         )

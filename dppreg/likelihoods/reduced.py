@@ -102,10 +102,15 @@ class Reduced:
         return float(triangle(np.column_stack([self.X, self.y]))[-1, -1] ** 2)
 
     @cached_property
+    def independent(self) -> Bools:
+        """Which columns do not depend on those before them."""
+        return independent(self.X)
+
+    @cached_property
     def deficiency(self) -> int:
         """At least the number of columns that others span."""
         rows, width = self.X.shape
-        return width if rows < width else int((~independent(self.X)).sum())
+        return width if rows < width else int((~self.independent).sum())
 
     def form(self, candidates: Bools) -> "Quadratic":
         """Undo the reduction, for the adjusted columns and then these candidates."""

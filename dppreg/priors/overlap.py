@@ -19,16 +19,16 @@ class Overlap(NamedTuple):
     idle: Model
 
 
-def null_space(X: Floats) -> tuple[Bools, Floats]:
-    """Which columns count, and for each of the others a combination that is zero.
+def null_space(X: Floats, counts: Bools) -> Floats:
+    """For each column but those that are `independent`, a combination that is zero.
 
     X has columns of length 1 or 0. A combination has -1 for its aliased column, and that
     column's coefficients on those that count.
 
-    >>> null_space(np.array([[1, 0, 0.6], [0, 1, 0.8]]))[1].T.round(9).tolist()
+    >>> X = np.array([[1, 0, 0.6], [0, 1, 0.8]])
+    >>> null_space(X, independent(X)).T.round(9).tolist()
     [[0.6, 0.8, -1.0]]
     """
-    counts = independent(X)
     aliased = np.flatnonzero(~counts)
     zero = np.zeros((len(counts), len(aliased)))
     if len(aliased):
@@ -38,7 +38,7 @@ def null_space(X: Floats) -> tuple[Bools, Floats]:
                 R[:, :rank], R[:, rank:], check_finite=False
             )
         zero[aliased, np.arange(len(aliased))] = -1
-    return counts, zero
+    return zero
 
 
 def overlap(X: Floats, space: ModelSpace, model: Model) -> Overlap:
@@ -56,10 +56,11 @@ def overlap(X: Floats, space: ModelSpace, model: Model) -> Overlap:
     """
     order = space.in_order(model)
     columns = space.columns(order)
-    counts, zero = null_space(X[:, columns])
+    counts = independent(X[:, columns])
     kept, aliased = columns[counts], columns[~counts]
     if not len(aliased):
         return Overlap(kept, aliased, ())
+    zero = null_space(X[:, columns], counts)
     parts = np.split(zero, np.cumsum([space.widths[term] for term in order])[:-1])
     removable = space.removable(model)
     idle = (
@@ -71,8 +72,8 @@ def overlap(X: Floats, space: ModelSpace, model: Model) -> Overlap:
     return Overlap(kept, aliased, tuple(idle))
 
 
-def entangled(X: Floats, space: ModelSpace) -> Model:
+def entangled(X: Floats, counts: Bools, space: ModelSpace) -> Model:
     """The terms with a column in some linear dependence."""
-    involved = (null_space(X)[1] ** 2 > DEPENDENT).any(axis=1)
+    involved = (null_space(X, counts) ** 2 > DEPENDENT).any(axis=1)
     owners = np.repeat(np.arange(space.n_terms), space.widths)
     return tuple(np.unique(owners[involved]).tolist())

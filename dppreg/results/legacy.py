@@ -180,7 +180,7 @@ def _has_new_models(problem: Problem) -> bool:
     wide = X.shape[1] >= len(X)
     terms = [
         t
-        for t in entangled(X, space)
+        for t in entangled(X, problem.data.independent, space)
         if not wide or space.widths[t] > 1 or space.parents[t]
     ]
     sets = chain.from_iterable(combinations(terms, size) for size in (1, 2, 3, 4))

@@ -54,7 +54,10 @@ def overlap_notes(
         order = problem.space.columns(
             problem.space.in_order(range(problem.space.n_terms))
         )
-        aliased += data.flat.candidates[order[~independent(data.X[:, order])]].tolist()
+        counts = (
+            independent(data.X[:, order]) if problem.space.always else data.independent
+        )
+        aliased += data.flat.candidates[order[~counts]].tolist()
     if aliased:
         notes.append(
             "Some columns are linear combinations of others: "
