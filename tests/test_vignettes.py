@@ -37,8 +37,6 @@ def small(monkeypatch, tmp_path):
     if folder := os.environ.get("DPPREG_DATA"):  # it may be a relative path
         monkeypatch.setenv("DPPREG_DATA", str(Path(folder).expanduser().resolve()))
     monkeypatch.chdir(tmp_path)
-    yield
-    plt.close("all")
 
 
 @pytest.fixture
