@@ -254,7 +254,18 @@ def _in_sample(
     if _varies_too_much(rows, scores, variances < 0.1):
         text = 'Correlated markers differ in z by more than panel="in-sample" allows'
         notes.append(Caution(f"{text}, so expect false credible sets. {remedy}"))
+    if _has_few_decimals(R):
+        notes.append(
+            "ld has at most 3 decimals. Where markers are nearly collinear, or explain most "
+            "of the variance, such rounding can change the selection. Give 6 if you can."
+        )
     return Summarised(rows, scores, root, n), flips + notes
+
+
+def _has_few_decimals(R: Floats) -> bool:
+    """Zeros and ones are taken to be exact."""
+    some = R[:: 1 + len(R) // 50]
+    return np.abs(some - some.round(3)).max() < 1e-7 < np.abs(some - some.round()).max()
 
 
 def _varies_too_much(rows: Floats, scores: Floats, faint: Any) -> bool:

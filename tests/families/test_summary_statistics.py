@@ -99,6 +99,21 @@ def test_inexact_matrices_work(flaw, panel):
     assert finds(summary(z, ld, N, panel=panel).fit(**QUICK))
 
 
+@pytest.mark.parametrize(
+    ("ld", "noted"),
+    [
+        (LD.round(2), True),
+        (LD.round(3).astype("float32"), True),
+        (LD.round(6), False),
+        (0 * LD + np.eye(len(LD)), False),
+    ],
+)
+def test_correlations_with_few_decimals_have_a_note(ld, noted):
+    some = ["rs0", "rs1"]
+    res = summary(Z[some], ld.loc[some, some], N, panel="in-sample").fit()
+    assert ("at most 3 decimals" in str(res.notes)) == noted
+
+
 @pytest.mark.filterwarnings("ignore::dppreg.DPPWarning")
 def test_a_panel_gives_few_false_sets_where_taking_it_as_exact_gives_many():
     false, held, warned = {300: 0, "in-sample": 0}, 0, 0
