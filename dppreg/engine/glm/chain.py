@@ -73,7 +73,7 @@ class InformedChain(PlainChain):
     likelihood: Laplace  # type: ignore[assignment]
 
     @cached_property
-    def chances(self) -> Callable[[Model], Floats]:
+    def chances(self) -> Callable[[Model], tuple[Floats, int]]:
         kept = 16 + 2**23 // (self.space.n_terms + 64)
         return lru_cache(kept)(Proposal(self.likelihood, self.prior).cumulative)
 
@@ -81,10 +81,12 @@ class InformedChain(PlainChain):
         columns = sum(self.space.widths[term] for term in model) + 1
         return FIT_SECONDS + self.likelihood.seconds(columns)
 
-    def test_seconds(self, base: Model) -> float:
+    def test_seconds(self, base: Model, fits: int = 0) -> float:
+        """A rough fit takes about half as long as the chain's."""
         columns = sum(self.space.widths[term] for term in base)
         cells = self.problem.table.columns.size + 100 * len(self.problem.table.y)
-        return 5 * FIT_SECONDS + 1e-10 * cells * (columns + 8)
+        rough = fits * self.likelihood.seconds(columns + 1) / 2
+        return 5 * FIT_SECONDS + 1e-10 * cells * (columns + 8) + rough
 
     def step_seconds(self, model: Model) -> float:
         return self.fit_seconds(model) + self.test_seconds(model)
@@ -162,7 +164,7 @@ class InformedChain(PlainChain):
             if shares is None
             else np.flatnonzero(shares >= _CORE_SHARE).tolist()
         )
-        core, walk, tested, fitted = set(often).union(*space.parents), [], set(), set()
+        core, walk, tested, fitted = set(often).union(*space.parents), [], {}, set()
         failures = 0
         for kind, which, where, luck in rng.random((steps, 4)).tolist():
             other, log_ratio = model, 0.0
@@ -175,8 +177,7 @@ class InformedChain(PlainChain):
             elif (optional or which >= 0.5) and not needed:
                 base = tuple(term for term in model if term != old)
                 key = tuple(term for term in base if term in core)
-                tested.add(key)
-                chances = self.chances(key)
+                chances, tested[key] = self.chances(key)
                 new = int(chances.searchsorted(where, "right")) - 1
                 if new not in base:
                     other = base if new == none else tuple(sorted((*base, new)))
@@ -189,7 +190,7 @@ class InformedChain(PlainChain):
                 failures += math.isnan(log_ratio)
                 model = other if math.log1p(-luck) < log_ratio else model
             walk.append(model)
-        once = {("test", base): self.test_seconds(base) for base in tested}
+        once = {("test", b): self.test_seconds(b, fits) for b, fits in tested.items()}
         once |= {("fit", model): self.fit_seconds(model) for model in fitted}
         return Piece(walk, None, steps * STEP_SECONDS, once, failures)
 

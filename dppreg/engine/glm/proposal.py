@@ -48,10 +48,11 @@ class Proposal:
         middle = len(prior.shapes) // 2
         self.log_a, self.ridge = prior.log_a[middle], prior.matrices[middle].ridge
 
-    def cumulative(self, base: Model) -> Floats:
-        """From 0 to 1, the sums of the chances of each term and then of none."""
+    def cumulative(self, base: Model) -> tuple[Floats, int]:
+        """From 0 to 1, the sums of the chances of each term and then of none; and the
+        number of rough fits that they took."""
         able, size = np.append(self._able(base), True), len(base)
-        logs = np.zeros(len(able))
+        logs, best = np.zeros(len(able)), []
         if able[:-1].any():
             fewer, more = np.maximum(self.log_a[size : size + 2], -1e6)
             ways = size - len(self.space.always) + 1
@@ -70,7 +71,7 @@ class Proposal:
             + _UNIFORM / len(roots)
         )
         sums = chances.cumsum()
-        return sums / sums[-1]
+        return sums / sums[-1], len(best)
 
     def _able(self, base: Model) -> Bools:
         """Which terms could join."""
