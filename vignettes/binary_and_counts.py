@@ -156,8 +156,7 @@ plt.show()
 #
 # An error would have stopped the study. These are the numbers of fits that warned, by the
 # warning's first words, and the processor seconds for a fit with its predictions. dppreg
-# warns when probable terms separate the training rows, and still predicts. Left to choose
-# its method, it summed the first large split of `email`, in about 40 seconds.
+# warns when probable terms separate the training rows, and still predicts.
 
 # %%
 said = scores.explode("warnings").dropna(subset="warnings")
