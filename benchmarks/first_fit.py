@@ -3,6 +3,7 @@
     python benchmarks/first_fit.py
 
 Each time is the CPU time of a whole process, which imports, fits and makes the summary.
+Each ratio is the median of three.
 The exit status is 1 if a ratio misses its target. It needs Linux or macOS.
 """
 
@@ -55,8 +56,10 @@ def cpu_seconds(code):
 def main():
     rows = []
     for name, (arguments, target) in FITS.items():
-        # The machine's speed drifts, so each fit has its own yardstick.
-        ols, ours = cpu_seconds(OLS), cpu_seconds(OURS.format(arguments))
+        # The machine's speed drifts, so each run has its own yardstick.
+        own = OURS.format(arguments)
+        runs = [(cpu_seconds(OLS), cpu_seconds(own)) for _ in range(3)]
+        ols, ours = sorted(runs, key=lambda run: run[1] / run[0])[1]
         rows.append([name, ours, ols, ours / ols, target])
     show(rows, "first fit", "seconds", "OLS", "ratio", "at most")
     return any(ratio > target for *_, ratio, target in rows)
