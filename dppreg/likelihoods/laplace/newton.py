@@ -88,9 +88,10 @@ class Work(NamedTuple):
     #: Newton's, and Cholesky's of the log posterior's curvature with its diagonal inverted.
     step: Floats
     factor: Floats
-    #: For uses that end within one function: two short vectors, and one by row.
+    #: For uses that end within one function: two short vectors, and two by row.
     scratch: Floats
     spare: Floats
+    second: Floats
     #: By row: the variance of eta, and the derivative of the log of its curvature.
     variances: Floats
     tilts: Floats
@@ -107,7 +108,7 @@ class Work(NamedTuple):
     @classmethod
     def of(cls, table: RowTable, widest: int, levels: int) -> "Work":
         size, n = table.flat + widest + 1, len(table.y)
-        rows = lanes.empty(size + 2 * levels + 3, n // WIDTH).reshape(-1, n)
+        rows = lanes.empty(size + 2 * levels + 4, n // WIDTH).reshape(-1, n)
         short, by_level = np.zeros((3, size)), np.zeros((2, levels, size))
         events = len(table.risks.at) if table.risks else 0
         squares = np.empty((levels + 2, size, size))
@@ -118,8 +119,8 @@ class Work(NamedTuple):
         return cls(
             rows[:size], squares[0], np.arange(size, dtype=np.int64),
             np.full(levels, table.flat, dtype=np.int64), by_level[0], np.zeros(levels),
-            by_level[1], squares[2:], rows[size : size + levels], rows[size + levels : -3],
-            short[0], squares[1], short[1:], rows[-1], rows[-2], rows[-3],
+            by_level[1], squares[2:], rows[size : size + levels], rows[size + levels : -4],
+            short[0], squares[1], short[1:], rows[-1], rows[-2], rows[-3], rows[-4],
             np.array([-1.0, 0.0, 0.0, 1.0, np.inf, 0.0]), lanes.empty(4 * size).ravel(),
             table.risks and table.risks.room(1), np.zeros((size + 1, -(-events // WIDTH) * WIDTH)),
         )  # fmt: skip
@@ -400,48 +401,33 @@ def _add_derivatives(work: Work, level: int, first: int, low: int, high: int) ->
     basis, size, gradient = work.basis, work.sizes[level], work.gradient[level]
     slopes, curves = work.row_slope[level], work.row_curvature[level]
     add_products(basis[first:], size - first, slopes, low, high, gradient[first:])
-    blocks = first + (size - first + 1) // 4 * 4
-    for j in range(first, blocks, 4):
-        for i in range(0, min(j + 4, size), 4):
-            _add_block(basis, size, j, i, curves, low, high, work.curvature[level])
-    for j in range(blocks, size):
+    out, odd = work.curvature[level], (size - first) % 2
+    if odd:
+        multiply(basis[first], curves, low, high, work.spare)
+        add_products(basis, first + 1, work.spare, low, high, out[first])
+    for j in range(first + odd, size, 2):
         multiply(basis[j], curves, low, high, work.spare)
-        add_products(basis, j + 1, work.spare, low, high, work.curvature[level, j])
+        multiply(basis[j + 1], curves, low, high, work.second)
+        for i in range(0, j + 2, 3):
+            _add_block(work, j, i, low, high, out)
 
 
 @inlined
-def _add_block(
-    basis: Floats,
-    size: int,
-    j: int,
-    i: int,
-    curves: Floats,
-    low: int,
-    high: int,
-    out: Floats,
-) -> None:
-    """Sixteen entries from out[j, i] on, which take only nine loads for each group."""
-    groups, last, zero = basis.shape[1] // WIDTH, size - 1, fill(0.0)
-    j1, j2, j3 = min(j + 1, last), min(j + 2, last), min(j + 3, last)
-    i1, i2, i3 = min(i + 1, last), min(i + 2, last), min(i + 3, last)
-    s0 = s1 = s2 = s3 = (zero, zero, zero, zero)
+def _add_block(work: Work, j: int, i: int, low: int, high: int, out: Floats) -> None:
+    """Two rows and three columns from out[j, i] on: more sums would not fit AVX2's registers."""
+    basis, groups = work.basis, len(work.spare) // WIDTH
+    p, q = min(i + 1, j + 1), min(i + 2, j + 1)
+    a0 = a1 = a2 = b0 = b1 = b2 = fill(0.0)
     for b in range(low, high):
-        across = _four(basis, b, i * groups, i1 * groups, i2 * groups, i3 * groups)
-        down = _four(basis, b, j * groups, j1 * groups, j2 * groups, j3 * groups)
-        c = load(curves, b)
-        s0, s1 = _plus(s0, c * down[0], across), _plus(s1, c * down[1], across)
-        s2, s3 = _plus(s2, c * down[2], across), _plus(s3, c * down[3], across)
-    _add_totals(s0, out, j, i, size)
-    _add_totals(s1, out, j + 1, i, size)
-    _add_totals(s2, out, j + 2, i, size)
-    _add_totals(s3, out, j + 3, i, size)
-
-
-@inlined
-def _add_totals(sums: _Four, out: Floats, j: int, i: int, size: int) -> None:
-    totals = total(sums[0]), total(sums[1]), total(sums[2]), total(sums[3])
-    for m in range(min(4, j + 1 - i) if j < size else 0):
-        out[j, i + m] += totals[m]
+        x, y = load(work.spare, b), load(work.second, b)
+        c0, c1, c2, _ = _four(basis, b, i * groups, p * groups, q * groups, 0)
+        a0, b0, a1, b1 = a0 + x * c0, b0 + y * c0, a1 + x * c1, b1 + y * c1
+        a2, b2 = a2 + x * c2, b2 + y * c2
+    above, below = (total(a0), total(a1), total(a2)), (total(b0), total(b1), total(b2))
+    for m in range(min(3, j + 2 - i)):
+        out[j + 1, i + m] += below[m]
+        if i + m <= j:
+            out[j, i + m] += above[m]
 
 
 @inlined
