@@ -47,9 +47,8 @@ def find_blocks(problem: Problem, probs: Floats, least: float = NEAR_COPY) -> In
 
 def correlations(problem: Problem, first: Ints, second: Ints, least: float) -> Floats:
     """The terms' first canonical correlations. Those below `least` are upper bounds."""
-    space, root = problem.space, problem.kernel.correlation.root
-    cross = root[:, space.columns(first.tolist())].T
-    cross = cross @ root[:, space.columns(second.tolist())]
+    space, R = problem.space, problem.kernel.correlation
+    cross = R.block(space.columns(first.tolist()), space.columns(second.tolist()))
     heights, widths = np.diff(space.starts)[first], np.diff(space.starts)[second]
     if cross.shape == (len(first), len(second)):
         return np.minimum(np.abs(cross), 1)

@@ -15,6 +15,8 @@ from dppreg.support.types import Floats, Ints
 MOST_SIGNALS, _LEAST_GAIN = 10, 20
 #: The log likelihood ratio at which a marker's alleles count as flipped.
 _FLIPPED = 8
+#: A marker with less correlation than this says next to nothing of another's sign.
+_LINKED = 0.1
 
 
 class Pivoted(NamedTuple):
@@ -116,13 +118,14 @@ def flipped(z: Floats, R: Axes | Floats, noise: float, strict: bool) -> list[int
         z[worst] *= -1
 
 
-def has_opposed_pair(z: Floats, R: Floats) -> bool:
-    """Whether two near copies disagree in sign by more than chance: a quick screen."""
+def near_opposed_pairs(z: Floats, R: Floats) -> Ints:
+    """The markers about any two near copies that disagree in sign by more than chance."""
+    found = np.zeros(len(z), dtype=bool)
     for j in np.flatnonzero(np.abs(z) > 1):
         r = R[j, near := np.flatnonzero(np.abs(R[j]) > 0.8)]
         if (-2 * r * z[j] * z[near] > _FLIPPED * (1.01 - r * r)).any():
-            return True
-    return False
+            found |= np.abs(R[j]) > _LINKED
+    return np.flatnonzero(found)
 
 
 def forward(

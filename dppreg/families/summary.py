@@ -236,10 +236,13 @@ def _in_sample(
             cause = f"the z of {worst} is not what its correlations require"
     if (explained := scores @ scores / (n - 1)) > 1.02 and not cause:
         cause = f"the markers would explain {explained:.0%} of the variance (is nobs right?)"
-    flips = []
-    if linkage.has_opposed_pair(z, R):
-        noise = 0.01 + (axes.floor if axes else 0)
-        flips = _flip_notes(linkage.flipped(z, axes or R, noise, not cause), names)
+    flipped, near = [], linkage.near_opposed_pairs(z, R)
+    if len(near) and axes:
+        flipped = linkage.flipped(z, axes, 0.01 + axes.floor, not cause)
+    elif len(near):
+        own = linkage.flipped(z[near], R[np.ix_(near, near)], 0.01, not cause)
+        flipped = near[own].tolist()
+    flips = _flip_notes(flipped, names)
     remedy = (
         "If ld is from other people, or the markers were measured in different people, "
         "set panel to its number of people."

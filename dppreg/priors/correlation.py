@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dppreg.support.linalg import lengths, triangle
+from dppreg.support.linalg import triangle
 from dppreg.support.types import Floats
 
 #: Above the first order an SVD is worth avoiding, and above the second so are eigenvectors.
@@ -15,6 +15,8 @@ SMALL, _LARGE = 150, 500
 GRAM_SPREAD = 1e7
 #: The most columns of a wide matrix that are worked on at once.
 BLOCK = 2048
+#: Cross-products are stored if they take at most this many bytes.
+MOST_GRAM_BYTES = 2e8
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +64,19 @@ class Correlation:
     root: Floats
 
     @cached_property
+    def matrix(self) -> Floats | None:
+        """R itself, if it is slow to form again and not far larger than its root."""
+        rows, width = self.root.shape
+        kept = _LARGE < width <= 2 * rows and 8 * width**2 <= MOST_GRAM_BYTES
+        return self.root.T @ self.root if kept else None
+
+    def block(self, first: Any, second: Any) -> Floats:
+        """The correlations of some columns with others."""
+        if self.matrix is not None:
+            return self.matrix[np.ix_(first, second)]
+        return self.root[:, first].T @ self.root[:, second]
+
+    @cached_property
     def spectrum(self) -> tuple[Floats, Floats | Product]:
         """R's non-zero eigenvalues, largest first, and their eigenvectors as rows."""
         root = self.root
@@ -69,8 +84,12 @@ class Correlation:
             return np.empty(0), np.empty((0, root.shape[1]))
         if _LARGE < len(root) <= root.shape[1] + 1:
             # Most fits read only the values, which take a third of the time.
-            real = root if (some := lengths(root.T) > 1e-11).all() else root[some]
-            values = np.linalg.eigvalsh(real @ real.T)[::-1].copy()
+            some, products = np.einsum("ij,ij->i", root, root) > 1e-22, self.matrix
+            # The rows' products have the same values, and pay only if they are fewer.
+            if products is None or some.sum() < 0.9 * len(products):
+                real = root if some.all() else root[some]
+                products = real @ real.T
+            values = np.linalg.eigvalsh(products)[::-1][: some.sum()].copy()
             if len(values) and values[-1] > values[0] / GRAM_SPREAD:
                 return values, _Eigenvectors(values, root)
         if min(root.shape) > SMALL:

@@ -88,7 +88,7 @@ def test_factors_heredity_and_weights(grouped, prior, hyper):
 @pytest.mark.parametrize("prior", ["bernoulli", "ldpp", "gdpp"])
 def test_sweeps_that_see_only_some_terms(grouped, prior, monkeypatch):
     monkeypatch.setattr(
-        source, "_MOST_GRAM_BYTES", 0
+        source, "MOST_GRAM_BYTES", 0
     )  # as with too many to store cross-products
     monkeypatch.setattr(tuning, "_LOOKS_PER_CHANGE", 0.5)
     monkeypatch.setattr(tuning, "_LEAST_SEEN", 1)

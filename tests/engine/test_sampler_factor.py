@@ -42,7 +42,7 @@ def assert_fits(problem, models, draws, rtol):
 
 @pytest.mark.parametrize("stored", [True, False])
 def test_overlapping_factors(rounds, stored, monkeypatch):
-    monkeypatch.setattr(source, "_MOST_GRAM_BYTES", 1e8 * stored)
+    monkeypatch.setattr(source, "MOST_GRAM_BYTES", 1e8 * stored)
     rng = np.random.default_rng(0)
     data = frame(rng.normal(size=(150, 12)), rng.normal(size=150))
     absent = rng.random(150) < 0.3

@@ -310,9 +310,12 @@ def test_correlations_that_are_all_positive_are_accepted(kind, digits):
     assert summary(z, ld, 500, panel=500).fit(**QUICK).selected == ["rs5"]
 
 
-def test_a_flip_is_named_where_the_correlations_do_not_rule_it_out():
-    own = X + 0.1 * np.random.default_rng(0).normal(size=X.shape)
-    z = scores(own, Y).where(Z.index != "rs37", lambda z: -z)
+@pytest.mark.parametrize("unlinked", [0, 25])
+def test_a_flip_is_named_where_the_correlations_do_not_rule_it_out(unlinked):
+    rng = np.random.default_rng(0)
+    own = X + 0.1 * rng.normal(size=X.shape)
+    own = pd.DataFrame(rng.normal(size=(N, unlinked))).add_prefix("u").join(own)
+    z = scores(own, Y).where(own.columns != "rs37", lambda z: -z)
     with pytest.warns(DPPWarning) as caught:
         summary(z, own.corr(), 10**6, panel="in-sample").fit(**QUICK)
     assert any("flipped: rs37." in str(warning.message) for warning in caught)

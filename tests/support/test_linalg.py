@@ -97,7 +97,15 @@ def test_long_polynomials():
     assert_allclose(log_polynomial(log_c, log_w), wanted, rtol=1e-13)
 
 
-@pytest.mark.parametrize("columns", [510, 600])
+@pytest.mark.parametrize("rows", [100, 300, 700])
+def test_a_block_of_correlations(rows):
+    root = np.random.default_rng(0).normal(size=(rows, 520))
+    R, first, second = Correlation(root), [7, 3, 519], [0, 7]
+    assert (R.matrix is None) == (rows == 100)
+    assert_allclose(R.block(first, second), (root.T @ root)[first][:, second])
+
+
+@pytest.mark.parametrize("columns", [510, 540, 600])
 def test_a_large_spectrum_finds_its_vectors_only_when_they_are_read(columns):
     root = np.random.default_rng(0).normal(size=(511, columns)) / 20
     root[[7, -1]] *= 1e-14

@@ -17,11 +17,10 @@ from dppreg.engine.sampler.moves import (
     SweepPlan,
     run,
 )
-from dppreg.engine.sampler.source import Source, Sources
+from dppreg.engine.sampler.source import Sources
 from dppreg.engine.sampler.walker import Target, Walker
 from dppreg.engine.tasks import Runner
 from dppreg.likelihoods.quadratic.normal import FLAT, Normal
-from dppreg.priors.correlation import KernelMatrix
 from dppreg.priors.model import ModelPrior
 from dppreg.support import lanes
 from dppreg.support.types import Floats, Ints
@@ -109,7 +108,8 @@ class Chains:
 
     @cached_property
     def sources(self) -> Sources:
-        return Sources(self.problem.data.X, self.problem.data.y)
+        data = self.problem.data
+        return Sources(data.X, data.y, self.problem.kernel.correlation)
 
     def aim(self, prior: ModelPrior, likelihood: Normal) -> None:
         """Sample this density from now on."""
@@ -122,7 +122,7 @@ class Chains:
             state.nodes[:] = np.minimum(state.nodes, len(prior.shapes) - 1)
         self._target = Target(
             self.sources.data,
-            self._kernel(prior.matrices),
+            self.sources.kernel(prior.matrices),
             not all(matrix.is_identity for matrix in prior.matrices),
             FLAT,
             np.pad(prior.log_a, [(0, 0), (0, 1)], constant_values=-np.inf),
@@ -139,9 +139,6 @@ class Chains:
         widths = np.diff(space.starts)
         widest = max(widths[s.terms[0, : s.sizes[0]]].sum() for s in self.states)
         self._make_room(int(widest), 1.0)
-
-    def _kernel(self, matrices: list[KernelMatrix]) -> Source:
-        return self.sources.kernel(matrices, self.problem.kernel.correlation)
 
     def _make_room(self, widest: int, least_rss: float) -> None:
         if widest > self.room or not self.room:
@@ -208,7 +205,9 @@ class Chains:
             return out
         spans = Models(np.arange(space.starts[-1]), space.starts).take(models.terms)
         columns, ends = spans.terms.astype(np.int64), spans.ends[models.ends]
-        factor = ModelFactor.empty(self._kernel(matrices), int(np.diff(ends).max()))
+        factor = ModelFactor.empty(
+            self.sources.kernel(matrices), int(np.diff(ends).max())
+        )
         first, count = 0, 4
         while first < len(models):
             some, factor.now.work = ends[first : first + count + 1], 0.0

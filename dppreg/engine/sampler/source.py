@@ -7,14 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dppreg.priors.correlation import Correlation, KernelMatrix
+from dppreg.priors.correlation import MOST_GRAM_BYTES, Correlation, KernelMatrix
 from dppreg.support.linalg import DEPENDENT
 from dppreg.support.types import Floats
 
 #: From cross-products, a pivot or an RSS above this has about nine good digits.
 HEALTHY = 1e-6
-#: Cross-products are stored if they take at most this many bytes.
-_MOST_GRAM_BYTES = 2e8
 _NODE = np.dtype(
     [
         # Which of `roots` and of `grams` (-1 for none) it has, and the factor of that.
@@ -60,6 +58,7 @@ class Sources:
 
     X: Floats
     y: Floats
+    R: Correlation
     #: Nominal seconds spent on cross-products.
     seconds: float = 0.0
     _grams: list[tuple[_ScaledRoot, Floats]] = field(default_factory=list)
@@ -70,9 +69,9 @@ class Sources:
         source.nodes["dependent"] = DEPENDENT
         return source._replace(y=np.array(self.y), xy=self.y @ self.X)
 
-    def kernel(self, matrices: Sequence[KernelMatrix], R: Correlation) -> Source:
+    def kernel(self, matrices: Sequence[KernelMatrix]) -> Source:
         """With a node for each matrix."""
-        parts = [matrix.factored for matrix in matrices]
+        parts, R = [matrix.factored for matrix in matrices], self.R
         # A multiple of R can share the data's cross-products, if it has their root.
         for i, matrix in enumerate(matrices):
             if (
@@ -107,7 +106,7 @@ class Sources:
                 sample = root[:, :: 1 + width // 1000] * scales[:, None]
                 node["healthy"] = HEALTHY * (sample**2).sum(axis=0).max()
                 node["dependent"] = min(1e-22, HEALTHY * least**2)
-        if not distinct or 8 * width**2 * len(distinct) > _MOST_GRAM_BYTES:
+        if not distinct or 8 * width**2 * len(distinct) > MOST_GRAM_BYTES:
             nodes["gram"], distinct = -1, []
         grams = _stacked(
             [self._gram(matrix) for matrix in distinct], width * bool(distinct)
@@ -121,11 +120,16 @@ class Sources:
         for known, gram in self._grams:
             if known.is_like(matrix):
                 return gram
-        B = matrix.root * matrix.scales[:, None]
-        self.seconds += B.shape[1] ** 2 * (4e-9 + 3e-11 * len(B))
+        root, scales = matrix
+        self.seconds += root.shape[1] ** 2 * (4e-9 + 3e-11 * len(root))
+        if root is self.R.root and (scales == 1).all() and self.R.matrix is not None:
+            gram = self.R.matrix
+        else:
+            B = root * scales[:, None]
+            gram = B.T @ B
         # The first is the data's, which a kernel may share.
-        self._grams[1:] = [(matrix, B.T @ B)]
-        return self._grams[-1][1]
+        self._grams[1:] = [(matrix, gram)]
+        return gram
 
 
 def _stacked(arrays: list[Floats], columns: int) -> Floats:

@@ -80,8 +80,8 @@ def _by_similarity(problem: Problem, likely: Floats) -> Ints:
     count = np.clip(np.count_nonzero(likely[optional] > 0.05), 128, _MOST_ORDERED)
     ranked = optional[np.argsort(-likely[optional], kind="stable")]
     terms, rest = ranked[:count], np.sort(ranked[count:])
-    columns = problem.kernel.correlation.root[:, space.columns(terms.tolist())]
-    alike, widths = (columns.T @ columns) ** 2, np.diff(space.starts)[terms]
+    columns, widths = space.columns(terms.tolist()), np.diff(space.starts)[terms]
+    alike = problem.kernel.correlation.block(columns, columns) ** 2
     if space.has_groups:
         firsts = np.cumsum(widths) - widths
         alike = np.add.reduceat(np.add.reduceat(alike, firsts), firsts, axis=1)
