@@ -8,6 +8,7 @@ import pandas as pd
 from dppreg.families.assumptions import survey_weights
 from dppreg.families.diagnosis import overdispersion, pearson
 from dppreg.likelihoods.laplace.separation import separate
+from dppreg.support.linalg import lengths
 from dppreg.support.types import Floats
 from dppreg.support.wording import Caution, counted, listing
 
@@ -42,6 +43,7 @@ def of_fit(
     X = pd.DataFrame(model.exog, columns=names)[cov.columns]
     slopes = X.columns[np.ptp(X.to_numpy(), axis=0) > 0]
     notes = too_few(clusters or np.inf, "cluster", len(slopes))
+    notes += _thin_sandwich(result, X[slopes], names, cov, clusters)
     if _is(model, {"MixedLM"}):
         between = (
             (X[slopes].groupby(np.asarray(model.groups)).nunique() == 1).all().sum()
@@ -69,6 +71,36 @@ def too_few(count: float, what: str, width: int, of: str = "column") -> list[str
         f"{_ENOUGH} for each column, so the probabilities are rough."
     )
     return [Caution(text) if what == "event" or 2 * count < _ENOUGH * width else text]
+
+
+def _thin_sandwich(
+    result: Any, X: pd.DataFrame, names: list[str], cov: pd.DataFrame, clusters: Any
+) -> list[str]:
+    """A sandwich sums squared residuals, which the fit draws towards zero in just the
+    clusters that decide a slope. They are counted by Satterthwaite's rule."""
+    groups: Any = getattr(result.model, "groups", None)
+    groups = (getattr(result, "cov_kwds", None) or {}).get("groups", groups)
+    if not clusters and getattr(result, "cov_type", "").upper().startswith("HC"):
+        groups = np.arange(len(X))
+    elif not clusters or np.shape(groups)[:1] != (len(X),):
+        return []
+    Z = X.to_numpy(float) - X.mean().to_numpy()
+    pulls = pd.DataFrame(np.linalg.pinv(Z / lengths(Z)).T ** 2, columns=X.columns)
+    ways = np.reshape(np.asarray(groups), (len(X), -1)).T
+    shares = [pulls.groupby(way).sum() / pulls.sum() for way in ways]
+    counts = pd.concat([1 / (own**2).sum() for own in shares], axis=1).min(axis=1)
+    b = pd.Series(np.asarray(result.params)[: len(names)], names)
+    doubtful = [
+        f"{name} (about {count:.0f})"
+        for name, count in counts.items()
+        if count < _ENOUGH and b[name] ** 2 > 4 * cov.loc[name, name]
+    ]
+    text = (
+        f"The robust variance rests on few {'clusters' if clusters else 'rows'} for "
+        f"{listing(doubtful)}. A sandwich is then too small, and the probabilities too "
+        "high. If dppselect has the family, its cluster= and robust= are safer."
+    )
+    return [Caution(text)] * bool(doubtful)
 
 
 def unconverged(results: list[Any]) -> list[str]:

@@ -180,6 +180,13 @@ def test_least_squares_without_its_rows_and_from_arrays():
     assert table.summary_frame().obs_ci_lower.isna().all()
 
 
+def test_a_panel_covariance_that_names_only_its_times():
+    own = {"time": D.index.to_numpy() % 5, "maxlags": 1}
+    result = smf.ols("y ~ a + b", D).fit(cov_type="hac-panel", cov_kwds=own)
+    res = select(result, **GIVEN)
+    assert res.selected == ["a"] and "t on 71 degrees" in res.summary().as_text()
+
+
 def test_multiple_imputation():
     data = D[["y", "a", "b"]].assign(a=D.a.mask(D.index < 200))
     np.random.seed(0)
@@ -228,6 +235,14 @@ EMPTY = D.assign(**{name: D[name] * (D.f != "w") for name in "zko"})
 #: The response itself, but for three rows of each class.
 CLOSE = D.assign(close=D.z ^ (D.groupby("z").cumcount() < 3))
 FEW = {"cov_type": "cluster", "cov_kwds": {"groups": D.id % 12}}
+#: Three of the 72 clusters are treated, and three of the rows are rare.
+THIN = D.assign(
+    treated=1 * (D.id < 3),
+    rare=1 * (D.index < 3),
+    y=D.y + 3 * (D.id < 3),
+    row=D.index % 40,
+)
+TWO_WAYS = {"cov_type": "cluster", "cov_kwds": {"groups": THIN[["row", "id"]].values}}
 
 
 @pytest.mark.parametrize(
@@ -235,6 +250,13 @@ FEW = {"cov_type": "cluster", "cov_kwds": {"groups": D.id % 12}}
     [
         (lambda: smf.logit("z" + RIGHT, D[:90]).fit(disp=0), r"on \d\d events for 6"),
         (lambda: smf.ols("y" + RIGHT, D).fit(**FEW), "12 clusters for 6"),
+        (lambda: smf.ols("y ~ a + treated", THIN).fit(**BY_ID), r"treated \(about 3\)"),
+        (
+            lambda: smf.ols("y ~ a + treated", THIN).fit(**TWO_WAYS),
+            r"treated \(about 3",
+        ),
+        (lambda: smf.gee("y ~ a + treated", "id", THIN).fit(), "clusters for treated"),
+        (lambda: smf.ols("y ~ a + rare", THIN).fit(cov_type="HC1"), "rows for rare"),
         (lambda: smf.quantreg("y" + RIGHT, D).fit(0.95), "18 tail rows"),
         (
             lambda: smf.mixedlm("y ~ a + id", D[:20], groups="id").fit(),
