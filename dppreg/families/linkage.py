@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
+from dppreg.support.linalg import lengths
 from dppreg.support.types import Floats, Ints
 
 #: Forward selection takes at most so many markers, each with this many times the noise.
@@ -26,7 +27,7 @@ class Pivoted(NamedTuple):
     order: Ints
 
     @classmethod
-    def of(cls, R: Floats, least: float) -> "Pivoted | None":
+    def of(cls, R: Floats, least: float, rounding: float = 0.0) -> "Pivoted | None":
         """Without pivots below `least`; None if R is too far from having such a root."""
         packed, order, rank, _ = lapack.dpstrf(R.T, tol=least, lower=True)
         order, upper = order - 1, np.tril(packed[:, :rank]).T
@@ -35,6 +36,8 @@ class Pivoted(NamedTuple):
             left = R[order[own]][:, order[rest]] - upper[:, own].T @ upper[:, rest]
             if np.abs(left).max() > np.sqrt(least) / 10:
                 return None
+        if rounding and rank < len(R):
+            _restore_dependence(upper[:, :rank], upper[:, rank:], 30 * rounding)
         return cls(upper.T[np.argsort(order)].T, order)
 
     def solve(self, z: Floats) -> tuple[Floats, Floats]:
@@ -43,6 +46,17 @@ class Pivoted(NamedTuple):
         upper = self.root[:, first]
         t = solve_triangular(upper, z[first], trans="T", check_finite=False)
         return t, np.diag(upper) ** 2
+
+
+def _restore_dependence(pivots: Floats, rest: Floats, slack: float) -> None:
+    """Make each of `rest` depend only on the pivots that it needs, to within `slack`.
+
+    Rounding leaves a marker that a few others determine with a trace of all the rest. A
+    model of those few and it would then gain a whole direction that the data do not have.
+    """
+    slopes = solve_triangular(pivots, rest, check_finite=False)
+    traces = pivots @ np.where(np.abs(slopes) < slack, slopes, 0)
+    rest -= traces * (lengths(traces) < slack)
 
 
 class Axes(NamedTuple):

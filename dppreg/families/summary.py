@@ -148,7 +148,8 @@ def of_summary(z: Any, ld: Any, nobs: Any, panel: Any) -> tuple[Design, Summaris
     require_fit(len(z), len(z), "The fit", "Use fewer markers.")
     # Pivots are trusted only as far as the digits go.
     least = 1e-4 if _is_rounded(z) or _is_rounded(R[0]) else 1e-12
-    z, pivoted = z * np.sqrt((n - 1) / (z * z + n - 2)), Pivoted.of(R, least)
+    z = z * np.sqrt((n - 1) / (z * z + n - 2))
+    pivoted = Pivoted.of(R, least, 0 if size else min(_rounding(R), least))
     if size:
         family, remarks = _with_panel(z, R, Axes.of(R, pivoted), names, n, size)
     else:
@@ -171,6 +172,19 @@ def _is_rounded(values: Floats) -> bool:
     return all(
         v in (float(f"{v:.8g}"), float(np.float32(v))) for v in values[:50].tolist()
     )
+
+
+def _rounding(R: Floats) -> float:
+    """The last digit of a large correlation, or 0. Zeros and ones are taken to be exact."""
+    some = np.abs(R[:: 1 + len(R) // 50])
+    if not len(some := some[(some > 1e-100) & (some != 1)]):
+        return 0.0
+    # So many decimals; or as in PLINK's files, so many significant digits.
+    for own in (some, some / 10.0 ** np.minimum(np.ceil(np.log10(some)), 0)):
+        for digits in range(1, 7):
+            if np.abs(own - own.round(digits)).max() < 1e-7:
+                return 10.0**-digits
+    return 1e-7 * _is_rounded(R[0])
 
 
 def _shrinkage(size: int) -> float:
@@ -257,18 +271,12 @@ def _in_sample(
     if _varies_too_much(rows, scores, variances < 0.1):
         text = 'Correlated markers differ in z by more than panel="in-sample" allows'
         notes.append(Caution(f"{text}, so expect false credible sets. {remedy}"))
-    if _has_few_decimals(R):
+    if _rounding(R) >= 1e-3:
         notes.append(
             "ld has at most 3 decimals. Where markers are nearly collinear, or explain most "
             "of the variance, such rounding can change the selection. Give 6 if you can."
         )
     return Summarised(rows, scores, root, n), flips + notes
-
-
-def _has_few_decimals(R: Floats) -> bool:
-    """Zeros and ones are taken to be exact."""
-    some = R[:: 1 + len(R) // 50]
-    return np.abs(some - some.round(3)).max() < 1e-7 < np.abs(some - some.round()).max()
 
 
 def _varies_too_much(rows: Floats, scores: Floats, faint: Any) -> bool:

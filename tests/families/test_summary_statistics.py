@@ -79,6 +79,18 @@ def test_copies_of_a_marker_are_as_on_the_rows():
     assert_allclose(res.inclusion_probs, wanted.inclusion_probs, atol=1e-6)
 
 
+@pytest.mark.parametrize("form", [".4f", ".6f", ".6g", ".8f"])
+def test_rounding_gives_dependent_markers_no_direction_of_their_own(form):
+    """Each allele of a site is counted, as for HLA, so the three sum to a constant."""
+    alleles = np.random.default_rng(0).multinomial(2, [0.5, 0.3, 0.2], N)
+    own = X[["rs2", "rs20", "rs36"]].join(pd.DataFrame(alleles).add_prefix("allele"))
+    ld = own.corr().apply(lambda column: [float(f"{r:{form}}") for r in column])
+    res = summary(scores(own, Y).round(4), ld, N, panel="in-sample").fit()
+    wanted = DPPRegression(Y, own).fit(inference="bayes", g=50)
+    assert_allclose(res.inclusion_probs, wanted.inclusion_probs, atol=1e-3)
+    assert any("linear combinations" in note for note in res.notes)
+
+
 def test_opposite_effects_in_high_ld_are_found_and_not_called_flips():
     rng = np.random.default_rng(1)
     y = 1.5 * X.rs10 - 1.4 * X.rs11 + rng.normal(size=N)
