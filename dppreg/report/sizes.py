@@ -143,7 +143,7 @@ def _log_axis(ax: "Axes") -> None:
     ax.xaxis.set_major_locator(
         ticker.LogLocator(subs=steps, numticks=6)
         if decades > 1
-        else ticker.MaxNLocator(5, steps=[1, 2, 5, 10])
+        else ticker.MaxNLocator(6, steps=[1, 2, 2.5, 5, 10])
     )
     ax.xaxis.set_major_formatter("{x:.9g}" if decades < 1 else "{x:g}")
     ax.xaxis.set_minor_locator(ticker.NullLocator())
