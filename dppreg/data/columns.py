@@ -117,6 +117,11 @@ def refuse(cells: Cells, name: str, index: pd.Index, need: str) -> FormulaError:
         return FormulaError(
             f"{name!r} holds complex numbers. Use their real part or modulus."
         )
+    if cells.dtype.kind == "m":
+        return FormulaError(
+            f"{name!r} holds durations. Turn them into numbers, as x.dt.days or "
+            "(stop - start).dt.total_seconds() does."
+        )
     if kind == "date":
         spelled = backticked(name)
         return FormulaError(

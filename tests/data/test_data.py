@@ -137,7 +137,7 @@ DAYS = pd.date_range("2024-01-01", periods=12).repeat(2)
         (DAYS.tz_localize("UTC"), "dates"),
         (DAYS.date, "dates"),
         (DAYS.to_period("D"), "dates"),
-        (DAYS - DAYS[0], "dates or times"),
+        (DAYS - DAYS[0], "durations"),
         (DAYS.strftime("%Y-%m-%d"), "dates as text, such as '2024-01-01'"),
         (DAYS.strftime("%d.%m.%Y"), "dates as text"),
         (DAYS.strftime("%m/%d/%y %H:%M"), "dates as text"),
