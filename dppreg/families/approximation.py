@@ -52,11 +52,7 @@ def of_fit(
     few = too_few(*_events(result, rows), len(slopes))
     separated = _separation(result, X, slopes, cov.to_numpy())
     notes += few + separated or _near_separation(result, len(slopes))
-    if (
-        _is(model, _BINARY)
-        and np.isin(model.endog, (0, 1)).all()
-        and np.ptp(model.endog)
-    ):
+    if _is(model, _BINARY | _COUNT) and not (model.endog % 1).any():
         advice = 'give statsmodels var_weights= and cov_type="HC1"'
         notes += survey_weights(model.endog, _copies(result), X.to_numpy(float), advice)
     return notes + _overdispersion(result)

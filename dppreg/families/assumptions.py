@@ -113,25 +113,32 @@ def overturned(
 
 
 def survey_weights(
-    y: Floats, weights: Floats | None, X: Floats, advice: str
+    y: Floats,
+    weights: Floats | None,
+    X: Floats,
+    advice: str = "pass robust=True, or cluster= with the sampling unit",
 ) -> list[str]:
-    """A caution if the large weights of a 0/1 response do not make a table of counts."""
+    """A caution if the large weights of a 0/1 response or a count do not make a table."""
     if weights is None or len(y) < _FEWEST_ASKED:
         return []
-    if min(np.median(weights[y == v]) for v in (0, 1)) < _HEAVY:
+    binary = y.max() <= 1
+    kinds = [y == v for v in np.unique(y)] if binary else [y >= 0]
+    if min(np.median(weights[own]) for own in kinds) < _HEAVY:
         return []
     rng = np.random.default_rng(0)
     keys = X @ (rng.normal(size=X.shape[1]) / lengths(X[:1000] + 1))
     cell = np.unique(keys.astype(np.float32), return_inverse=True)[1]
-    # In a table, the same share of the rows of each cell are those of events.
-    shares = (np.bincount(cell, y) / np.bincount(cell))[cell]
-    mixed = (shares > 0) & (shares < 1)
-    alike = np.bincount(np.unique(shares, return_inverse=True)[1], weights * mixed)
+    # A table's cells have several responses; if those are 0 and 1, in the same shares.
+    means = (np.bincount(cell, y) / np.bincount(cell))[cell]
+    mixed = np.bincount(cell, y != means)[cell] > 0
+    alike = np.bincount(
+        np.unique(means * binary, return_inverse=True)[1], weights * mixed
+    )
     if alike.max() > weights.sum() / 2:
         return []
     return [
         Caution(
-            "The weights look like a survey's, but they count as trials: the fit takes "
+            "The weights look like a survey's, but they count as repeats: the fit takes "
             f"these {len(y):,} rows for {weights.sum():,.0f} observations, and is far too "
             f"sure. For sampling weights {advice}."
         )

@@ -107,9 +107,8 @@ class Binomial(Glm):
             )
             notes.append(caution)
         if not _is_grouped(design):
-            advice = "pass robust=True, or cluster= with the sampling unit"
             return notes + assumptions.survey_weights(
-                design.y, design.weights, design.X, advice
+                design.y, design.weights, design.X
             )
         mu, size = diagnosis.best_fit(posterior)
         gaps, variances = trials * (design.y - mu), trials * self.variance(mu)

@@ -83,6 +83,21 @@ def test_survey_weights(rounded):
         fit(d, family="binomial", weights=weights)
 
 
+@pytest.mark.parametrize(
+    ("kind", "family"), [("binomial", "poisson"), ("negbin", "negbin")]
+)
+def test_survey_weights_of_counts(kind, family):
+    weights = np.random.default_rng(0).lognormal(7, 0.5, 400).round()
+    with pytest.warns(DPPWarning) as caught:
+        fit(frame(400, kind), family=family, weights=weights)
+    assert any("like a survey's" in str(one.message) for one in caught)
+    table = frame(20_000, kind)
+    table[[*"abc"]] = table[[*"abc"]].clip(-1, 1).round()
+    table = table.value_counts().reset_index()
+    res = dppselect("y ~ a + b + c", table, family=family, weights="count")
+    assert len(table) > 50 and not any("survey" in note for note in res.notes)
+
+
 @pytest.mark.parametrize("formula", ["y ~ a + b + c", "y ~ a", "I(b > 0) ~ a + c"])
 def test_a_table_of_counts_is_no_survey(formula):
     table = frame(20_000, "binomial").clip(-1, 1).round().value_counts().reset_index()
