@@ -297,9 +297,11 @@ def _by_cholesky(
     """The same in a third of the time or less, unless too many digits would be lost.
 
     Cross-products serve only for the columns that are far from dependent. The others, and
-    Y, are regressed on those, and their residuals in the rows go to QR.
+    Y, are regressed on those, and their residuals in the rows go to QR. Of equal columns,
+    as markers often are, only one is worked on.
     """
-    n, width = X.shape
+    kept, places = _distinct(X)
+    n, width = len(X), len(kept)
     share = np.full(n, 1 / n) if weights is None else weights / weights.sum()
     x_mean, y_mean, total = (
         share @ X,
@@ -307,13 +309,13 @@ def _by_cholesky(
         n if weights is None else weights.sum(),
     )
     with np.errstate(all="ignore"):
-        gram = _centred_products(X, x_mean, weights)
+        gram = _centred_products(X, kept, x_mean[kept], weights)
         sizes = np.sqrt(np.diag(gram))
         # Products are not scaled, and `x_mean` is only roughly taken out of them below.
         usable = (
             (sizes > 1e-100)
             & (sizes < 1e100)
-            & (abs(x_mean) < 100 * sizes / total**0.5)
+            & (abs(x_mean[kept]) < 100 * sizes / total**0.5)
         )
     if not usable.all():
         return None
@@ -322,26 +324,40 @@ def _by_cholesky(
     if 2 * rank < width or not is_conditioned(U[:, :rank], _SOUND_PIVOT / width):
         return None
     U *= sizes[order]
-    sound, rest = order[:rank], order[rank:]
+    sound, rest = kept[order[:rank]], kept[order[rank:]]
     left = np.column_stack([X[:, rest] - x_mean[rest], Y - y_mean])
     weighted = left[:, len(rest) :] * (total * share[:, None])
     products = X.T @ weighted - np.outer(x_mean, weighted.sum(axis=0))
     Z = linalg.solve_triangular(U[:, :rank], products[sound], trans="T")
-    slopes = np.zeros((width, left.shape[1]))
+    slopes = np.zeros((X.shape[1], left.shape[1]))
     slopes[sound] = linalg.solve_triangular(U[:, :rank], np.hstack([U[:, rank:], Z]))
     left -= X @ slopes
     x_left, y_left = np.hsplit(left, [len(rest)])
     below, unexplained, _, _ = _triangularise(x_left, y_left, weights)
-    R = np.zeros((width + 1, width), order="F")
-    R[:rank, order], R[rank:, rest] = U, below
-    return R, np.vstack([Z, unexplained]), x_mean, y_mean
+    R = np.zeros((X.shape[1] + 1, width), order="F")
+    R[:rank, order], R[rank : width + 1, order[rank:]] = U, below
+    Z = np.vstack([Z, unexplained, np.zeros((X.shape[1] - width, Y.shape[1]))])
+    return R.T[places].T, Z, x_mean, y_mean
 
 
-def _centred_products(X: Floats, mean: Floats, weights: Floats | None) -> Floats:
+def _distinct(X: Floats) -> tuple[Ints, Ints]:
+    """The first of each set of equal columns, and every column's place among those."""
+    with np.errstate(all="ignore"):  # rounded, since equal sums can end in other digits
+        keys = (np.random.default_rng(0).random(len(X)) @ X).astype(np.float32)
+    _, firsts, groups = np.unique(keys, return_index=True, return_inverse=True)
+    like = firsts[groups]
+    for j in np.flatnonzero(like != np.arange(len(like))):
+        like[j] = like[j] if np.array_equal(X[:, j], X[:, like[j]]) else j
+    return np.unique(like, return_inverse=True)
+
+
+def _centred_products(
+    X: Floats, columns: Ints, mean: Floats, weights: Floats | None
+) -> Floats:
     """In the upper triangle."""
     gram, whole = np.zeros((len(mean), len(mean)), order="F"), weights is None
     for start in range(0, len(X), _BLOCK_ROWS):
-        block = X[start : start + _BLOCK_ROWS]
+        block = X[start : start + _BLOCK_ROWS].T[columns].T
         # Single precision is twice as fast, and exact for genotypes and dummies.
         if whole := whole and np.array_equal(
             codes := block.astype(np.uint8) & 3, block

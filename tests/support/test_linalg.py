@@ -67,6 +67,13 @@ def test_cross_products_keep_the_accuracy_of_qr(kind, weighted):
     ]
 
 
+def test_only_equal_columns_are_taken_for_copies():
+    X = np.random.default_rng(0).normal(size=(500, 3))[:, [0, 1, 0, 2, 1, 0]] + 5
+    X[9, 4] += 1e-12
+    kept, places = reduced._distinct(X)
+    assert kept.tolist() == [0, 1, 3, 4] and places.tolist() == [0, 1, 0, 2, 3, 0]
+
+
 @pytest.mark.parametrize(
     "spoil",
     [lambda X: X.cumsum(1).cumsum(1).cumsum(1), lambda X: X + 1e9, lambda X: X * 1e200],
