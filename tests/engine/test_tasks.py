@@ -8,6 +8,7 @@ import sys
 import threading
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
+from importlib.metadata import version
 
 import joblib
 import numpy as np
@@ -240,6 +241,9 @@ def test_streams_that_cannot_be_written_to(stream, name, progress, monkeypatch):
     assert found == [1, 2]
 
 
+@pytest.mark.skipif(
+    version("numba").startswith("0.59."), reason="it leaves garbage at each call"
+)
 def test_memory_does_not_grow_with_the_models():
     data, peaks = frame(*collinear(np.random.default_rng(0), 80, 31)), []
     for p in (24, 29, 31):  # a warm-up, then two sizes whose batches are full

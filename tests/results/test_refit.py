@@ -281,6 +281,8 @@ def test_the_offset_of_new_rows_is_included(data, engine, which, average):
     assert_allclose(
         ours.get_prediction(new, None, None, **options).summary_frame(),
         theirs.get_prediction(new, offset=offset, **options).summary_frame(),
+        # statsmodels differentiates that one by forward differences, to about 7 digits.
+        rtol=1e-5 if which == "var_unscaled" else 1e-7,
     )
     assert_allclose(
         ours.predict(new, True, None, None, which or "mean"),
