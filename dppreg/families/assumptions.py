@@ -112,14 +112,9 @@ def overturned(
     return [note] * bool(weak)
 
 
-def survey_weights(
-    y: Floats,
-    weights: Floats | None,
-    X: Floats,
-    advice: str = "pass robust=True, or cluster= with the sampling unit",
-) -> list[str]:
+def survey_weights(y: Floats, weights: Floats, X: Floats, advice: str) -> list[str]:
     """A caution if the large weights of a 0/1 response or a count do not make a table."""
-    if weights is None or len(y) < _FEWEST_ASKED:
+    if len(y) < _FEWEST_ASKED:
         return []
     binary = y.max() <= 1
     kinds = [y == v for v in np.unique(y)] if binary else [y >= 0]

@@ -8,7 +8,7 @@ from scipy import special
 
 from dppreg.engine.posterior import Posterior
 from dppreg.engine.request import Request
-from dppreg.families import assumptions, diagnosis, links
+from dppreg.families import diagnosis, links
 from dppreg.families.approximation import in_doubt, too_few
 from dppreg.families.glm import Glm, refuse
 from dppreg.formula import Design
@@ -107,9 +107,7 @@ class Binomial(Glm):
             )
             notes.append(caution)
         if not _is_grouped(design):
-            return notes + assumptions.survey_weights(
-                design.y, design.weights, design.X
-            )
+            return notes
         mu, size = diagnosis.best_fit(posterior)
         gaps, variances = trials * (design.y - mu), trials * self.variance(mu)
         several = 1.0 * (trials > 1)  # a single trial says nothing of the variance

@@ -7,7 +7,7 @@ from scipy import special
 
 from dppreg.engine.posterior import Posterior
 from dppreg.engine.request import Request
-from dppreg.families import assumptions, diagnosis, links
+from dppreg.families import diagnosis, links
 from dppreg.families.dispersion import Dispersed
 from dppreg.families.glm import Glm, refuse
 from dppreg.formula import Design
@@ -61,12 +61,6 @@ class _Counted(Glm):
             raise ValueError(
                 f"The response {design.response!r} is constant at zero in the rows used."
             )
-
-    def notes(
-        self, design: Design, names: list[str], request: Request, posterior: Posterior
-    ) -> list[str]:
-        notes = super().notes(design, names, request, posterior)
-        return notes + assumptions.survey_weights(design.y, design.weights, design.X)
 
 
 class Poisson(_Counted):

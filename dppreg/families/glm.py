@@ -210,12 +210,16 @@ class Glm(LossFamily):
         notes = notes or diagnosis.separation(design, names, posterior)
         if not notes:
             notes = self._broken_assumptions(design, names, posterior)
-        if (self.copies(design) % 1).any():
+        copies = self.copies(design)
+        if (copies % 1).any():
             notes.append(
                 "Some weights are fractional. A weight counts its row that many times, so "
                 f"the fit takes there to be {design.row_weights.sum():,.6g} observations. "
                 "For sampling weights, pass robust=True."
             )
+        if (copies != 1).any():
+            advice = "pass robust=True, or cluster= with the sampling unit"
+            notes += assumptions.survey_weights(design.y, copies, design.X, advice)
         return notes
 
     def _broken_assumptions(

@@ -149,11 +149,12 @@ def of_summary(z: Any, ld: Any, nobs: Any, panel: Any) -> tuple[Design, Summaris
     # Pivots are trusted only as far as the digits go.
     least = 1e-4 if _is_rounded(z) or _is_rounded(R[0]) else 1e-12
     z = z * np.sqrt((n - 1) / (z * z + n - 2))
-    pivoted = Pivoted.of(R, least, 0 if size else min(_rounding(R), least))
+    rounding = 0.0 if size else _rounding(R)
+    pivoted = Pivoted.of(R, least, min(rounding, least))
     if size:
         family, remarks = _with_panel(z, R, Axes.of(R, pivoted), names, n, size)
     else:
-        family, remarks = _in_sample(z, R, pivoted, least, names, n)
+        family, remarks = _in_sample(z, R, pivoted, least, rounding, names, n)
     # Any rows will do that leave no column constant.
     steps = np.arange(3.0)
     frame = pd.DataFrame(np.outer(steps, np.ones(len(z))), columns=names)
@@ -224,6 +225,7 @@ def _in_sample(
     R: Floats,
     pivoted: Pivoted | None,
     least: float,
+    rounding: float,
     names: list[str],
     n: int,
 ) -> tuple[Summarised, list[str]]:
@@ -271,7 +273,7 @@ def _in_sample(
     if _varies_too_much(rows, scores, variances < 0.1):
         text = 'Correlated markers differ in z by more than panel="in-sample" allows'
         notes.append(Caution(f"{text}, so expect false credible sets. {remedy}"))
-    if _rounding(R) >= 1e-3:
+    if rounding >= 1e-3:
         notes.append(
             "ld has at most 3 decimals. Where markers are nearly collinear, or explain most "
             "of the variance, such rounding can change the selection. Give 6 if you can."
